@@ -1,0 +1,43 @@
+# Each target does its own set-up: system packages, the virtual environment, and the build.
+PYTHON ?= python3
+BIN = .venv/bin
+
+RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv swig pkg-config libpcsclite-dev pcscd
+TEST_PACKAGES = $(RUN_PACKAGES) git iproute2 vsmartcard-vpcd opensc openssl \
+	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
+	openssh-client openssh-server default-jdk-headless firefox-esr libcacard0 yubico-piv-tool
+SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/*)
+
+.PHONY: demo test lint run-packages test-packages clean
+
+demo: .venv/installed
+	@$(BIN)/pivp11 demo
+
+test: .venv/installed-dev | test-packages
+	$(BIN)/pytest -n auto $(TESTS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+run-packages:
+	@sh .ci/packages $(RUN_PACKAGES)
+
+test-packages:
+	@sh .ci/packages $(TEST_PACKAGES)
+
+$(BIN)/pip: | run-packages
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/installed-dev: $(SOURCES) | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@ .venv/installed
+
+clean:
+	rm -rf .venv build src/*.egg-info src/pivp11/libpivp11.so

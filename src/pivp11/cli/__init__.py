@@ -1,0 +1,1 @@
+"""The pivp11 command."""

@@ -1,0 +1,76 @@
+"""Choosing and opening the card that a command works on."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import click
+
+from pivp11 import log, settings
+from pivp11.errors import BadInput, Error, NoCard
+from pivp11.model.credential import KeySlot
+from pivp11.settings import Settings
+from pivp11.token.readers import Readers, matches
+from pivp11.token.token import Token
+
+reader_option = click.option(
+    "--reader", metavar="NAME", help="Use the card in the reader whose name contains NAME."
+)
+
+
+@dataclass(frozen=True, slots=True)
+class OpenCard:
+    reader: str
+    token: Token
+
+
+def load_settings() -> Settings:
+    loaded = settings.load("pivp11")
+    for problem in loaded.problems:
+        log.notice(problem)
+    return loaded
+
+
+def _no_card(readers: Readers, names: list[str], wanted: str | None) -> Error:
+    if readers.virtual_card and not wanted:
+        return NoCard(
+            f"The virtual card {readers.virtual_card} does not exist; "
+            "make it with `pivp11 virtual create`, or unset PIVP11_VIRTUAL_CARD."
+        )
+    if not names:
+        return readers.service_problem or NoCard("No card reader was found; plug one in.")
+    if wanted and not any(matches(name, (wanted,)) for name in names):
+        return NoCard(f"No reader's name contains '{wanted}'; choose from: {', '.join(names)}.")
+    return NoCard("There is no card in the reader; insert one.")
+
+
+@contextmanager
+def open_card(wanted: str | None) -> Iterator[OpenCard]:
+    """The one card that fits. Other kinds of card in other readers are passed over."""
+    chosen = load_settings()
+    readers = Readers(chosen)
+    with ExitStack() as stack:
+        stack.callback(readers.close)
+        found = readers.poll()
+        names = [wanted] if wanted in found else [n for n in found if matches(n, (wanted or "",))]
+        cards, problem = [], _no_card(readers, list(found), wanted)
+        for name in filter(found.get, names):
+            try:
+                cards.append(OpenCard(name, Token(readers.connect(name, found[name]), chosen)))
+                stack.callback(cards[-1].token.close)
+            except Error as failure:
+                problem = failure
+        if not cards:
+            raise problem
+        if len(cards) > 1:
+            listed = ", ".join(f"'{card.reader}'" for card in cards)
+            raise BadInput(f"There are several cards; choose one with --reader: {listed}.")
+        yield cards[0]
+
+
+def slot_named(token: Token, name: str) -> KeySlot:
+    for slot in token.slots:
+        if slot.name == name.upper().removeprefix("0X"):
+            return slot
+    names = ", ".join(slot.name for slot in token.slots)
+    raise click.UsageError(f"This card has no slot {name!r}; its slots are {names}.")

@@ -1,0 +1,55 @@
+"""Gets a PIN or a password from a file, the environment or a prompt. Never from an argument."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from pivp11 import environment, files, text
+from pivp11.errors import BadInput
+
+Handler = Callable[..., None]
+_MAX_FILE = 4096
+
+
+def secret_file_option(name: str, what: str) -> Callable[[Handler], Handler]:
+    path = click.Path(path_type=Path, dir_okay=False)
+    return click.option(name, type=path, help=f"Read {what} from the first line of this file.")
+
+
+pin_file_option = secret_file_option("--pin-file", "the PIN")
+
+
+def from_file(path: Path) -> bytes:
+    try:
+        content = text.decode(files.read(path, _MAX_FILE, pipes=True))
+    except UnicodeDecodeError:
+        raise BadInput(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8.") from None
+    return content.lstrip("\n").partition("\n")[0].encode()
+
+
+def has_terminal() -> bool:
+    try:
+        with open("/dev/tty"):
+            return True
+    except OSError:
+        return sys.stdin.isatty()
+
+
+def ask(what: str, path: Path | None, option: str, *, twice: bool = False) -> bytes:
+    if path is not None:
+        return from_file(path)
+    if not has_terminal():
+        raise BadInput(f"There is no terminal to ask for the {what}; give {option}.")
+    prompt = what[0].upper() + what[1:]
+    answer: str = click.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True)
+    return answer.encode(errors="surrogateescape")
+
+
+def given_pin(path: Path | None) -> bytes | None:
+    """The PIN from the file or the environment. A stray space must not cost a try."""
+    if path is not None:
+        return from_file(path).strip()
+    value = environment.get("PIVP11_PIN")
+    return value.strip().encode(errors="surrogateescape") if value else None

@@ -1,0 +1,1 @@
+"""PKCS#11 over a token: slots, sessions, objects and mechanisms."""

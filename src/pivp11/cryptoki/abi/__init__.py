@@ -1,0 +1,1 @@
+"""The edge between C and Python. Nothing else sees a cffi type."""

@@ -1,0 +1,158 @@
+"""Cryptographic calls. They differ only in their kind, so four steps serve them all."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki import library, operations, secret_keys
+from pivp11.cryptoki.abi.memory import Pointer, ffi, has_room, not_null, read, read_template
+from pivp11.cryptoki.abi.parameters import read_mechanism
+from pivp11.cryptoki.operations import Operation, Request
+from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.session import Session
+
+_UNWRAP_CODES = {
+    ck.CKR_KEY_HANDLE_INVALID: ck.CKR_UNWRAPPING_KEY_HANDLE_INVALID,
+    ck.CKR_KEY_TYPE_INCONSISTENT: ck.CKR_UNWRAPPING_KEY_TYPE_INCONSISTENT,
+}
+
+
+def _request(session: Session, kind: int, mechanism: Pointer, key: int) -> Request:
+    card = session.card
+    return operations.request(kind, *read_mechanism(mechanism, kind), card.token, card.key(key))
+
+
+def _init(kind: int, handle: int, mechanism: Pointer, key: int = 0) -> None:
+    session = library.current().session(handle)
+    if not mechanism:  # since 3.0 this cancels; before, it was a mistake
+        require(session.has(kind), ck.CKR_ARGUMENTS_BAD)
+        return session.end(kind)
+    session.make_way_for(kind)
+    if kind == ck.CKF_DIGEST:
+        return session.start(kind, operations.digest(read_mechanism(mechanism, kind)[0]))
+    return session.start(kind, operations.STARTERS[kind](_request(session, kind, mechanism, key)))
+
+
+@contextmanager
+def _step(kind: int, handle: int) -> Iterator[tuple[Session, Operation]]:
+    """Every failure but a short buffer ends the operation."""
+    session = library.current().session(handle)
+    operation = session.operation(kind)
+    try:
+        yield session, operation
+    except BaseException as problem:
+        if not (isinstance(problem, Refused) and problem.code == ck.CKR_BUFFER_TOO_SMALL):
+            session.end(kind)
+        raise
+
+
+def _update(kind: int, handle: int, data: Pointer, size: int) -> None:
+    with _step(kind, handle) as (_, operation):
+        operation.update(read(data, size))
+
+
+def _update_giving_nothing(
+    kind: int, handle: int, data: Pointer, size: int, out: Pointer, room: Pointer
+) -> None:
+    """RSA has its one block to give only at the end."""
+    with _step(kind, handle) as (_, operation):
+        if has_room(out, room, 0):
+            operation.update(read(data, size))
+
+
+def _output(
+    session: Session, kind: int, operation: Operation, last: bytes, out: Pointer, room: Pointer
+) -> None:
+    not_null(room)
+    if (operation.size_is_exact or not out) and not has_room(out, room, operation.size):
+        return
+    result = operation.finish(last)
+    has_room(out, room, len(result))
+    ffi.memmove(out, result, len(result))
+    session.end(kind)
+
+
+def _single(kind: int, handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    with _step(kind, handle) as (session, operation):
+        require(not operation.in_parts, ck.CKR_OPERATION_ACTIVE)
+        _output(session, kind, operation, read(data, size), out, room)
+
+
+def _final(kind: int, handle: int, out: Pointer, room: Pointer) -> None:
+    with _step(kind, handle) as (session, operation):
+        _output(session, kind, operation, b"", out, room)
+
+
+def _verify(
+    in_parts: bool, handle: int, data: Pointer, size: int, signature: Pointer, length: int
+) -> None:
+    with _step(ck.CKF_VERIFY, handle) as (session, operation):
+        require(in_parts or not operation.in_parts, ck.CKR_OPERATION_ACTIVE)
+        operation.signature = read(signature, length)
+        operation.finish(read(data, size))
+        session.end(ck.CKF_VERIFY)
+
+
+C_EncryptInit = partial(_init, ck.CKF_ENCRYPT)
+C_Encrypt = partial(_single, ck.CKF_ENCRYPT)
+C_EncryptUpdate = partial(_update_giving_nothing, ck.CKF_ENCRYPT)
+C_EncryptFinal = partial(_final, ck.CKF_ENCRYPT)
+C_DecryptInit = partial(_init, ck.CKF_DECRYPT)
+C_Decrypt = partial(_single, ck.CKF_DECRYPT)
+C_DecryptUpdate = partial(_update_giving_nothing, ck.CKF_DECRYPT)
+C_DecryptFinal = partial(_final, ck.CKF_DECRYPT)
+C_DigestInit = partial(_init, ck.CKF_DIGEST)
+C_Digest = partial(_single, ck.CKF_DIGEST)
+C_DigestUpdate = partial(_update, ck.CKF_DIGEST)
+C_DigestFinal = partial(_final, ck.CKF_DIGEST)
+C_SignInit = partial(_init, ck.CKF_SIGN)
+C_Sign = partial(_single, ck.CKF_SIGN)
+C_SignUpdate = partial(_update, ck.CKF_SIGN)
+C_SignFinal = partial(_final, ck.CKF_SIGN)
+C_VerifyInit = partial(_init, ck.CKF_VERIFY)
+C_Verify = partial(_verify, False)
+C_VerifyUpdate = partial(_update, ck.CKF_VERIFY)
+C_VerifyRecoverInit = partial(_init, ck.CKF_VERIFY_RECOVER)
+C_VerifyRecover = partial(_single, ck.CKF_VERIFY_RECOVER)
+
+
+def C_VerifyFinal(handle: int, signature: Pointer, length: int) -> None:
+    _verify(True, handle, ffi.NULL, 0, signature, length)
+
+
+def C_DigestKey(handle: int, key: int) -> None:
+    with _step(ck.CKF_DIGEST, handle) as (session, operation):
+        found = session.card.key(key)
+        readable = found.object_class == ck.CKO_SECRET_KEY and not found.secret
+        require(readable, ck.CKR_KEY_INDIGESTIBLE)
+        operation.update(found.get(ck.CKA_VALUE))
+
+
+def C_UnwrapKey(
+    handle: int,
+    mechanism: Pointer,
+    key: int,
+    wrapped: Pointer,
+    size: int,
+    attributes: Pointer,
+    count: int,
+    made: Pointer,
+) -> None:
+    session = library.current().session(handle)
+    not_null(made)
+    try:
+        asked = _request(session, ck.CKF_UNWRAP, mechanism, key)
+    except Refused as refusal:
+        raise Refused(_UNWRAP_CODES.get(refusal.code, refusal.code)) from None
+    secret = secret_keys.unwrap(asked, read(wrapped, size), read_template(attributes, count))
+    made[0] = session.card.add(secret, handle)
+
+
+def C_DeriveKey(
+    handle: int, mechanism: Pointer, key: int, attributes: Pointer, count: int, made: Pointer
+) -> None:
+    session = library.current().session(handle)
+    not_null(made)
+    asked = _request(session, ck.CKF_DERIVE, mechanism, key)
+    made[0] = session.card.add(secret_keys.derive(asked, read_template(attributes, count)), handle)

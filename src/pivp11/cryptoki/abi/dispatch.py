@@ -1,0 +1,107 @@
+"""Connects each C entry point to its handler, behind the one guard that they all share."""
+
+from __future__ import annotations
+
+import _imp
+import builtins
+import sys
+
+from pivp11 import environment, log
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki import library, results
+from pivp11.cryptoki.abi.memory import ffi, lib
+from pivp11.errors import Error
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+# A handler has the name of its function. Each file is imported when it is first needed.
+_HANDLERS = {
+    "general": "Initialize Finalize GetInfo GetSlotList GetSlotInfo WaitForSlotEvent",
+    "tokens": "GetTokenInfo GetMechanismList GetMechanismInfo",
+    "sessions": "OpenSession CloseSession CloseAllSessions GetSessionInfo SessionCancel Login "
+    "LoginUser Logout GetFunctionStatus CancelFunction SeedRandom GenerateRandom",
+    "objects": "CreateObject CopyObject DestroyObject GetObjectSize GetAttributeValue "
+    "SetAttributeValue FindObjectsInit FindObjects FindObjectsFinal",
+    "crypto": "EncryptInit Encrypt EncryptUpdate EncryptFinal DecryptInit Decrypt DecryptUpdate "
+    "DecryptFinal DigestInit Digest DigestUpdate DigestKey DigestFinal SignInit Sign SignUpdate "
+    "SignFinal VerifyInit Verify VerifyUpdate VerifyFinal VerifyRecoverInit VerifyRecover "
+    "UnwrapKey DeriveKey",
+}
+_HOMES = {f"C_{name}": home for home, names in _HANDLERS.items() for name in names.split()}
+
+
+def _unsupported(*_: object) -> None:
+    raise results.Refused(ck.CKR_FUNCTION_NOT_SUPPORTED)
+
+
+def _handler(name: str) -> Callable[..., None]:
+    if name not in _HOMES:
+        return _unsupported
+    module = __import__(f"{__package__}.{_HOMES[name]}", fromlist=[name])
+    found: Callable[..., None] = getattr(module, name)
+    return found
+
+
+def _guarded(name: str) -> Callable[..., int]:
+    handler = None
+
+    def entry(*arguments: object) -> int:
+        nonlocal handler
+        try:
+            if name != "C_Initialize":
+                library.current()
+            handler = handler or _handler(name)
+            handler(*arguments)
+        except BaseException as problem:
+            code = results.code_for(problem)
+            _report(name, code, problem)
+            return code
+        if log.enabled():
+            log.trace(f"{name}: CKR_OK")
+        return ck.CKR_OK
+
+    return entry
+
+
+def _report(name: str, code: int, problem: BaseException) -> None:
+    if isinstance(problem, Error):
+        if log.enabled():
+            log.trace(f"{name}: {results.name_of(code)} {problem}".rstrip())
+    elif isinstance(problem, ImportError):
+        log.notice(f"{problem}. Reinstall pivp11.")
+    elif log.enabled():
+        import traceback
+
+        # The place and the kind only: a message could quote a secret.
+        place = "".join(traceback.format_tb(problem.__traceback__))
+        log.trace(f"{name}: {results.name_of(code)} {type(problem).__name__}\n{place}")
+
+
+def _prepare_own_python() -> None:
+    # hashlib and ssl would load the host's OpenSSL, whose engine may be this very module.
+    sys.modules.update(dict.fromkeys(("_hashlib", "_ssl")))  # type: ignore[arg-type]
+    plain_import = builtins.__import__
+
+    def whole_import(*arguments: Any, **options: Any) -> Any:
+        # fork() waits for this lock, so a child never inherits half a module.
+        _imp.acquire_lock()
+        try:
+            return plain_import(*arguments, **options)
+        finally:
+            _imp.release_lock()
+
+    builtins.__import__ = whole_import
+
+
+def attach() -> None:
+    if lib.pivp11_privileged():
+        environment.distrust()
+    if lib.pivp11_owns_python():
+        _prepare_own_python()
+    for symbol in dir(lib):
+        if symbol.startswith("engine_"):
+            entry = _guarded(symbol.removeprefix("engine_"))
+            ffi.def_extern(name=symbol, error=ck.CKR_GENERAL_ERROR)(entry)

@@ -1,0 +1,109 @@
+"""Sessions, logging in and out, and random numbers."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki import library
+from pivp11.cryptoki.abi.memory import Pointer, ffi, not_null, read
+from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.session import Session
+
+_MAX_SECRET = 256
+
+
+def C_OpenSession(
+    slot_id: int, flags: int, application: Pointer, notify: Pointer, handle: Pointer
+) -> None:
+    current = library.current()
+    slot = current.slot(slot_id)
+    require(flags & ck.CKF_SERIAL_SESSION, ck.CKR_SESSION_PARALLEL_NOT_SUPPORTED)
+    not_null(handle)
+    session = Session(slot_id, slot.card(), bool(flags & ck.CKF_RW_SESSION))
+    current.sessions[session.handle] = session
+    handle[0] = session.handle
+
+
+def C_CloseSession(handle: int) -> None:
+    current = library.current()
+    current.close_session(current.session(handle))
+
+
+def C_CloseAllSessions(slot_id: int) -> None:
+    current = library.current()
+    current.slot(slot_id)
+    for session in list(current.sessions.values()):
+        if session.slot_id == slot_id:
+            current.close_session(session)
+
+
+def C_GetSessionInfo(handle: int, info: Pointer) -> None:
+    session = library.current().session(handle, poll=True)
+    not_null(info)
+    info.slotID, info.state, info.ulDeviceError = session.slot_id, session.state, 0
+    info.flags = ck.CKF_SERIAL_SESSION | (ck.CKF_RW_SESSION if session.writable else 0)
+
+
+def C_SessionCancel(handle: int, flags: int) -> None:
+    library.current().session(handle).end(flags)
+
+
+@contextmanager
+def borrowed_pin(session: Session, pointer: Pointer, size: int) -> Iterator[bytearray | None]:
+    """A copy that is wiped afterwards, or None if the PIN pad is to ask."""
+    has_pad = session.card.token.link.connection.has_pin_pad
+    if has_pad and not size:  # NSS passes an empty PIN rather than NULL
+        yield None
+        return
+    not_null(pointer)
+    pin = bytearray(ffi.buffer(pointer, min(size, _MAX_SECRET)))
+    try:
+        yield pin
+    finally:
+        pin[:] = bytes(len(pin))
+
+
+def C_Login(handle: int, user: int, pointer: Pointer, size: int) -> None:
+    session = library.current().session(handle)
+    require(user in (ck.CKU_USER, ck.CKU_CONTEXT_SPECIFIC), ck.CKR_USER_TYPE_INVALID)
+    with borrowed_pin(session, pointer, size) as pin:
+        if user == ck.CKU_USER:
+            session.card.log_in(pin)
+        else:
+            session.consent(pin)
+
+
+def C_LoginUser(
+    handle: int, user: int, pin: Pointer, size: int, name: Pointer, length: int
+) -> None:
+    read(name, length)  # a card has one holder, so the name chooses nothing
+    C_Login(handle, user, pin, size)
+
+
+def C_Logout(handle: int) -> None:
+    card = library.current().session(handle).card
+    require(card.token.login.active, ck.CKR_USER_NOT_LOGGED_IN)
+    card.log_out()
+
+
+def C_GetFunctionStatus(handle: int) -> None:
+    library.current().session(handle)
+    raise Refused(ck.CKR_FUNCTION_NOT_PARALLEL)
+
+
+C_CancelFunction = C_GetFunctionStatus
+
+
+def C_SeedRandom(handle: int, seed: Pointer, size: int) -> None:
+    library.current().session(handle)
+    read(seed, size)
+    raise Refused(ck.CKR_RANDOM_SEED_NOT_SUPPORTED)
+
+
+def C_GenerateRandom(handle: int, out: Pointer, size: int) -> None:
+    """From the system. A card's challenge command is slow, and fails on some."""
+    library.current().session(handle)
+    if size:
+        not_null(out)
+        ffi.memmove(out, os.urandom(size), size)

@@ -1,0 +1,151 @@
+"""An open token with its objects and sessions. A search reads only what could match."""
+
+from collections.abc import Iterator
+from functools import partial
+from threading import RLock
+
+from pivp11.cryptoki import attributes, objects
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki.attributes import Attributes
+from pivp11.cryptoki.objects import Object
+from pivp11.cryptoki.results import Refused, require
+from pivp11.errors import LoginRequired
+from pivp11.iso7816 import tlv
+from pivp11.keys.private import Usage
+from pivp11.model.containers import Container
+from pivp11.model.credential import Credential, KeySlot
+from pivp11.model.pin import Pin
+from pivp11.piv.edge import wrapper_of
+from pivp11.token.token import Token
+
+_CREDENTIAL_CLASSES = (ck.CKO_PRIVATE_KEY, ck.CKO_PUBLIC_KEY, ck.CKO_CERTIFICATE)
+
+
+def _could_be(template: Attributes, kind: int, *values: bytes | str | int) -> bool:
+    return kind not in template or any(
+        attributes.encode({kind: value})[kind] == template[kind] for value in values
+    )
+
+
+class Card:
+    def __init__(self, token: Token) -> None:
+        self.token = token
+        self.sessions: dict[int, bool] = {}  # whether each is read-write
+        self._lock = RLock()  # for the tables below; never held while the card is asked
+        self._logging_in = RLock()
+        self._profile = objects.profile()
+        self._by_handle: dict[int, Object] = {self._profile.handle: self._profile}
+        self._by_slot: dict[KeySlot, tuple[Credential, list[Object]]] = {}
+        self._by_container: dict[Container, Object] = {}
+        shown = token.settings.keys
+        by_name = {slot.name: slot for slot in token.slots}
+        self._slots = [by_name[name] for name in dict.fromkeys(shown or by_name) if name in by_name]
+
+    def log_in(self, pin: Pin | None) -> None:
+        with self._logging_in:
+            require(not self.token.login.active, ck.CKR_USER_ALREADY_LOGGED_IN)
+            self.token.login.begin(pin)
+
+    def log_out(self) -> None:
+        with self._lock:
+            for each in list(self._by_handle.values()):
+                if each.flag(ck.CKA_PRIVATE) and each.credential is None:
+                    del self._by_handle[each.handle]
+            self._by_container = {c: o for c, o in self._by_container.items() if not c.private}
+        self.token.login.end()
+
+    def _is_visible(self, candidate: Object) -> bool:
+        return self.token.login.active or not candidate.flag(ck.CKA_PRIVATE)
+
+    def object(self, handle: int) -> Object:
+        found = self._by_handle.get(handle)
+        if found is None or not self._is_visible(found):
+            raise Refused(ck.CKR_OBJECT_HANDLE_INVALID)
+        return found
+
+    def key(self, handle: int) -> Object:
+        found = self._by_handle.get(handle)
+        if found is None or ck.CKA_KEY_TYPE not in found.attributes:
+            raise Refused(ck.CKR_KEY_HANDLE_INVALID)
+        if not self._is_visible(found):
+            raise LoginRequired
+        return found
+
+    def add(self, made: Object, session: int) -> int:
+        if not self._is_visible(made):
+            raise LoginRequired
+        made.session = session
+        with self._lock:
+            self._by_handle[made.handle] = made
+        return made.handle
+
+    def remove(self, handle: int) -> None:
+        with self._lock:
+            self._by_handle.pop(handle, None)
+
+    def session_objects(self) -> list[Object]:
+        with self._lock:
+            return [each for each in self._by_handle.values() if each.session is not None]
+
+    def find(self, template: Attributes) -> list[int]:
+        candidates = list(self._on_card(template)) + self.session_objects()
+        return [o.handle for o in candidates if self._is_visible(o) and o.matches(template)]
+
+    def _on_card(self, template: Attributes) -> Iterator[Object]:
+        if not _could_be(template, ck.CKA_TOKEN, True):
+            return
+        if _could_be(template, ck.CKA_CLASS, *_CREDENTIAL_CLASSES):
+            wanted = [
+                slot
+                for slot in self._slots
+                if _could_be(template, ck.CKA_ID, slot.id)
+                and _could_be(
+                    template,
+                    ck.CKA_LABEL,
+                    slot.private_label,
+                    slot.public_label,
+                    slot.certificate_label,
+                )
+            ]
+            for credential in self.token.credentials(wanted):
+                if Usage.SIGN in credential.usage or not self.token.settings.signing_keys_only:
+                    yield from self.objects_of(credential)
+        if _could_be(template, ck.CKA_CLASS, ck.CKO_DATA):
+            possible = [
+                container
+                for container in self.token.possible_containers
+                if objects.for_container(container, bytes).matches(
+                    {kind: value for kind, value in template.items() if kind != ck.CKA_VALUE}
+                )
+            ]
+            yield from map(self._data_object, self.token.containers(possible))
+        yield self._profile
+
+    def objects_of(self, credential: Credential) -> list[Object]:
+        with self._lock:
+            known, made = self._by_slot.get(credential.slot, (None, []))
+            if known != credential:
+                self.drop(credential.slot)
+                made = objects.for_credential(credential, self.token.settings)
+                self._by_slot[credential.slot] = credential, made
+                self._by_handle.update({each.handle: each for each in made})
+            return made
+
+    def drop(self, slot: KeySlot) -> None:
+        with self._lock:
+            for stale in self._by_slot.pop(slot, (None, []))[1]:
+                self.remove(stale.handle)
+
+    def _data_object(self, container: Container) -> Object:
+        with self._lock:
+            if container not in self._by_container:
+                made = objects.for_container(container, partial(self._value_of, container))
+                self._by_container[container] = self._by_handle[made.handle] = made
+            return self._by_container[container]
+
+    def _value_of(self, container: Container) -> bytes:
+        """With its GET DATA wrapper, as OpenSC gives it."""
+        content = self.token.read(container)
+        if content is None or content.simple:
+            return content.data if content else b""
+        return tlv.encode(wrapper_of(container.tag), content.data)

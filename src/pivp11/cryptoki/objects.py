@@ -1,0 +1,127 @@
+"""PKCS#11 objects, and those that a credential or a container becomes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+
+from pivp11.cryptoki import attributes, mechanisms
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki.attributes import Attributes, Values
+from pivp11.cryptoki.results import Refused
+from pivp11.iso7816 import tlv
+from pivp11.keys.digests import SHA1
+from pivp11.keys.public import KeyKind, PublicKey
+from pivp11.model.containers import Container
+from pivp11.model.credential import Credential, PinRule
+from pivp11.settings import Settings
+
+# One count for the process: a stale handle must never name another card's key.
+_handles = count(1)
+
+
+def new_handle() -> int:
+    return next(_handles)
+
+
+@dataclass(eq=False, slots=True)
+class Object:
+    attributes: Attributes = field(repr=False)
+    on_request: dict[int, Callable[[], bytes]] = field(default_factory=dict)
+    secret: tuple[int, ...] = ()
+    credential: Credential | None = None
+    public_key: PublicKey | None = None
+    session: int | None = None  # the owner of a session object
+    handle: int = field(default_factory=new_handle)
+
+    @property
+    def object_class(self) -> int:
+        return attributes.number(self.attributes, ck.CKA_CLASS)
+
+    def flag(self, kind: int) -> bool:
+        return attributes.flag(self.attributes, kind)
+
+    def get(self, kind: int) -> bytes:
+        if kind in self.secret:
+            raise Refused(ck.CKR_ATTRIBUTE_SENSITIVE)
+        if kind in self.attributes:
+            return self.attributes[kind]
+        if kind == ck.CKA_UNIQUE_ID:
+            return b"%d" % self.handle
+        if kind not in self.on_request:
+            raise Refused(ck.CKR_ATTRIBUTE_TYPE_INVALID)
+        return self.attributes.setdefault(kind, self.on_request[kind]())
+
+    def matches(self, template: Attributes) -> bool:
+        # What is at hand first, so that a miss reads nothing from the card.
+        for kind in sorted(template, key=self.on_request.__contains__):
+            try:
+                value = self.get(kind)
+            except Refused:
+                return False
+            # Some programs, NSS among them, also search by the bare serial number.
+            bare = kind == ck.CKA_SERIAL_NUMBER and tlv.encode(0x02, template[kind]) == value
+            if value != template[kind] and not bare:
+                return False
+        return True
+
+
+def for_credential(credential: Credential, settings: Settings) -> list[Object]:
+    slot, key, certificate = credential.slot, credential.public_key, credential.certificate
+    found = []
+
+    def add(object_class: int, label: str, values: Values, private: bool = False) -> Object:
+        values = {
+            **attributes.storage(object_class, label, private),
+            **values,
+            ck.CKA_ID: slot.id,
+            ck.CKA_SUBJECT: certificate.subject if certificate else b"",
+        }
+        found.append(Object(attributes.encode(values), credential=credential, public_key=key))
+        return found[-1]
+
+    if key is not None:
+        allowed = mechanisms.allowed(key.kind, credential.usage)
+        local = {ck.CKA_LOCAL: bool(credential.generated)}
+        values = {
+            **attributes.private_key(key, credential.usage, allowed),
+            **local,
+            ck.CKA_ALWAYS_SENSITIVE: credential.generated is not False,
+            ck.CKA_NEVER_EXTRACTABLE: credential.generated is not False,
+            ck.CKA_ALWAYS_AUTHENTICATE: credential.pin is PinRule.ALWAYS
+            and not settings.reuse_pin_for_signatures,
+        }
+        needs_pin = credential.pin is not PinRule.NEVER
+        private = add(ck.CKO_PRIVATE_KEY, slot.private_label, values, needs_pin)
+        private.secret = attributes.RSA_SECRETS if key.kind is KeyKind.RSA else (ck.CKA_VALUE,)
+        values = {**attributes.public_key(key, credential.usage, allowed), **local}
+        add(ck.CKO_PUBLIC_KEY, slot.public_label, values)
+    if certificate is not None:
+        shown = add(ck.CKO_CERTIFICATE, slot.certificate_label, attributes.certificate(certificate))
+        shown.on_request[ck.CKA_CHECK_VALUE] = lambda: SHA1(certificate.der)[:3]
+    return found
+
+
+def for_container(container: Container, read: Callable[[], bytes]) -> Object:
+    values = {
+        **attributes.storage(ck.CKO_DATA, container.label, container.private),
+        ck.CKA_APPLICATION: container.label,
+        ck.CKA_OBJECT_ID: _encode_oid(container.oid) if container.oid else b"",
+    }
+    return Object(attributes.encode(values), {ck.CKA_VALUE: read})
+
+
+def _encode_oid(dotted: str) -> bytes:
+    first, second, *rest = map(int, dotted.split("."))
+    content = bytearray()
+    for arc in (40 * first + second, *rest):  # no arc of ours needs more than two bytes
+        content += bytes([0x80 | arc >> 7, arc & 0x7F] if arc > 0x7F else [arc])
+    return tlv.encode(0x06, bytes(content))
+
+
+def profile() -> Object:
+    """Tells NSS that certificates can be read without a login."""
+    values = {
+        **attributes.storage(ck.CKO_PROFILE),
+        ck.CKA_PROFILE_ID: ck.CKP_PUBLIC_CERTIFICATES_TOKEN,
+    }
+    return Object(attributes.encode(values))

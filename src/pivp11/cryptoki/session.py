@@ -1,0 +1,73 @@
+"""A session: its state, its search, and its operations in progress."""
+
+from typing import TYPE_CHECKING
+
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki.card import Card
+from pivp11.cryptoki.objects import new_handle
+from pivp11.cryptoki.results import Refused, require
+from pivp11.model.credential import PinRule
+from pivp11.model.pin import Pin
+
+if TYPE_CHECKING:
+    from pivp11.cryptoki.operations import Operation
+
+
+class Session:
+    def __init__(self, slot_id: int, card: Card, writable: bool) -> None:
+        self.handle = new_handle()
+        self.slot_id, self.card, self.writable = slot_id, card, writable
+        self.found: list[int] | None = None
+        self._operations: dict[int, Operation] = {}  # by the CKF_ flag of their kind
+        card.sessions[self.handle] = writable
+
+    @property
+    def state(self) -> int:
+        if self.card.token.login.active:
+            return ck.CKS_RW_USER_FUNCTIONS if self.writable else ck.CKS_RO_USER_FUNCTIONS
+        return ck.CKS_RW_PUBLIC_SESSION if self.writable else ck.CKS_RO_PUBLIC_SESSION
+
+    def has(self, kind: int) -> bool:
+        return kind in self._operations
+
+    def make_way_for(self, kind: int) -> None:
+        active = self._operations.get(kind)
+        # ssh-agent walks away from a PIN-always key when it cannot prompt, and never comes
+        # back. PKCS#11 would have the session stay jammed.
+        abandoned = active and active.credential and active.credential.pin is PinRule.ALWAYS
+        require(active is None or abandoned, ck.CKR_OPERATION_ACTIVE)
+        self.end(kind)
+
+    def start(self, kind: int, operation: "Operation") -> None:
+        self._operations[kind] = operation
+
+    def operation(self, kind: int) -> "Operation":
+        found = self._operations.get(kind)
+        if found is None:
+            raise Refused(ck.CKR_OPERATION_NOT_INITIALIZED)
+        return found
+
+    def end(self, kinds: int) -> None:
+        for kind in list(self._operations):
+            if kind & kinds and (operation := self._operations.pop(kind, None)):
+                operation.end()
+        if kinds & ck.CKF_FIND_OBJECTS:
+            self.found = None
+
+    def consent(self, pin: Pin | None) -> None:
+        """A context-specific login, for the latest operation that uses a key on the card."""
+        for operation in reversed(list(self._operations.values())):
+            if operation.credential is not None:
+                operation.end()
+                operation.consent = self.card.token.consent(operation.credential, pin)
+                return
+        raise Refused(ck.CKR_OPERATION_NOT_INITIALIZED)
+
+    def close(self) -> None:
+        self.end(~0)
+        self.card.sessions.pop(self.handle, None)
+        for each in self.card.session_objects():
+            if each.session == self.handle:
+                self.card.remove(each.handle)
+        if not self.card.sessions:
+            self.card.log_out()

@@ -1,0 +1,113 @@
+"""Objects that live in the host's memory for the length of a session."""
+
+from dataclasses import replace
+
+from pivp11.cryptoki import attributes, mechanisms
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki.attributes import Attributes, Values, flag, number, required
+from pivp11.cryptoki.objects import Object, new_handle
+from pivp11.cryptoki.results import Refused, recoded, require
+from pivp11.errors import Malformed, Unsupported
+from pivp11.iso7816 import tlv
+from pivp11.keys import certificate
+from pivp11.keys.private import CAPABILITIES
+from pivp11.keys.public import KeyKind, PublicKey, curve_kind, rsa_key
+
+FIXED_SIZES = {ck.CKK_DES: (8,), ck.CKK_DES2: (16,), ck.CKK_DES3: (24,), ck.CKK_AES: (16, 24, 32)}
+_DERIVED = (ck.CKA_LOCAL, ck.CKA_ALWAYS_SENSITIVE, ck.CKA_NEVER_EXTRACTABLE, ck.CKA_UNIQUE_ID)
+_EDITABLE = (ck.CKA_LABEL, ck.CKA_ID, ck.CKA_APPLICATION, ck.CKA_OBJECT_ID, ck.CKA_SUBJECT)
+_ONE_WAY = {ck.CKA_SENSITIVE: True, ck.CKA_EXTRACTABLE: False}
+_CHOSEN_ON_COPY = (ck.CKA_TOKEN, ck.CKA_PRIVATE, ck.CKA_MODIFIABLE, ck.CKA_DESTROYABLE)
+VALUE_CODES = {Malformed: ck.CKR_ATTRIBUTE_VALUE_INVALID, Unsupported: ck.CKR_CURVE_NOT_SUPPORTED}
+
+
+def curve_in(template: Attributes) -> KeyKind:
+    parameters = required(template, ck.CKA_EC_PARAMS)
+    for kind, name in attributes.CURVE_NAMES.items():
+        if parameters == tlv.encode(0x13, name):
+            return kind
+    return curve_kind(tlv.find(parameters, 0x06))
+
+
+def bare_point(point: bytes, size: int) -> bytes:
+    """Programs send a point raw or as a DER octet string. Its length tells which."""
+    wrapped = len(point) - 2 in (size, 1 + size, 1 + 2 * size) and point[1] == len(point) - 2
+    return point[2:] if wrapped and point[0] == 0x04 else point
+
+
+def _public_key_in(template: Attributes) -> PublicKey:
+    if number(template, ck.CKA_KEY_TYPE) == ck.CKK_RSA:
+        return rsa_key(
+            required(template, ck.CKA_MODULUS), required(template, ck.CKA_PUBLIC_EXPONENT)
+        )
+    kind = curve_in(template)
+    size = 48 if kind is KeyKind.P384 else 32
+    return PublicKey(kind, bare_point(required(template, ck.CKA_EC_POINT), size))
+
+
+def create(template: Attributes) -> Object:
+    object_class, key = number(template, ck.CKA_CLASS), None
+    values: Values
+    with recoded(VALUE_CODES):
+        if object_class == ck.CKO_DATA:
+            values = dict.fromkeys((ck.CKA_APPLICATION, ck.CKA_OBJECT_ID, ck.CKA_VALUE), b"")
+        elif object_class == ck.CKO_CERTIFICATE:
+            values = attributes.certificate(certificate.parse(required(template, ck.CKA_VALUE)))
+        elif object_class == ck.CKO_PUBLIC_KEY:
+            key = _public_key_in(template)
+            usage = CAPABILITIES[key.kind]
+            values = attributes.public_key(key, usage, mechanisms.allowed(key.kind, usage))
+        elif object_class == ck.CKO_SECRET_KEY:
+            key_type, value = number(template, ck.CKA_KEY_TYPE), required(template, ck.CKA_VALUE)
+            sizes = FIXED_SIZES.get(key_type, [len(value)])
+            require(len(value) in sizes, ck.CKR_ATTRIBUTE_VALUE_INVALID)
+            values = attributes.secret_key(key_type, value)
+        else:
+            raise Refused(ck.CKR_ATTRIBUTE_VALUE_INVALID)
+    in_session = dict.fromkeys((ck.CKA_MODIFIABLE, ck.CKA_COPYABLE, ck.CKA_DESTROYABLE), True)
+    values = {**attributes.storage(object_class), **values, **in_session, ck.CKA_TOKEN: False}
+    for kind, value in template.items():
+        require(kind not in _DERIVED, ck.CKR_ATTRIBUTE_READ_ONLY)
+        is_vendors = kind >= 0x80000000
+        require(kind in values or is_vendors, ck.CKR_ATTRIBUTE_TYPE_INVALID)
+        if isinstance(values.get(kind), bool):
+            require(len(value) == 1, ck.CKR_ATTRIBUTE_VALUE_INVALID)
+    return _sealed(Object(attributes.encode(values) | template, public_key=key))
+
+
+def _sealed(made: Object) -> Object:
+    require(not made.flag(ck.CKA_TOKEN), ck.CKR_TEMPLATE_INCONSISTENT)
+    hidden = made.flag(ck.CKA_SENSITIVE) or not made.flag(ck.CKA_EXTRACTABLE)
+    if made.object_class == ck.CKO_SECRET_KEY and hidden:
+        made.secret = (ck.CKA_VALUE,)
+    return made
+
+
+def secret_key(template: Attributes, value: bytes) -> Object:
+    """The result of an unwrap or a derivation."""
+    require(ck.CKA_VALUE not in template, ck.CKR_TEMPLATE_INCONSISTENT)
+    defaults = {ck.CKA_CLASS: ck.CKO_SECRET_KEY, ck.CKA_KEY_TYPE: ck.CKK_GENERIC_SECRET}
+    template = attributes.encode(defaults) | template
+    require(number(template, ck.CKA_CLASS) == ck.CKO_SECRET_KEY, ck.CKR_TEMPLATE_INCONSISTENT)
+    return create(template | attributes.encode({ck.CKA_VALUE: value, ck.CKA_VALUE_LEN: len(value)}))
+
+
+def _check_changes(target: Object, changes: Attributes, also: tuple[int, ...] = ()) -> None:
+    is_data = target.object_class == ck.CKO_DATA
+    for kind in changes:
+        require(kind in target.attributes, ck.CKR_ATTRIBUTE_TYPE_INVALID)
+        allowed = kind in _EDITABLE + also or (is_data and kind == ck.CKA_VALUE)
+        require(allowed or _ONE_WAY.get(kind) == flag(changes, kind), ck.CKR_ATTRIBUTE_READ_ONLY)
+
+
+def modify(target: Object, changes: Attributes) -> None:
+    require(target.flag(ck.CKA_MODIFIABLE), ck.CKR_ACTION_PROHIBITED)
+    _check_changes(target, changes)
+    target.attributes.update(changes)
+    _sealed(target)
+
+
+def copy(source: Object, changes: Attributes) -> Object:
+    require(source.flag(ck.CKA_COPYABLE), ck.CKR_ACTION_PROHIBITED)
+    _check_changes(source, changes, _CHOSEN_ON_COPY)
+    return _sealed(replace(source, attributes=source.attributes | changes, handle=new_handle()))

@@ -1,0 +1,123 @@
+"""Everything that can go wrong. A message gives the cause and, if there is one, the next step."""
+
+
+class Error(Exception):
+    """The root of our errors."""
+
+
+class BadInput(Error):
+    """A file, argument or value from the user cannot be used."""
+
+
+class BadLength(BadInput):
+    """Data has a length that the key or the padding does not allow."""
+
+
+class Malformed(Error):
+    """Bytes from a card, a mail or a server do not have the form that they must."""
+
+
+class Unsupported(Error):
+    """The card or the key cannot do this."""
+
+
+class BadPadding(Error):
+    def __init__(self) -> None:
+        super().__init__("The data was not encrypted to this key, or is damaged.")
+
+
+class BadSignature(Error):
+    def __init__(self) -> None:
+        super().__init__("The signature does not match.")
+
+
+class KeyMismatch(Error):
+    def __init__(self) -> None:
+        super().__init__(
+            "The key on the card does not match its certificate; "
+            "load the right certificate, or ask the card's issuer."
+        )
+
+
+class ReaderError(Error):
+    """The way to the card failed."""
+
+
+class NoService(ReaderError):
+    def __init__(self, cause: str = "is not running; install and start pcscd") -> None:
+        super().__init__(f"The smart card service {cause}.")
+
+
+class AccessDenied(NoService):
+    def __init__(self) -> None:
+        super().__init__("refused this user; allow org.debian.pcsc-lite.* for them in polkit")
+
+
+class NoCard(ReaderError):
+    """There is no reader, or no card in it."""
+
+
+class CardRemoved(ReaderError):
+    def __init__(self) -> None:
+        super().__init__("The card was removed or replaced; insert it and try again.")
+
+
+class CardReset(ReaderError):
+    def __init__(self) -> None:
+        super().__init__("The card keeps being reset; reinsert it, or close other card programs.")
+
+
+class CardBusy(ReaderError):
+    def __init__(self) -> None:
+        super().__init__(
+            "Another program holds the card exclusively; close it "
+            "(for gpg, run `gpgconf --kill scdaemon`) and try again."
+        )
+
+
+class UnknownCard(Error):
+    def __init__(self) -> None:
+        super().__init__("The card is neither a PIV card nor a CAC; insert one that is.")
+
+
+class CardError(Error):
+    """The card refused a command."""
+
+    def __init__(self, action: str, status: int) -> None:
+        super().__init__(
+            f"The card refused to {action} (status {status:04X}); run `pivp11 doctor`."
+        )
+        self.status = status
+
+
+class ContactRequired(Error):
+    def __init__(self, remedy: str = "put the card in a contact reader") -> None:
+        super().__init__(f"The card does not allow this over contactless; {remedy}.")
+
+
+class LoginRequired(Error):
+    def __init__(self, cause: str = "The card needs the PIN for this") -> None:
+        super().__init__(f"{cause}; log in and try again.")
+
+
+class WrongPin(Error):
+    def __init__(self, tries_left: int | None, secret: str = "PIN") -> None:
+        tries = "" if tries_left is None else f" (tries left: {tries_left})"
+        super().__init__(f"The {secret} is wrong{tries}; check it before you try again.")
+        self.tries_left = tries_left
+
+
+class BadPinFormat(Error):
+    """The PIN cannot be right, and no try was spent on it."""
+
+
+class PinBlocked(Error):
+    tries_left = 0
+
+    def __init__(self, secret: str = "PIN") -> None:
+        remedy = "unblock it with the PUK, or ask" if secret == "PIN" else "ask"
+        super().__init__(f"The {secret} is blocked; {remedy} the card's issuer.")
+
+
+class Cancelled(Error):
+    """The user did not finish on the PIN pad, or did not touch the key."""

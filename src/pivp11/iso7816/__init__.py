@@ -1,0 +1,1 @@
+"""Talking to a card: TLV, APDUs and the PC/SC reader."""

@@ -1,0 +1,66 @@
+"""Bounds the wait for a call that cannot be interrupted, by making it on another thread.
+
+pcsc-lite waits for ever while another program holds a transaction, or while pcscd is stuck.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from _thread import allocate_lock, start_new_thread
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import TypeVar
+
+    T = TypeVar("T")
+
+_SIG_SETMASK = 2
+_SIGSET_SIZE = 128
+_libc = ctypes.CDLL(None)
+
+
+def call(action: Callable[[], T], seconds: float, clean_up: Callable[[], object]) -> T:
+    """The action's result, or TimeoutError. An action that ends too late runs `clean_up`."""
+    done, decided = allocate_lock(), allocate_lock()
+    results: list[T] = []
+    errors: list[Exception] = []
+
+    def work() -> None:
+        try:
+            results.append(action())
+        except Exception as error:
+            errors.append(error)
+        if decided.acquire(blocking=False):
+            done.release()
+        else:
+            clean_up()
+
+    done.acquire()
+    if not _start_without_signals(work):
+        return action()
+    try:
+        finished = done.acquire(timeout=seconds)
+    except BaseException:  # Ctrl-C in a Python host
+        if not decided.acquire(blocking=False):
+            clean_up()
+        raise
+    if not finished and decided.acquire(blocking=False):
+        raise TimeoutError
+    if errors:
+        raise errors[0]
+    return results[0]
+
+
+def _start_without_signals(work: Callable[[], None]) -> bool:
+    # The host's signals must keep going to the host's threads. Python's signal module would do
+    # this too, but importing it installs a SIGINT handler.
+    saved = ctypes.create_string_buffer(_SIGSET_SIZE)
+    _libc.pthread_sigmask(_SIG_SETMASK, b"\xff" * _SIGSET_SIZE, saved)
+    try:
+        start_new_thread(work, ())
+    except RuntimeError:  # out of threads, or the interpreter is shutting down
+        return False
+    finally:
+        _libc.pthread_sigmask(_SIG_SETMASK, saved, None)
+    return True

@@ -1,0 +1,1 @@
+"""Public keys, certificates, and the host's half of each private-key operation."""

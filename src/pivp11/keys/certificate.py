@@ -1,0 +1,105 @@
+"""What we use of an X.509 certificate. asn1crypto is imported only when one must be parsed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pivp11.errors import Malformed, Unsupported
+from pivp11.iso7816 import tlv
+from pivp11.keys.der import reading
+from pivp11.keys.public import PublicKey, parse_spki
+
+_VERSION_TAG = 0xA0
+
+
+@dataclass(frozen=True, slots=True)
+class Certificate:
+    der: bytes
+    subject: bytes  # these three are DER
+    issuer: bytes
+    serial: bytes
+    spki: bytes
+    key_id: bytes  # the subjectKeyIdentifier, or empty
+    common_name: str
+    issuer_name: str
+    not_before: str  # YYYY-MM-DD, in UTC
+    not_after: str
+    key_usage: tuple[str, ...] | None  # asn1crypto's names; None without the extension
+
+    @property
+    def serial_number(self) -> int:
+        return int.from_bytes(tlv.find(self.serial, 0x02), signed=True)
+
+    @property
+    def public_key(self) -> PublicKey:
+        return parse_spki(self.spki)
+
+    def certifies(self, key: PublicKey) -> bool:
+        try:
+            return self.public_key == key
+        except (Malformed, Unsupported):
+            return False
+
+
+def parse(der: bytes) -> Certificate:
+    """Bytes after the certificate are dropped: some issuers pad the container."""
+    from asn1crypto import x509
+
+    with reading("the certificate"):
+        der = der[: tlv.header(der)[2]]
+        # As received: asn1crypto would encode an unusual field again, and no longer match.
+        parts = [part.raw for part in tlv.each(tlv.find(der, 0x30, 0x30))]
+        serial, _, issuer, validity, subject, spki = parts[parts[0][0] == _VERSION_TAG :][:6]
+        tlv.find(serial, 0x02)
+        extensions = _extensions(x509.Certificate.load(der))
+        dates = x509.Validity.load(validity)
+        usage = extensions.get("key_usage")
+        return Certificate(
+            der=der,
+            subject=subject,
+            issuer=issuer,
+            serial=serial,
+            spki=spki,
+            key_id=extensions.get("key_identifier") or b"",
+            common_name=common_name(subject),
+            issuer_name=common_name(issuer),
+            not_before=dates["not_before"].native.date().isoformat(),
+            not_after=dates["not_after"].native.date().isoformat(),
+            key_usage=None if usage is None else tuple(sorted(map(str, usage))),
+        )
+
+
+def _extensions(certificate: Any) -> dict[str, Any]:
+    """Only the two that we use: a fault in another must not hide the key."""
+    return {
+        extension["extn_id"].native: extension["extn_value"].native
+        for extension in certificate["tbs_certificate"]["extensions"]
+        if extension["extn_id"].native in ("key_usage", "key_identifier")
+    }
+
+
+def common_name(name: bytes) -> str:
+    """The first CN of a DER name, or empty."""
+    from asn1crypto import x509
+
+    try:
+        with reading("the name"):
+            for part in x509.Name.load(name).chosen:
+                for attribute in part:
+                    if attribute["type"].native == "common_name":
+                        return str(attribute["value"].native)
+    except Malformed:
+        pass
+    return ""
+
+
+def subject_in(start: bytes) -> bytes | None:
+    """The subject, if these first bytes of a certificate reach to its end."""
+    try:
+        position = tlv.header(start, tlv.header(start)[1])[1]
+        fields_before = 5 if tlv.header(start, position)[0] == _VERSION_TAG else 4
+        for _ in range(fields_before):
+            position = tlv.header(start, position)[2]
+        end = tlv.header(start, position)[2]
+    except Malformed:
+        return None
+    return start[position:end] if end <= len(start) else None

@@ -1,0 +1,132 @@
+"""Signing, decryption and key agreement over a raw key, for every card and every caller."""
+
+from typing import NoReturn
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, utils
+
+from pivp11.errors import BadInput, BadLength, BadPadding, BadSignature, KeyMismatch, Malformed
+from pivp11.keys.padding import EncryptionPadding, Raw, SignaturePadding
+from pivp11.keys.private import PrivateKey, Usage
+from pivp11.keys.public import EC_KINDS, KeyKind, PublicKey
+
+CURVES: dict[KeyKind, ec.EllipticCurve] = {
+    KeyKind.P256: ec.SECP256R1(),
+    KeyKind.P384: ec.SECP384R1(),
+}
+RAW = Raw()
+
+
+def ecdsa(size: int) -> ec.ECDSA:
+    """ECDSA over a ready hash as long as a coordinate."""
+    return ec.ECDSA(utils.Prehashed(hashes.SHA256() if size == 32 else hashes.SHA384()))
+
+
+def _fit_hash(key: PublicKey, value: bytes) -> bytes:
+    # Cards take exactly one coordinate's worth. Both changes keep the number that ECDSA uses.
+    return value[: key.size].rjust(key.size, b"\0")
+
+
+def _rsa_public(key: PublicKey, block: bytes) -> bytes:
+    return pow(int.from_bytes(block), key.exponent, int.from_bytes(key.value)).to_bytes(key.size)
+
+
+def _mismatch(key: PrivateKey) -> NoReturn:
+    key.mismatched()
+    raise KeyMismatch
+
+
+def _rsa_private(key: PrivateKey, usage: Usage, block: bytes) -> bytes:
+    public = key.public_key
+    result = key.compute(usage, block).rjust(public.size, b"\0")  # some cards drop leading zeros
+    # A faulty RSA result gives away the key, so none leaves unchecked.
+    if len(result) != public.size or _rsa_public(public, result) != block:
+        _mismatch(key)
+    return result
+
+
+def _encode(key: PublicKey, data: bytes, padding: SignaturePadding | EncryptionPadding) -> bytes:
+    block = padding.encode(key, data)
+    if block >= key.value:
+        raise BadInput("The data is not smaller than the key's modulus.")
+    return block
+
+
+def sign(key: PrivateKey, data: bytes, padding: SignaturePadding = RAW) -> bytes:
+    """A checked signature. ECDSA takes a hash and gives r and s at full width."""
+    public = key.public_key
+    if public.kind is KeyKind.RSA:
+        return _rsa_private(key, Usage.SIGN, _encode(public, data, padding))
+    try:
+        if public.kind in EC_KINDS:
+            pair = utils.decode_dss_signature(key.compute(Usage.SIGN, _fit_hash(public, data)))
+            signature = b"".join(number.to_bytes(public.size) for number in pair)
+        else:
+            signature = key.compute(Usage.SIGN, data)
+        verify(public, data, signature)
+    except (ValueError, OverflowError, BadSignature):
+        _mismatch(key)
+    return signature
+
+
+def der_signature(signature: bytes) -> bytes:
+    """An ECDSA signature as X.509 and CMS write it."""
+    half = len(signature) // 2
+    r, s = int.from_bytes(signature[:half]), int.from_bytes(signature[half:])
+    return utils.encode_dss_signature(r, s)
+
+
+def recover(key: PublicKey, signature: bytes) -> bytes:
+    """The padded block inside an RSA signature."""
+    if len(signature) != key.size or signature >= key.value:
+        raise BadSignature
+    return _rsa_public(key, signature)
+
+
+def verify(key: PublicKey, data: bytes, signature: bytes, padding: SignaturePadding = RAW) -> None:
+    if len(signature) != key.signature_size:
+        raise BadSignature
+    try:
+        if key.kind in EC_KINDS:
+            point = ec.EllipticCurvePublicKey.from_encoded_point(CURVES[key.kind], key.value)
+            point.verify(der_signature(signature), _fit_hash(key, data), ecdsa(key.size))
+        elif key.kind is KeyKind.ED25519:
+            ed25519.Ed25519PublicKey.from_public_bytes(key.value).verify(signature, data)
+        elif not padding.matches(key, data, recover(key, signature)):
+            raise BadSignature
+    except (InvalidSignature, ValueError):
+        raise BadSignature from None
+
+
+def encrypt(key: PublicKey, data: bytes, padding: EncryptionPadding) -> bytes:
+    return _rsa_public(key, _encode(key, data, padding))
+
+
+def decrypt(key: PrivateKey, data: bytes, padding: EncryptionPadding) -> bytes:
+    public = key.public_key
+    if len(data) != public.size:
+        raise BadLength(f"A ciphertext for this key has {public.size} bytes, not {len(data)}.")
+    if data >= public.value:
+        raise BadPadding
+    return padding.decode(_rsa_private(key, Usage.DECRYPT, data))
+
+
+def agree(key: PrivateKey, peer: bytes) -> bytes:
+    """The shared secret. The peer's point is checked here, since a card may not."""
+    public = key.public_key
+    if public.kind in EC_KINDS:
+        try:
+            point = ec.EllipticCurvePublicKey.from_encoded_point(CURVES[public.kind], peer)
+        except ValueError:
+            raise BadInput(f"The peer's key is not a point on {public.algorithm}.") from None
+        numbers = point.public_numbers()
+        peer = b"\4" + numbers.x.to_bytes(public.size) + numbers.y.to_bytes(public.size)
+    elif len(peer) != public.size:
+        raise BadInput("The peer's key is not an X25519 key.")
+    secret = key.compute(Usage.DERIVE, peer)
+    if not 0 < len(secret) <= public.size:
+        raise Malformed("the card's shared secret has the wrong length")
+    if not any(secret):
+        raise BadInput("The peer's key has low order.")
+    return secret.rjust(public.size, b"\0")

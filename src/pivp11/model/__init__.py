@@ -1,0 +1,1 @@
+"""What PIV and the CAC share: credentials, containers, and their parsers."""

@@ -1,0 +1,48 @@
+"""What the token needs from a card application. All calls are made within a transaction."""
+
+from typing import Protocol
+
+from pivp11.keys.private import Usage
+from pivp11.model.containers import Container
+from pivp11.model.content import Content
+from pivp11.model.credential import Credential, KeySlot
+from pivp11.model.pin import Pin, PinState
+
+
+class Application(Protocol):
+    slots: tuple[KeySlot, ...]
+    containers: tuple[Container, ...]  # those that it may have
+    problems: dict[str, str]  # what was found damaged, by name
+    data_model: str
+    serial: str
+    card_id: str | None  # unique to the card and fit for a file name, if there is such a thing
+    holder: str
+    shortest_pin: int
+
+    def disturbed(self, reset: bool) -> None:
+        """Told that another program or application may have had the card."""
+
+    def select(self) -> None: ...
+
+    def is_same_card(self) -> bool:
+        """Whether the card still shows what it showed when it was opened."""
+
+    def pin_state(self) -> PinState: ...
+
+    def verify(self, pin: Pin | None, credential: Credential | None = None) -> None:
+        """Prove the PIN, or have it typed on the PIN pad, so that `compute` can follow at once."""
+
+    def logout(self) -> bool:
+        """False if only a reset can end the login."""
+
+    def credential(self, slot: KeySlot) -> Credential | None: ...
+
+    def forget(self, slot: KeySlot) -> None:
+        """Drop all that is remembered of the slot."""
+
+    def has(self, container: Container) -> bool: ...
+
+    def read(self, container: Container) -> Content | None: ...
+
+    def compute(self, credential: Credential, usage: Usage, data: bytes) -> bytes:
+        """The raw operation of `PrivateKey`. Raises LoginRequired if the card wants the PIN."""

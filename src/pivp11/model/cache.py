@@ -1,0 +1,105 @@
+"""Public data of cards seen before: one folder for a card, one file for an entry.
+
+An entry holds the bytes that the card must still show for it to count. Anything unreadable
+is a miss, and anything unwritable is skipped, so the cache can cost only time.
+"""
+
+import json
+import os
+import zlib
+from contextlib import suppress
+from dataclasses import fields
+from typing import Any
+
+from pivp11 import files, log
+from pivp11.errors import Error
+from pivp11.keys.certificate import Certificate
+
+VERSION = 1
+HEAD = 240  # bytes of an object that are compared: the most that one APDU gives on every card
+_MAX_ENTRY = 1 << 20
+
+
+def root() -> str | None:
+    folder = files.cache_dir()
+    return folder and os.path.join(folder, f"v{VERSION}")
+
+
+def _checksum(body: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(body)
+
+
+def load_entry(path: str) -> tuple[bytes, Any] | None:
+    """An entry's check bytes and value."""
+    try:
+        if os.stat(path).st_uid != os.geteuid():  # sudo may keep another user's HOME
+            return None
+        checksum, _, body = files.read(path, _MAX_ENTRY).partition(b"\n")
+        if checksum == _checksum(body):
+            entry = json.loads(body)
+            return bytes.fromhex(entry["check"]), entry["value"]
+    except (OSError, Error, ValueError, TypeError, KeyError, RecursionError):
+        pass
+    return None
+
+
+def to_certificate(value: Any) -> Certificate | None:
+    try:
+        parts = {f.name: _decode(f.type, value[f.name]) for f in fields(Certificate)}
+    except (ValueError, TypeError, KeyError):
+        return None
+    return Certificate(**parts)
+
+
+def _decode(kind: object, value: Any) -> Any:
+    if kind is bytes:
+        return bytes.fromhex(value)
+    if kind is str:
+        return "" + value
+    return None if value is None else tuple("" + name for name in value)
+
+
+class CardCache:
+    def __init__(self, card_id: str | None) -> None:
+        """With no `card_id` nothing is kept: one such card cannot be told from another."""
+        base = root()
+        self._folder = os.path.join(base, card_id) if base and card_id else None
+
+    def _path(self, name: str) -> str | None:
+        return self._folder and os.path.join(self._folder, name)
+
+    def has(self, name: str) -> bool:
+        path = self._path(name)
+        return path is not None and os.path.exists(path)
+
+    def get(self, name: str, check: bytes) -> Any:
+        path = self._path(name)
+        entry = load_entry(path) if path else None
+        return entry[1] if entry and entry[0] == check else None
+
+    def put(self, name: str, check: bytes, value: object) -> None:
+        path = self._path(name)
+        if path is None:
+            return
+        body = json.dumps({"check": check.hex(), "value": value}).encode()
+        try:
+            existing = path
+            while not os.path.exists(existing):
+                existing = os.path.dirname(existing)
+            # Files that root left in a user's home would spoil that user's cache.
+            if os.geteuid() or not os.stat(existing).st_uid:
+                files.write(path, _checksum(body) + b"\n" + body, durable=False)
+        except OSError as problem:
+            log.trace(f"cache not written: {problem}")
+
+    def drop(self, name: str) -> None:
+        if path := self._path(name):
+            with suppress(OSError):
+                os.unlink(path)
+
+    def certificate(self, name: str, check: bytes) -> Certificate | None:
+        return to_certificate(self.get(name, check))
+
+    def put_certificate(self, name: str, check: bytes, certificate: Certificate) -> None:
+        parts = {f.name: getattr(certificate, f.name) for f in fields(Certificate)}
+        self.put(name, check, {k: v.hex() if isinstance(v, bytes) else v for k, v in parts.items()})

@@ -1,0 +1,79 @@
+"""PINs on the wire, which PIV and the CAC send alike (SP 800-73-4 part 2, section 2.4.3)."""
+
+from dataclasses import dataclass
+
+from pivp11.errors import (
+    BadPinFormat,
+    Cancelled,
+    CardError,
+    ContactRequired,
+    PinBlocked,
+    ReaderError,
+    WrongPin,
+)
+from pivp11.iso7816.apdu import Reply, Status
+
+SHORTEST, LONGEST = 6, 8
+Pin = bytes | bytearray
+_UNAVAILABLE = (Status.NOT_SUPPORTED, Status.UNKNOWN_INSTRUCTION, Status.SECURITY_NOT_SATISFIED)
+
+
+@dataclass(frozen=True, slots=True)
+class PinState:
+    verified: bool = False
+    tries_left: int | None = None  # a card does not say while the PIN is verified
+    unavailable: bool = False  # this interface takes no PIN
+
+
+def check_length(pin: Pin, shortest: int = SHORTEST, secret: str = "PIN") -> None:
+    if not shortest <= len(pin) <= LONGEST:
+        raise BadPinFormat(
+            f"A {secret} has {shortest} to {LONGEST} characters, so this one was not tried; "
+            "check it and try again."
+        )
+
+
+def pad(pin: Pin) -> bytes:
+    return bytes(pin).ljust(LONGEST, b"\xff")
+
+
+def _tries_left(status: int) -> int | None:
+    # The YubiKey NEO says 630x. Plain 6300 is a refusal with no count.
+    if status & 0xFFF0 == Status.TRIES_LEFT or 0x6300 < status <= 0x630F:
+        return status & 0x0F
+    return 0 if status == Status.BLOCKED else None
+
+
+def state_in(reply: Reply, contactless: bool = False) -> PinState:
+    """What the answer to an empty VERIFY says."""
+    unavailable = contactless and reply.status in _UNAVAILABLE
+    return PinState(reply.ok, _tries_left(reply.status), unavailable)
+
+
+def check(reply: Reply, secret: str = "PIN", contactless: bool = False) -> None:
+    """Raises unless the card accepted the secret."""
+    if reply.ok:
+        return
+    if reply.status == Status.BLOCKED and contactless:  # an issuer's floor, with tries left
+        raise ContactRequired
+    if reply.status == Status.BLOCKED:
+        raise PinBlocked(secret)
+    if reply.status >> 8 == 0x63:
+        raise WrongPin(_tries_left(reply.status), secret)
+    if reply.status == Status.WRONG_DATA:
+        raise BadPinFormat("The card does not accept a PIN of this form; use 6 to 8 digits.")
+    if state_in(reply, contactless).unavailable:
+        raise ContactRequired
+    raise CardError(f"check the {secret}", reply.status)
+
+
+def check_pad(answer: bytes) -> None:
+    """The same, for a PIN pad's answer (PC/SC part 10)."""
+    if len(answer) < 2:
+        raise ReaderError("The PIN pad failed; list its reader in the setting ignored_pin_pads.")
+    status = int.from_bytes(answer[-2:])
+    if status == Status.PIN_PAD_TIMEOUT:
+        raise Cancelled("No PIN was entered on the PIN pad in time; try again.")
+    if status == Status.PIN_PAD_CANCELLED:
+        raise Cancelled("PIN entry was cancelled on the PIN pad.")
+    check(Reply(b"", status))

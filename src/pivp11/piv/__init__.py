@@ -1,0 +1,1 @@
+"""The PIV card application (SP 800-73), with the YubiKey extensions."""

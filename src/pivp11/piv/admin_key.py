@@ -1,0 +1,24 @@
+"""The ciphers of the administration key, 9B (SP 800-78-5, table 9)."""
+
+from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
+from cryptography.hazmat.primitives.ciphers import BlockCipherAlgorithm, Cipher, algorithms, modes
+
+TDES, AES128, AES192, AES256 = 0x03, 0x08, 0x0A, 0x0C
+KEY_SIZES = {TDES: 24, AES128: 16, AES192: 24, AES256: 32}
+
+
+def block_size(algorithm: int) -> int:
+    return 8 if algorithm == TDES else 16
+
+
+def _cipher(algorithm: int, key: bytes) -> Cipher[modes.ECB]:
+    block: BlockCipherAlgorithm = TripleDES(key) if algorithm == TDES else algorithms.AES(key)
+    return Cipher(block, modes.ECB())
+
+
+def encrypt(algorithm: int, key: bytes, block: bytes) -> bytes:
+    return _cipher(algorithm, key).encryptor().update(block)
+
+
+def decrypt(algorithm: int, key: bytes, block: bytes) -> bytes:
+    return _cipher(algorithm, key).decryptor().update(block)

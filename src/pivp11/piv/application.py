@@ -1,0 +1,245 @@
+"""The PIV application as a set of credentials and containers."""
+
+from contextlib import suppress
+
+from pivp11.errors import CardError
+from pivp11.iso7816 import tlv
+from pivp11.iso7816.channel import PlainChannel
+from pivp11.keys.certificate import Certificate
+from pivp11.keys.private import CAPABILITIES, Usage
+from pivp11.keys.public import PublicKey
+from pivp11.model import chuid, containers, pin
+from pivp11.model.cache import HEAD, CardCache
+from pivp11.model.containers import Container
+from pivp11.model.content import Content
+from pivp11.model.credential import Credential, KeySlot, TouchRule, certified_usage
+from pivp11.model.pin import Pin, PinState
+from pivp11.model.problems import noting
+from pivp11.piv import history, offcard, properties, slots, yubikey
+from pivp11.piv.certificates import Certificates
+from pivp11.piv.edge import CHALLENGE, PEER_POINT, PivEdge, has_head, unwrap
+from pivp11.piv.history import KeyHistory
+from pivp11.piv.yubikey import KeyMetadata, YubicoIns
+from pivp11.settings import Settings
+
+OFF_CARD_FILE = "Off-card certificates"
+_NO_EXTENSIONS = "no-extensions"
+_SM_SUITES = {0x27, 0x2E}
+
+
+class PivApplication:
+    data_model = "PIV end-point"
+    shortest_pin = pin.SHORTEST
+
+    def __init__(self, channel: PlainChannel, settings: Settings) -> None:
+        """Selects the application and learns which card this is. Raises UnknownCard."""
+        self.edge = PivEdge(channel)
+        self.slots: tuple[KeySlot, ...] = slots.ALL
+        self.problems: dict[str, str] = {}
+        self._settings = settings
+        self._history: list[KeyHistory | None] = []  # empty until it has been read
+        self._off_card: dict[KeySlot, Certificate] | None = None
+        self._select_reply = self.edge.select()
+        self.properties = properties.parse_select(self._select_reply)
+
+        self.discovery = properties.Discovery()
+        self._has: dict[Container, bool] = {containers.DISCOVERY: False}
+        with noting(self.problems, containers.DISCOVERY.label):
+            if content := self.read(containers.DISCOVERY):
+                self._has[containers.DISCOVERY] = True
+                self.discovery = properties.parse_discovery(content.data)
+        self.containers = tuple(filter(self._may_have, containers.PIV))
+
+        self._chuid_head = self._read_chuid_head()
+        self._has[containers.CHUID] = bool(self._chuid_head)
+        self.ids = chuid.CardIds()
+        if self._chuid_head:
+            with noting(self.problems, containers.CHUID.label):
+                start = tlv.header(self._chuid_head)[1]
+                self.ids = chuid.ids_in(Content(self._chuid_head[start:]))
+
+        self.version, self.hardware_serial = self._ask_hardware()
+        self._has_metadata = self.version is not None
+        self.card_id = f"serial-{self.hardware_serial}" if self.hardware_serial else self.ids.unique
+        prefer_hardware = settings.hardware_serial and self.hardware_serial
+        self.serial = str(self.hardware_serial) if prefer_hardware else self.ids.serial
+        self.certificates = Certificates(self.edge, self._cache(self.card_id))
+        self.find_holder()
+
+    def _cache(self, card_id: str | None) -> CardCache:
+        return CardCache(card_id if self._settings.cache else None)
+
+    def _may_have(self, container: Container) -> bool:
+        return {
+            containers.BIT_GROUP: self.discovery.has_fingerprint_match,
+            containers.SM_SIGNER: bool(self.properties.algorithms & _SM_SUITES),
+            containers.PAIRING_CODE: self.discovery.needs_pairing_code,
+        }.get(container, True)
+
+    def _read_chuid_head(self) -> bytes:
+        with noting(self.problems, containers.CHUID.label):
+            return (self.edge.get_data(containers.CHUID.tag, has_head) or b"")[:HEAD]
+        return b""
+
+    def _ask_hardware(self) -> tuple[tuple[int, ...] | None, int | None]:
+        cache = self._cache(self.ids.unique)
+        check = self.edge.plain.connection.atr + self._select_reply
+        if cache.get(_NO_EXTENSIONS, check):
+            return None, None
+        version = self._ask(YubicoIns.GET_VERSION)
+        if len(version) != 3:
+            cache.put(_NO_EXTENSIONS, check, True)
+            return None, None
+        return tuple(version), self._ask_serial()
+
+    def _ask(self, ins: int) -> bytes:
+        with suppress(CardError):
+            return self.edge.ask(ins) or b""
+        return b""
+
+    def _ask_serial(self) -> int | None:
+        # Before firmware 5 the serial is in another applet, and asking there ends the login.
+        serial = self._ask(YubicoIns.GET_SERIAL)
+        return int.from_bytes(serial) or None if len(serial) == 4 else None
+
+    def find_holder(self) -> None:
+        """The name in the first certificate, which also helps to know the card again."""
+        self.holder = ""
+        self._first: tuple[KeySlot, bytes | None] | None = None
+        for slot in self.slots:
+            with noting(self.problems, f"Key {slot.name}"):
+                name = self.certificates.holder(slot)
+                if name is not None:
+                    self.holder, self._first = name, (slot, self.certificates.seen_head(slot))
+                    return
+
+    def disturbed(self, reset: bool) -> None:
+        self.edge.disturbed()
+
+    def select(self) -> None:
+        self.edge.ensure_selected()
+
+    def is_same_card(self) -> bool:
+        self.select()
+        if self.hardware_serial:
+            return self._ask_serial() == self.hardware_serial
+        if self._read_chuid_head() != self._chuid_head:
+            return False
+        if self.ids.unique or self._first is None:
+            return True
+        return self.certificates.head(self._first[0]) == self._first[1]
+
+    def pin_state(self) -> PinState:
+        return self.edge.pin_state(self.discovery.pin_reference)
+
+    def verify(self, pin: Pin | None, credential: Credential | None = None) -> None:
+        self.edge.verify(self.discovery.pin_reference, pin)
+
+    def logout(self) -> bool:
+        return self.edge.logout(self.discovery.pin_reference)
+
+    def has(self, container: Container) -> bool:
+        if container not in self._has:
+            found = False
+            with noting(self.problems, container.label, needs_pin=container.private):
+                if container == containers.PRINTED:
+                    found = self.read(container) is not None
+                else:
+                    found = self.edge.get_data(container.tag, has_head) is not None
+            self._has[container] = found
+        return self._has[container]
+
+    def read(self, container: Container) -> Content | None:
+        data = self.edge.get_data(container.tag)
+        content = unwrap(container.tag, data) if data else b""
+        if container == containers.PRINTED and content[:1] == bytes([yubikey.PROTECTED_DATA]):
+            return None  # a YubiKey's management key
+        return Content(content) if content else None
+
+    def key_history(self) -> KeyHistory | None:
+        """Only a hint: slots are read whatever it says."""
+        if not self._history:
+            found = None
+            with noting(self.problems, containers.KEY_HISTORY.label):
+                content = self.read(containers.KEY_HISTORY)
+                self._has[containers.KEY_HISTORY] = content is not None
+                found = history.parse(content.data) if content else None
+            self._history.append(found)
+        return self._history[0]
+
+    def metadata(self, slot: KeySlot) -> KeyMetadata | None:
+        """What a token says of a key; None if there is no key, or `lists_keys` is false."""
+        if not self._has_metadata:
+            return None
+        try:
+            data = self.edge.ask(YubicoIns.GET_METADATA, slots.reference(slot))
+        except CardError:
+            self._has_metadata = False
+            return None
+        return None if data is None else yubikey.parse_metadata(data)
+
+    @property
+    def lists_keys(self) -> bool:
+        """Meaningful once `metadata` has been called."""
+        return self._has_metadata
+
+    def _off_card_certificate(self, slot: KeySlot) -> Certificate | None:
+        if self.card_id and (single := offcard.load_certificate(self.card_id, slot)):
+            return single
+        known = self.key_history() if slot in slots.RETIRED else None
+        if known is None or known.file_hash is None:
+            return None
+        if self._off_card is None:
+            self._off_card = {}
+            with noting(self.problems, OFF_CARD_FILE):
+                self._off_card = offcard.load_file(known.file_hash)
+        return self._off_card.get(slot)
+
+    def credential(self, slot: KeySlot) -> Credential | None:
+        name = f"Key {slot.name}"
+        certificate = metadata = key = None
+        with noting(self.problems, name):
+            certificate = self.certificates.get(slot)
+        off_card = certificate is None
+        if off_card:
+            with noting(self.problems, name):
+                certificate = self._off_card_certificate(slot)
+        with noting(self.problems, name):
+            metadata = self.metadata(slot)
+            if metadata:
+                key = metadata.public_key
+            elif certificate and not self.lists_keys:
+                key = certificate.public_key
+        if metadata and certificate and not certificate.certifies(metadata.public_key):
+            self.problems[name] = "its certificate is for another key, and is not shown"
+            certificate = None
+        if key is None and certificate is None:
+            return None
+        return Credential(
+            slot=slot,
+            public_key=key,
+            certificate=certificate,
+            usage=self._usage(slot, key, certificate) if key else Usage(0),
+            pin=(metadata and metadata.pin) or slots.default_pin_rule(slot),
+            touch=metadata.touch if metadata else TouchRule.NEVER,
+            off_card=off_card and certificate is not None,
+            generated=metadata.generated if metadata else None,
+        )
+
+    def _usage(self, slot: KeySlot, key: PublicKey, certificate: Certificate | None) -> Usage:
+        role = slots.federal_role(slot) & CAPABILITIES[key.kind]
+        return role if self.ids.is_federal and role else certified_usage(key, certificate)
+
+    def forget(self, slot: KeySlot) -> None:
+        self.certificates.forget(slot)
+        self._history.clear()
+        self._off_card = None
+        self._has.pop(containers.KEY_HISTORY, None)
+        for name in (f"Key {slot.name}", containers.KEY_HISTORY.label, OFF_CARD_FILE):
+            self.problems.pop(name, None)
+
+    def compute(self, credential: Credential, usage: Usage, data: bytes) -> bytes:
+        assert credential.public_key is not None
+        algorithm = slots.algorithm_id(credential.public_key)
+        tag = PEER_POINT if usage is Usage.DERIVE else CHALLENGE
+        return self.edge.compute(algorithm, slots.reference(credential.slot), tag, data)

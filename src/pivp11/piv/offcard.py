@@ -1,0 +1,79 @@
+"""The local store of certificates that a card does not hold. Every read checks the hash.
+
+history/v1/HASH               a file or a certificate, named by its SHA-256
+history/v1/cards/CARD/SLOT    the HASH of a certificate that was imported by itself
+"""
+
+import os
+import re
+
+from pivp11 import files
+from pivp11.errors import BadInput, Malformed
+from pivp11.keys import certificate
+from pivp11.keys.certificate import Certificate
+from pivp11.keys.digests import SHA256
+from pivp11.model.credential import KeySlot
+from pivp11.piv import history
+
+VERSION = 1
+
+
+def _path(*names: str) -> str | None:
+    folder = files.data_dir()
+    return folder and os.path.join(folder, "history", f"v{VERSION}", *names)
+
+
+def _read(*names: str) -> bytes | None:
+    path = _path(*names)
+    try:
+        return files.read(path, history.MAX_FILE) if path else None
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (OSError, BadInput) as problem:
+        raise Malformed(f"the stored copy cannot be read ({problem})") from None
+
+
+def _load(name: str) -> bytes | None:
+    data = _read(name)
+    if data is not None and SHA256(data).hex() != name:
+        raise Malformed(f"the stored copy {_path(name)} is damaged")
+    return data
+
+
+def _write(data: bytes, *names: str) -> None:
+    path = _path(*names)
+    if path is None:
+        raise BadInput("There is nowhere to store certificates; set HOME or XDG_DATA_HOME.")
+    files.write(path, data)
+
+
+def save(data: bytes) -> str:
+    name = SHA256(data).hex()
+    _write(data, name)
+    return name
+
+
+def load_file(file_hash: str) -> dict[KeySlot, Certificate]:
+    data = _load(file_hash)
+    return {} if data is None else history.parse_file(data)
+
+
+def save_certificate(card_id: str, slot: KeySlot, found: Certificate) -> None:
+    _write(save(found.der).encode(), "cards", card_id, slot.name)
+
+
+def load_certificate(card_id: str, slot: KeySlot) -> Certificate | None:
+    name = _read("cards", card_id, slot.name)
+    if name is None:
+        return None
+    data = _load(name.decode()) if re.fullmatch(rb"[0-9a-f]{64}", name) else None
+    if data is None:
+        raise Malformed("the imported certificate is gone from the store")
+    return certificate.parse(data)
+
+
+def drop_certificate(card_id: str, slot: KeySlot) -> None:
+    """Only the link to the slot goes. The certificate itself stays in the store."""
+    path = _path("cards", card_id, slot.name)
+    if path and os.path.exists(path):
+        os.unlink(path)

@@ -1,0 +1,57 @@
+"""Yubico's additions to PIV, which other tokens have taken up."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from pivp11.errors import Malformed, Unsupported
+from pivp11.iso7816 import tlv
+from pivp11.keys.public import KeyKind, PublicKey, rsa_key
+from pivp11.model.credential import PinRule, TouchRule
+from pivp11.piv.slots import ALGORITHM_NAMES
+
+ADMIN_DATA = 0x5FFF00
+PROTECTED_DATA = 0x88  # in Printed Information, where it holds the management key
+PIN_POLICY, TOUCH_POLICY = 0xAA, 0xAB
+PIN_RULES = {1: PinRule.NEVER, 2: PinRule.ONCE, 3: PinRule.ALWAYS}
+TOUCH_RULES = {1: TouchRule.NEVER, 2: TouchRule.ALWAYS, 3: TouchRule.CACHED}
+_FINGERPRINT_RULES = {4: PinRule.ONCE, 5: PinRule.ALWAYS}  # the PIN stands in for the finger
+
+
+class YubicoIns(IntEnum):
+    MOVE_KEY = 0xF6
+    GET_METADATA = 0xF7
+    GET_SERIAL = 0xF8
+    GET_VERSION = 0xFD
+    IMPORT_KEY = 0xFE
+    SET_MANAGEMENT_KEY = 0xFF
+
+
+@dataclass(frozen=True, slots=True)
+class KeyMetadata:
+    public_key: PublicKey
+    pin: PinRule | None
+    touch: TouchRule
+    generated: bool
+
+
+def parse_public_key(algorithm: int, template: bytes) -> PublicKey:
+    """The content of a 7F49 template (SP 800-73-4 part 2, section 3.3.2)."""
+    name = ALGORITHM_NAMES.get(algorithm)
+    if name is None:
+        raise Unsupported(f"Keys with PIV algorithm {algorithm:02X} are not supported.")
+    if name.startswith("RSA"):
+        return rsa_key(tlv.find(template, 0x81), tlv.find(template, 0x82))
+    return PublicKey(KeyKind(name), tlv.find(template, 0x86))
+
+
+def parse_metadata(data: bytes) -> KeyMetadata:
+    fields = tlv.fields(data)
+    algorithm, policy = fields.get(0x01, b""), fields.get(0x02, b"")
+    if len(algorithm) != 1 or len(policy) != 2:
+        raise Malformed("the key's metadata lacks its algorithm or policy")
+    return KeyMetadata(
+        public_key=parse_public_key(algorithm[0], tlv.find(data, 0x04)),
+        pin=(PIN_RULES | _FINGERPRINT_RULES).get(policy[0]),
+        touch=TOUCH_RULES.get(policy[1], TouchRule.NEVER),
+        generated=fields.get(0x03) == b"\1",
+    )

@@ -1,0 +1,1 @@
+"""One card as a set of credentials: discovery, login and recovery."""

@@ -1,0 +1,140 @@
+"""Transactions on one insertion of a card, which other programs may reset between any two."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from threading import RLock
+from typing import TypeVar
+
+from pivp11 import log
+from pivp11.errors import CardRemoved, CardReset, Error, ReaderError, UnknownCard
+from pivp11.iso7816.channel import PlainChannel
+from pivp11.iso7816.connection import Connection
+from pivp11.model.application import Application
+
+T = TypeVar("T")
+_ATTEMPTS = 4
+
+
+class Link:
+    def __init__(self, connection: Connection, release_when_idle: bool) -> None:
+        self.connection = connection
+        self.channel = PlainChannel(connection)
+        self.applications: list[Application] = []
+        self.on_removal: Callable[[], None] = lambda: None
+        self.removed = False
+        self._atr = connection.atr
+        self._release_when_idle = release_when_idle
+        self._lock = RLock()
+        self._inside = False
+        self._must_reconnect = False
+        self._must_confirm = False
+        self._active: Application | None = None
+
+    def run(self, action: Callable[[], T]) -> T:
+        """Do the action in one transaction. After a reset it starts again, on the same card."""
+        with self._lock:
+            if self._inside:
+                return action()
+            try:
+                return self._retry(action)
+            except CardRemoved:
+                self.drop()
+                raise
+            finally:
+                if self.removed or self._release_when_idle:
+                    self.connection.close()
+                    self._must_reconnect = True
+
+    def _retry(self, action: Callable[[], T]) -> T:
+        for _ in range(_ATTEMPTS):
+            if self.removed:
+                raise CardRemoved
+            try:
+                return self._transaction(action)
+            except ReaderError as problem:
+                self._must_reconnect = True
+                if not isinstance(problem, CardReset):
+                    raise
+                log.trace("the card was reset")
+        raise CardReset
+
+    def _transaction(self, action: Callable[[], T]) -> T:
+        if self._must_reconnect:
+            self.connection.reconnect()
+            self._must_reconnect = False
+            self._was_reset()
+        self.connection.begin()
+        self._inside = True
+        try:
+            for application in self.applications:
+                application.disturbed(reset=False)
+            if self._must_confirm:
+                self.confirm_card()
+            result = action()
+            self.channel.finish()
+            return result
+        except Error as problem:
+            if not isinstance(problem, ReaderError):
+                with suppress(Error):
+                    self.channel.finish()
+            raise
+        finally:
+            self._inside = False
+            try:
+                self.connection.end()
+            except ReaderError:
+                self._must_reconnect = True
+
+    def _was_reset(self) -> None:
+        self._must_confirm = True
+        self._active = None
+        self.channel.card_was_reset()
+        for application in self.applications:
+            application.disturbed(reset=True)
+
+    def use(self, application: Application) -> Application:
+        """Make it the active application. Within a transaction, before each use of one."""
+        if self._active is not application:
+            for other in self.applications:
+                if other is not application:
+                    other.disturbed(reset=False)
+            application.select()
+            self._active = application
+        return application
+
+    def confirm_card(self) -> None:
+        """Raises CardRemoved unless this is the card that was opened."""
+        try:
+            same = self.connection.atr == self._atr and all(
+                self.use(application).is_same_card() for application in self.applications[:1]
+            )
+        except UnknownCard:
+            same = False
+        if not same:
+            raise CardRemoved
+        self._must_confirm = False
+
+    def reset_card(self) -> None:
+        self.connection.reset()
+        self._was_reset()
+
+    def is_alive(self) -> bool:
+        """Sends no APDU, and does not wait for a call in progress."""
+        if not self.removed and self._lock.acquire(blocking=False):
+            try:
+                if not self._inside and not self.connection.is_alive():
+                    self.drop()
+            finally:
+                self._lock.release()
+        return not self.removed
+
+    def drop(self) -> None:
+        """End the link. A call in progress lets go of the card when it returns."""
+        self.removed = True
+        self.on_removal()
+        if self._lock.acquire(blocking=False):
+            try:
+                if not self._inside:
+                    self.connection.close()
+            finally:
+                self._lock.release()

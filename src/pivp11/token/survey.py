@@ -1,0 +1,46 @@
+"""Reads all that is public on a card, to describe it and to find what is damaged."""
+
+from dataclasses import dataclass
+
+from pivp11.model import ccc, chuid, containers, fascn
+from pivp11.model.chuid import Chuid
+from pivp11.model.credential import Credential, KeySlot
+from pivp11.model.fascn import Fascn
+from pivp11.model.problems import noting
+from pivp11.piv import history, slots
+from pivp11.piv.history import KeyHistory
+from pivp11.token.token import Token
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    credentials: list[Credential]
+    chuid: Chuid | None
+    fascn: Fascn | None
+    history: KeyHistory | None
+    missing: list[KeySlot]  # keys that Key History counts, whose certificate we lack
+    problems: dict[str, str]
+
+
+def key_history(token: Token) -> KeyHistory | None:
+    piv = token.piv
+    return None if piv is None else token.on(piv, piv.key_history)
+
+
+def survey(token: Token) -> Survey:
+    credentials, known = token.credentials(), key_history(token)
+    problems = token.problems
+    holder = number = None
+    with noting(problems, containers.CHUID.label):
+        if content := token.read(containers.CHUID):
+            holder = chuid.parse(content)
+            number = fascn.parse(holder.ids.fascn) if any(holder.ids.fascn) else None
+    with noting(problems, containers.CCC.label):
+        if content := token.read(containers.CCC):
+            ccc.parse(content)
+    certified = {each.slot: each for each in credentials if each.certificate}
+    on_card = [slot for slot in slots.RETIRED if slot in certified and not certified[slot].off_card]
+    if wrong := history.miscount(known, on_card):
+        problems.setdefault(containers.KEY_HISTORY.label, wrong)
+    missing = [slot for slot in (known.off_card_slots if known else ()) if slot not in certified]
+    return Survey(credentials, holder, number, known, missing, problems)

@@ -1,0 +1,1 @@
+"""Software cards, for demonstrations and tests. Their files protect nothing."""

@@ -1,0 +1,95 @@
+"""A virtual card's ISO 7816-4 layer: APDU forms, chaining, long replies and SELECT."""
+
+from dataclasses import replace
+
+from pivp11.errors import Error
+from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
+from pivp11.virtual.applet import Applet, Refusal, require
+from pivp11.virtual.piv import PivApplet
+from pivp11.virtual.state import CardState
+from pivp11.virtual.yubikey import YubiKeyApplet
+
+_MORE_FOLLOWS = 0x10
+
+
+def parse_apdu(apdu: bytes) -> Command:
+    require(len(apdu) >= 4, Status.WRONG_LENGTH)
+    body, data, le = apdu[4:], b"", None
+    width = 2 if len(body) >= 3 and body[0] == 0 else 1
+    body = body[width - 1 :]
+    if len(body) > width:
+        end = width + int.from_bytes(body[:width])
+        require(len(body) in (end, end + width), Status.WRONG_LENGTH)
+        data, body = body[width:end], body[end:]
+    if body:
+        le = int.from_bytes(body) or (SHORT if width == 1 else LONG)
+    return Command(apdu[1], apdu[2], apdu[3], data, le, apdu[0])
+
+
+def _applets(state: CardState) -> list[Applet]:
+    return [YubiKeyApplet(state) if state.firmware else PivApplet(state)]
+
+
+class VirtualCard:
+    def __init__(self, state: CardState) -> None:
+        self.state = state
+        self.applets = _applets(state)
+        self.reset()
+
+    def reset(self) -> None:
+        for applet in self.applets:
+            applet.deselect()
+        self.selected: Applet | None = self.applets[0]
+        self._chain: Command | None = None
+        self._waiting: Reply | None = None
+
+    def transmit(self, apdu: bytes) -> bytes:
+        try:
+            reply = self._receive(parse_apdu(apdu))
+        except Refusal as refusal:
+            reply = Reply(b"", refusal.status)
+        return reply.data + reply.status.to_bytes(2)
+
+    def _receive(self, command: Command) -> Reply:
+        waiting, self._waiting = self._waiting, None
+        chain, self._chain = self._chain, None
+        if command.ins == Ins.GET_RESPONSE:
+            if waiting is None:
+                raise Refusal(Status.CONDITIONS_NOT_SATISFIED)
+            return self._send(waiting, command.le)
+        if chain and (chain.ins, chain.p1, chain.p2) == (command.ins, command.p1, command.p2):
+            command = replace(command, data=chain.data + command.data)
+            require(len(command.data) <= LONG, Status.WRONG_LENGTH)
+        if command.cla & _MORE_FOLLOWS:
+            self._chain = command
+            return Reply(b"", Status.OK)
+        return self._send(self.process(command), command.le)
+
+    def _send(self, reply: Reply, le: int | None) -> Reply:
+        size = le or SHORT
+        if len(reply.data) <= size:
+            return reply
+        self._waiting = Reply(reply.data[size:], reply.status)
+        return Reply(reply.data[:size], Status.MORE_DATA | min(len(reply.data) - size, 256) % 256)
+
+    def process(self, command: Command) -> Reply:
+        """One whole command."""
+        try:
+            if command.ins == Ins.SELECT and command.p1 == 0x04:
+                return Reply(self._select(command.data), Status.OK)
+            if self.selected is None:
+                raise Refusal(Status.UNKNOWN_INSTRUCTION)
+            return Reply(self.selected.handle(command), Status.OK)
+        except Refusal as refusal:
+            return Reply(refusal.data, refusal.status)
+        except Error:
+            return Reply(b"", Status.WRONG_DATA)
+
+    def _select(self, aid: bytes) -> bytes:
+        applet = next((applet for applet in self.applets if applet.answers_to(aid)), None)
+        if applet is None:
+            raise Refusal(Status.NOT_FOUND)
+        if self.selected not in (None, applet):
+            self.selected.deselect()
+        self.selected = applet
+        return applet.select(aid)

@@ -1,0 +1,143 @@
+"""Issues virtual cards: keys, certificates and containers for each profile."""
+
+import os
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import reduce
+from operator import xor
+
+from cryptography import x509
+
+from pivp11.errors import BadInput
+from pivp11.iso7816 import tlv
+from pivp11.keys.public import KeyKind, PublicKey
+from pivp11.keys.software import SoftwareKey
+from pivp11.model import chuid, containers, fascn
+from pivp11.model.containers import Container
+from pivp11.model.credential import KeySlot
+from pivp11.piv import admin_key, history, slots
+from pivp11.piv.edge import wrapper_of
+from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
+from pivp11.virtual import authority
+from pivp11.virtual.authority import YEAR, Authority, key_usage, today
+from pivp11.virtual.piv import PivApplet
+from pivp11.virtual.state import CardState, Secret, StoredKey
+
+PROFILES = ("piv", "yubikey")
+HOLDER = "Test Cardholder"
+_FASCN_NAME = x509.ObjectIdentifier("2.16.840.1.101.3.6.6")
+_TEST_AGENCY = "3201"  # as on NIST's test cards
+
+
+def _atr(interface: str, historical: bytes) -> bytes:
+    body = bytes.fromhex(interface) + historical
+    return b"\x3b" + body + bytes([reduce(xor, body)])
+
+
+CONTACT_ATR = _atr("8801", b"\x80\x56pivp11")
+YUBIKEY_ATR = _atr("FD1300008131FE15", b"\x80\x73\xc0\x21\xc0\x57YubiKey")
+
+
+def _new_ids(agency: str) -> chuid.CardIds:
+    digits = f"{int.from_bytes(os.urandom(8)) % 10**16:016}"
+    system, number = ("9999", "999999") if agency == fascn.NON_FEDERAL else ("0001", digits[:6])
+    fields = fascn.Fascn(agency, system, number, "0", "1", digits[6:], "1", agency, "1")
+    return chuid.CardIds(fascn.encode(fields), uuid.uuid4().bytes)
+
+
+def put(state: CardState, container: Container, *content: bytes) -> None:
+    state.objects[container.tag] = tlv.encode(wrapper_of(container.tag), *content)
+
+
+def put_certificate(state: CardState, slot: KeySlot, stored: bytes, info: int = 0) -> None:
+    parts = tlv.encode(0x70, stored), tlv.encode(0x71, bytes([info])), tlv.encode(0xFE)
+    put(state, slots.CERTIFICATES[slot], *parts)
+
+
+def put_discovery(state: CardState, policy: bytes) -> None:
+    put(state, containers.DISCOVERY, tlv.encode(0x4F, FULL_AID), tlv.encode(0x5F2F, policy))
+
+
+@dataclass
+class Issuer:
+    """The choices for one card. `issue` makes it."""
+
+    profile: str = "piv"
+    holder: str = HOLDER
+    pin: bytes = field(default=b"123456", repr=False)
+    algorithm: str = "RSA-2048"
+    retired: int = 0
+    ca: Authority = field(default_factory=Authority)
+    new_key: Callable[[str], SoftwareKey] = SoftwareKey.generate
+
+    def __post_init__(self) -> None:
+        if self.profile != "yubikey" and self.algorithm not in PivApplet.algorithms:
+            raise BadInput(f"{self.algorithm} is not a PIV algorithm; use the yubikey profile.")
+        self.ids = _new_ids(fascn.NON_FEDERAL if self.profile == "yubikey" else _TEST_AGENCY)
+        self.expiry = (today() + 5 * YEAR).date()
+
+    def issue(self) -> CardState:
+        state = CardState(self.profile, CONTACT_ATR)
+        state.secrets = {PIV_PIN: Secret(self.pin), PUK: Secret(b"12345678")}
+        put_discovery(state, b"\x40\x00")
+        put(state, containers.CCC, *(tlv.encode(*each) for each in self.ccc_elements()))
+        put(state, containers.CHUID, *(tlv.encode(*each) for each in self.chuid_elements()))
+        for slot in slots.MAIN:
+            self.add_key(state, slot)
+        for age, slot in enumerate(slots.RETIRED[: self.retired], 1):
+            self.add_key(state, slot, start=today() - (3 + age) * YEAR)
+        if self.profile == "yubikey":  # Yubico's tools write no Key History
+            state.atr, state.firmware = YUBIKEY_ATR, bytes([5, 7, 1])
+            state.admin_algorithm = admin_key.AES192
+        elif self.retired:
+            put(state, containers.KEY_HISTORY, history.encode(history.KeyHistory(self.retired, 0)))
+        return state
+
+    def ccc_elements(self) -> list[tuple[int, bytes]]:
+        identifier = bytes.fromhex("A000000116FF02") + self.ids.guid[:14]
+        fixed = {0xF0: identifier, 0xF1: b"\x21", 0xF2: b"\x21", 0xF4: b"\0", 0xF5: b"\x10"}
+        return [(tag, fixed.get(tag, b"")) for tag in (*range(0xF0, 0xF8), *range(0xFA, 0xFF))]
+
+    def chuid_elements(self) -> list[tuple[int, bytes]]:
+        return [
+            (chuid.FASCN, self.ids.fascn),
+            (chuid.GUID, self.ids.guid),
+            (chuid.EXPIRY, f"{self.expiry:%Y%m%d}".encode()),
+            (chuid.SIGNATURE, b""),
+            (chuid.ERROR_CODE, b""),
+        ]
+
+    def add_key(
+        self,
+        state: CardState,
+        slot: KeySlot,
+        algorithm: str | None = None,
+        start: datetime | None = None,
+    ) -> None:
+        algorithm = algorithm or self.algorithm
+        if algorithm in ("Ed25519", "X25519"):  # the pair splits signing and agreement
+            algorithm = "X25519" if _is_for_encryption(slot) else "Ed25519"
+        key = self.new_key(algorithm)
+        state.keys[slots.reference(slot)] = StoredKey(key.pkcs8, slots.default_pin_rule(slot))
+        put_certificate(state, slot, self.certify(slot, key.public_key, start))
+
+    def certify(self, slot: KeySlot, key: PublicKey, start: datetime | None = None) -> bytes:
+        names: list[x509.GeneralName] = [x509.RFC822Name("cardholder@pivp11.example")]
+        bits = ["digital_signature"]
+        if _is_for_encryption(slot):
+            bits = ["key_encipherment" if key.kind is KeyKind.RSA else "key_agreement"]
+        elif slot == slots.SIGNATURE:
+            bits.append("content_commitment")
+        else:
+            names = [
+                x509.OtherName(_FASCN_NAME, tlv.encode(0x04, self.ids.fascn)),
+                x509.UniformResourceIdentifier(uuid.UUID(bytes=self.ids.guid).urn),
+            ]
+        extensions = key_usage(*bits), x509.SubjectAlternativeName(names)
+        return authority.der(self.ca.certify(key, self.holder, extensions, start))
+
+
+def _is_for_encryption(slot: KeySlot) -> bool:
+    return slot == slots.KEY_MANAGEMENT or slot in slots.RETIRED

@@ -1,0 +1,141 @@
+"""What a virtual card remembers, and its file. docs/virtual-card.md gives the format."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from pivp11 import files, text
+from pivp11.errors import BadInput
+from pivp11.keys.software import SoftwareKey
+from pivp11.model.credential import PinRule, TouchRule
+
+FORMAT = "pivp11 virtual card"
+VERSION = 1
+WARNING = "NOT FOR REAL SECRETS: this file holds its PINs and private keys in the clear."
+DEFAULT_ADMIN_KEY = bytes(range(1, 9)) * 3
+_MAX_FILE = 1 << 22
+
+
+@dataclass
+class Secret:
+    value: bytes = field(repr=False)
+    limit: int = 3
+    tries: int = 3
+
+
+@dataclass
+class StoredKey:
+    pkcs8: bytes = field(repr=False)
+    pin: PinRule = PinRule.ONCE
+    touch: TouchRule = TouchRule.NEVER
+    generated: bool = False
+
+    @cached_property
+    def key(self) -> SoftwareKey:
+        return SoftwareKey.from_pkcs8(self.pkcs8)
+
+
+@dataclass
+class CardState:
+    profile: str
+    atr: bytes
+    objects: dict[int, bytes] = field(default_factory=dict)  # whole GET DATA replies, by tag
+    keys: dict[int, StoredKey] = field(default_factory=dict)
+    secrets: dict[int, Secret] = field(default_factory=dict)
+    admin_algorithm: int = 0x03
+    admin_key: bytes = field(default=DEFAULT_ADMIN_KEY, repr=False)
+    firmware: bytes = b""  # three bytes on a card with Yubico's extensions
+    serial: int = field(default_factory=lambda: 10_000_000 + int.from_bytes(os.urandom(3)))
+
+
+def dump(state: CardState) -> bytes:
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "warning": WARNING,
+        "profile": state.profile,
+        "atr": state.atr.hex(),
+        "serial": state.serial,
+        "firmware": state.firmware.hex(),
+        "admin_key": {"algorithm": state.admin_algorithm, "value": state.admin_key.hex()},
+        "secrets": {
+            f"{reference:02X}": {
+                "value": each.value.hex(),
+                "limit": each.limit,
+                "tries": each.tries,
+            }
+            for reference, each in state.secrets.items()
+        },
+        "keys": {
+            f"{reference:02X}": {
+                "pkcs8": each.pkcs8.hex(),
+                "pin": each.pin.value,
+                "touch": each.touch.value,
+                "generated": each.generated,
+            }
+            for reference, each in state.keys.items()
+        },
+        "objects": {f"{tag:02X}": data.hex() for tag, data in state.objects.items()},
+    }
+    return json.dumps(document, indent=1).encode() + b"\n"
+
+
+def _number(value: object, most: int) -> int:
+    if type(value) is not int or not 0 <= value <= most:
+        raise ValueError(f"{value!r:.20} is not a number from 0 to {most}")
+    return value
+
+
+def _state(document: Any) -> CardState:
+    return CardState(
+        profile="" + document["profile"],
+        atr=bytes.fromhex(document["atr"]),
+        serial=_number(document["serial"], 0xFFFFFFFF),
+        firmware=bytes.fromhex(document["firmware"]),
+        admin_algorithm=_number(document["admin_key"]["algorithm"], 0xFF),
+        admin_key=bytes.fromhex(document["admin_key"]["value"]),
+        secrets={
+            int(reference, 16): Secret(
+                bytes.fromhex(each["value"]), _number(each["limit"], 15), _number(each["tries"], 15)
+            )
+            for reference, each in document["secrets"].items()
+        },
+        keys={
+            int(reference, 16): StoredKey(
+                bytes.fromhex(each["pkcs8"]),
+                PinRule(each["pin"]),
+                TouchRule(each["touch"]),
+                bool(each["generated"]),
+            )
+            for reference, each in document["keys"].items()
+        },
+        objects={int(tag, 16): bytes.fromhex(data) for tag, data in document["objects"].items()},
+    )
+
+
+def parse(data: bytes, name: str = "The file") -> CardState:
+    try:
+        document = json.loads(text.decode(data))
+        if document["format"] != FORMAT:
+            raise ValueError("it has another format")
+        if _number(document["version"], 1 << 16) > VERSION:
+            raise BadInput(f"{name} was written by a newer pivp11; upgrade to open it.")
+        return _state(document)
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as problem:
+        cause = f"it lacks {problem}" if isinstance(problem, KeyError) else str(problem)[:100]
+        raise BadInput(
+            f"{name} is not a virtual card ({cause}); make one with `pivp11 virtual create`."
+        ) from None
+
+
+def load(path: files.Location) -> CardState:
+    try:
+        return parse(files.read(path, _MAX_FILE), str(path))
+    except OSError as problem:
+        raise BadInput(f"The virtual card {path} cannot be read: {problem.strerror}.") from None
+
+
+def save(state: CardState, path: files.Location) -> None:
+    files.write(path, dump(state))

@@ -1,0 +1,102 @@
+"""Yubico's extensions on a virtual card, each from the firmware version that brought it."""
+
+from pivp11.iso7816 import tlv
+from pivp11.iso7816.apdu import Command, Status
+from pivp11.keys.public import KeyKind
+from pivp11.keys.software import ALGORITHMS, SoftwareKey
+from pivp11.model import pin
+from pivp11.model.credential import TouchRule
+from pivp11.piv import admin_key, slots
+from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
+from pivp11.piv.yubikey import PIN_POLICY, PIN_RULES, TOUCH_POLICY, TOUCH_RULES, YubicoIns
+from pivp11.virtual.applet import require
+from pivp11.virtual.piv import PivApplet, default_pin_rule, public_template
+from pivp11.virtual.state import DEFAULT_ADMIN_KEY, CardState, StoredKey
+
+_DEFAULTS = {PIV_PIN: b"123456", PUK: b"12345678"}
+_PIN_CODES = {rule: code for code, rule in PIN_RULES.items()}
+_TOUCH_CODES = {rule: code for code, rule in TOUCH_RULES.items()}
+_SECRET_TAGS = {KeyKind.ED25519: 0x07, KeyKind.X25519: 0x08}
+
+
+class YubiKeyApplet(PivApplet):
+    def __init__(self, state: CardState) -> None:
+        super().__init__(state)
+        self.handlers[YubicoIns.GET_VERSION] = lambda _: state.firmware
+        self.handlers[YubicoIns.IMPORT_KEY] = self._import
+        self.handlers[YubicoIns.SET_MANAGEMENT_KEY] = self._set_management_key
+        if state.firmware >= bytes([5, 0, 3]):
+            self.handlers[YubicoIns.GET_SERIAL] = lambda _: state.serial.to_bytes(4)
+        if state.firmware >= bytes([5, 3, 0]):
+            self.handlers[YubicoIns.GET_METADATA] = self._metadata
+        if state.firmware >= bytes([5, 7, 0]):
+            self.handlers[YubicoIns.MOVE_KEY] = self._move
+            self.algorithms = ALGORITHMS
+
+    def properties(self) -> list[bytes]:
+        return [tlv.encode(0x4F, FULL_AID[5:]), *super().properties()[1:]]
+
+    def accepts_pin(self, value: bytes) -> bool:
+        return len(value) >= pin.SHORTEST
+
+    def allows_agreement(self, reference: int) -> bool:
+        return True
+
+    def new_key(self, reference: int, key: SoftwareKey, options: dict[int, bytes]) -> StoredKey:
+        default = default_pin_rule(reference)
+        return StoredKey(
+            key.pkcs8,
+            PIN_RULES.get(int.from_bytes(options.get(PIN_POLICY, b"")), default),
+            TOUCH_RULES.get(int.from_bytes(options.get(TOUCH_POLICY, b"")), TouchRule.NEVER),
+        )
+
+    def _metadata(self, command: Command) -> bytes:
+        state, reference = self.state, command.p2
+        fields: dict[int, list[int]]
+        if reference in _DEFAULTS:
+            secret = self.secret(reference)
+            is_default = secret.value == _DEFAULTS[reference]
+            fields = {1: [0xFF], 5: [is_default], 6: [secret.limit, secret.tries]}
+        elif reference == slots.ADMIN_KEY:
+            fields = {
+                1: [state.admin_algorithm],
+                2: [0, 1],
+                5: [state.admin_key == DEFAULT_ADMIN_KEY],
+            }
+        else:
+            require(reference in state.keys, Status.UNKNOWN_REFERENCE)
+            stored = state.keys[reference]
+            fields = {
+                1: [slots.algorithm_id(stored.key.public_key)],
+                2: [_PIN_CODES[stored.pin], _TOUCH_CODES[stored.touch]],
+                3: [1 if stored.generated else 2],
+                4: list(public_template(stored.key.public_key)),
+            }
+        return b"".join(tlv.encode(tag, bytes(value)) for tag, value in fields.items())
+
+    def _import(self, command: Command) -> None:
+        self.require_admin()
+        name, fields = self.algorithm_named(command.p1), tlv.fields(command.data)
+        if name.startswith("RSA"):
+            p, q = (int.from_bytes(tlv.find(command.data, tag)) for tag in (0x01, 0x02))
+            key = SoftwareKey.from_primes(p, q)
+        else:
+            kind = KeyKind(name)
+            key = SoftwareKey.from_secret(kind, tlv.find(command.data, _SECRET_TAGS.get(kind, 6)))
+        require(key.public_key.algorithm == name, Status.WRONG_DATA)
+        self.state.keys[command.p2] = self.new_key(command.p2, key, fields)
+
+    def _move(self, command: Command) -> None:
+        self.require_admin()
+        require(command.p2 in self.state.keys, Status.UNKNOWN_REFERENCE)
+        if command.p1 != 0xFF:
+            default_pin_rule(command.p1)
+            require(command.p1 not in self.state.keys, Status.WRONG_PARAMETERS)
+            self.state.keys[command.p1] = self.state.keys[command.p2]
+        del self.state.keys[command.p2]
+
+    def _set_management_key(self, command: Command) -> None:
+        self.require_admin()
+        key = tlv.find(command.data[1:], slots.ADMIN_KEY)
+        require(admin_key.KEY_SIZES.get(command.data[0]) == len(key), Status.WRONG_DATA)
+        self.state.admin_algorithm, self.state.admin_key = command.data[0], key

@@ -1,0 +1,81 @@
+import sys
+from pathlib import Path
+
+import pytest
+
+from pivp11.piv import slots
+from support import cards
+from support.tools import PIN, ROOT, cli, openssl, python, run
+
+DEFAULTS = """
+import atexit, pkcs11, pivp11
+from pkcs11 import Attribute, ObjectClass
+library = pkcs11.lib(pivp11.module_path())
+token = library.get_token()
+with token.open() as session:
+    signature = session.get_key(ObjectClass.PRIVATE_KEY, id=b"\\4").sign(b"data")
+    assert session.get_key(ObjectClass.PUBLIC_KEY, id=b"\\4").verify(b"data", signature)
+session = token.open(user_pin="123456")
+key, public = (session.get_key(kind, id=b"\\2") for kind in (3, 2))
+assert public.verify(b"one", key.sign(b"one"))
+assert public.verify(b"two", key.sign(b"two", pin="123456"))
+key, public = (session.get_key(kind, id=b"\\3") for kind in (3, 2))
+assert key.decrypt(public.encrypt(b"secret")) == b"secret"
+assert len(list(session.get_objects({Attribute.ID: b"\\2"}))) == 3
+print("done")
+"""
+
+
+def test_row_45_the_librarys_defaults(embed):
+    issuer = cards.new_issuer()
+    state = issuer.issue()
+    issuer.add_key(state, slots.CARD_AUTHENTICATION, "P-256")
+    embed(state)
+    done = python(DEFAULTS)
+    assert (done.out, done.err) == ("done\n", "")
+
+
+def test_row_45_finalize_twice_and_after_python_has_gone(embed):
+    embed()
+    done = python("""
+import ctypes
+from support.p11 import Module
+module = Module().start()
+assert [module.code("Finalize", None) for _ in "12"] == ["OK", "CRYPTOKI_NOT_INITIALIZED"]
+module.start().open(login=True)
+for late in (module.library.C_Finalize, module.library.C_CloseAllSessions):
+    assert ctypes.CDLL(None)["__cxa_atexit"](late, None, None) == 0
+""")
+    assert done.err == ""
+
+
+@pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
+def test_sign_example(embed, algorithm):
+    embed(cards.issue(algorithm=algorithm))
+    Path("file").write_text("hello")
+    done = run(sys.executable, ROOT / "examples/sign.py", "file", env={"PIVP11_PIN": PIN})
+    Path("file.sig").write_bytes(done.stdout)
+    cli("export", "public-key", "9c", "-o", "key.pem")
+    assert (
+        "OK"
+        in openssl("dgst", "-sha256", "-verify", "key.pem", "-signature", "file.sig", "file").out
+    )
+
+
+def test_decrypt_example(embed):
+    embed(cards.issue(retired=2))
+    cli("export", "certificate", "83", "-o", "old.pem")
+    options = "-pkeyopt", "rsa_padding_mode:oaep", "-pkeyopt", "rsa_oaep_md:sha256"
+    openssl(
+        "pkeyutl",
+        "-encrypt",
+        "-certin",
+        "-inkey",
+        "old.pem",
+        *options,
+        "-out",
+        "block",
+        stdin=b"old",
+    )
+    done = run(sys.executable, ROOT / "examples/decrypt.py", "06", "block", env={"PIVP11_PIN": PIN})
+    assert done.out == "old"

@@ -1,0 +1,101 @@
+import os
+from contextlib import suppress
+
+import pytest
+
+pytest.register_assert_rewrite("support")
+
+from pivp11.virtual import state as card_state  # noqa: E402
+from support import cards, sandbox, tools  # noqa: E402
+from support.p11 import Module  # noqa: E402
+from support.pcscd import Pcscd  # noqa: E402
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):
+        with suppress(OSError):  # `isolated` reports it
+            sandbox.gain_rights()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def isolated():
+    os.environ.pop("PCSCLITE_CSOCK_NAME", None)
+    try:
+        sandbox.enter()
+    except OSError:
+        os.environ["PCSCLITE_CSOCK_NAME"] = os.devnull
+        return False
+    return True
+
+
+@pytest.fixture(scope="session")
+def users_environment():
+    return dict(os.environ)
+
+
+@pytest.fixture(autouse=True)
+def home(users_environment, tmp_path, monkeypatch):
+    """Each test has an empty home, and works in its own folder."""
+    for name in list(os.environ):
+        if name.startswith(("PIVP11_", "XDG_", "SSH_")) or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    (tmp_path / "home").mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "home"
+
+
+@pytest.fixture
+def configure(home):
+    def write(text):
+        path = home / ".config/pivp11/config.toml"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text.encode() if isinstance(text, str) else text)
+        return path
+
+    return write
+
+
+@pytest.fixture
+def stopped_pcscd(isolated, tmp_path):
+    if not isolated:
+        tools.missing("a mount and network namespace")
+    service = Pcscd(tmp_path)
+    yield service
+    service.stop()
+
+
+@pytest.fixture
+def pcscd(stopped_pcscd):
+    return stopped_pcscd.start()
+
+
+@pytest.fixture
+def insert(pcscd):
+    """Puts a card, or a card with that state, in a real PC/SC reader."""
+
+    def put(card=None, index=0):
+        return pcscd.insert(card if hasattr(card, "transmit") else cards.Card(card), index)
+
+    return put
+
+
+@pytest.fixture
+def embed(tmp_path, monkeypatch):
+    """Makes a card's state the one that PIVP11_VIRTUAL_CARD names."""
+
+    def put(state=None):
+        state = state or cards.issue()
+        card_state.save(state, tmp_path / "card.json")
+        monkeypatch.setenv("PIVP11_VIRTUAL_CARD", str(tmp_path / "card.json"))
+        return state
+
+    return put
+
+
+@pytest.fixture
+def p11():
+    """The built library, not yet initialised."""
+    module = Module()
+    yield module
+    module.code("Finalize", None)

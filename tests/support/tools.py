@@ -1,0 +1,113 @@
+"""Running other people's programs, and ours."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import pivp11
+
+ROOT = Path(__file__).resolve().parents[2]
+MODULE = pivp11.module_path()
+PIN = "123456"
+
+
+def missing(what):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not available")
+
+
+def need(program):
+    found = shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin")
+    return found or missing(program)
+
+
+def system_file(pattern):
+    """A file below /usr/lib, in whichever architecture's folder."""
+    found = [*Path("/usr/lib").glob(pattern), *Path("/usr/lib").glob(f"*/{pattern}")]
+    return str(found[0]) if found else missing(pattern)
+
+
+def run(program, *arguments, code=0, env=None, stdin=b"", timeout=120, cwd=None):
+    """`out` and `err` are text, `stdout` is bytes. With code=None any exit status will do."""
+    done = subprocess.run(
+        [need(str(program)), *map(str, arguments)],
+        input=stdin,
+        capture_output=True,
+        env={**os.environ, **{name: str(value) for name, value in (env or {}).items()}},
+        timeout=timeout,
+        cwd=cwd,
+        start_new_session=True,  # no terminal, so nothing can prompt
+    )
+    done.out, done.err = (each.decode(errors="replace") for each in (done.stdout, done.stderr))
+    assert code in (None, done.returncode), f"exit {done.returncode}\n{done.out}\n{done.err}"
+    return done
+
+
+def cli(*arguments, **options):
+    done = run(Path(sys.executable).with_name("pivp11"), *arguments, **options)
+    assert "Traceback" not in done.err, done.err
+    return done
+
+
+def python(source, *arguments, **options):
+    env = {"PYTHONPATH": ROOT / "tests", **options.pop("env", {})}
+    return run(sys.executable, "-c", source, *arguments, env=env, **options)
+
+
+def opensc():
+    return system_file("opensc-pkcs11.so")
+
+
+def pkcs11_tool(*arguments, module=MODULE, login=False, **options):
+    logging_in = ("--login", "--pin", PIN) if login else ()
+    return run("pkcs11-tool", "--module", module, *logging_in, *arguments, **options)
+
+
+def openssl(*arguments, **options):
+    return run("openssl", *arguments, **options)
+
+
+def engine_env(module=MODULE):
+    system_file("engines-3/pkcs11.so")
+    return {"PKCS11_MODULE_PATH": module}
+
+
+def key_uri(key_id):
+    escaped = "".join(f"%{byte:02x}" for byte in bytes.fromhex(key_id))
+    return f"pkcs11:id={escaped};type=private;pin-value={PIN}"
+
+
+def compile_c(source, output, *flags):
+    """With NSS's PKCS#11 header, which is the system's one for version 3."""
+    if not Path("/usr/include/nss/pkcs11.h").exists():
+        missing("libnss3-dev")
+    includes = "-I/usr/include/nss", "-I/usr/include/nspr", "-I/usr/include/PCSC"
+    run("gcc", "-Wall", "-Werror", *includes, source, "-o", output, "-ldl", "-pthread", *flags)
+    return output
+
+
+def wait_until(condition, what, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.02)
+    return result
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for_port(port):
+    def listens():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    wait_until(listens, f"port {port}", 60)
