@@ -14,20 +14,7 @@ from setuptools.command.build_ext import build_ext
 SHIM = Path(__file__).resolve().parent / "p11shim"
 PYTHON = f"python{sysconfig.get_config_var('LDVERSION')}"
 
-# Runs once, inside the host. `shim` is the module that cffi makes of this library.
-START = """
-import sys
-import _pivp11_shim as shim
-
-for folder in shim.ffi.string(shim.lib.pivp11_search_path()).split(b"\\n"):
-    folder = folder.decode(sys.getfilesystemencoding(), "surrogateescape")
-    if folder and folder not in sys.path:
-        sys.path.append(folder)
-
-from pivp11.cryptoki.abi import dispatch
-
-dispatch.attach()
-"""
+START = "from pivp11.cryptoki.abi import dispatch; dispatch.attach()"
 
 
 def libpython_folder() -> str:
@@ -53,7 +40,6 @@ def engine_declarations() -> str:
 def write_source(path: Path) -> None:
     ffi = FFI()
     ffi.cdef((SHIM / "types.h").read_text())
-    ffi.cdef("const char *pivp11_search_path(void);")
     ffi.cdef("int pivp11_owns_python(void); int pivp11_privileged(void);")
     ffi.cdef(engine_declarations())
     ffi.embedding_api("")

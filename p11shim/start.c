@@ -20,7 +20,6 @@ static char own_path[PATH_MAX], python_path[PATH_MAX + 32], search_path[3 * PATH
 static int engine_started(void) { return started; }
 static int pivp11_owns_python(void) { return owns_python; }
 static int pivp11_privileged(void) { return getauxval(AT_SECURE) != 0; }
-static const char *pivp11_search_path(void) { return search_path; }
 
 /* At load time, because the host may have named us relative to a directory that it then leaves. */
 __attribute__((constructor)) static void find_own_path(void)
@@ -135,6 +134,23 @@ static int start_own_python(void)
     return 1;
 }
 
+/* At the end, so that a Python host's own packages keep precedence. */
+static int extend_sys_path(void)
+{
+    PyGILState_STATE state = PyGILState_Ensure();
+    PyObject *path = PySys_GetObject("path");
+    char *rest = search_path, *folder;
+    while (path != NULL && (folder = strtok_r(rest, "\n", &rest)) != NULL) {
+        PyObject *name = PyUnicode_DecodeFSDefault(folder);
+        if (name != NULL && PySequence_Contains(path, name) == 0)
+            PyList_Append(path, name);
+        Py_XDECREF(name);
+        PyErr_Clear();
+    }
+    PyGILState_Release(state);
+    return path != NULL;
+}
+
 static int is_our_version(void)
 {
     const char *running = Py_GetVersion();
@@ -157,7 +173,8 @@ static void start_engine(void)
     if (!tried) {
         tried = 1;
         find_environment();
-        started = (Py_IsInitialized() || start_own_python()) && cffi_start_python() == 0;
+        started = (Py_IsInitialized() || start_own_python()) && extend_sys_path()
+                  && cffi_start_python() == 0;
     }
     pthread_mutex_unlock(&start_lock);
     if (caller != NULL)

@@ -99,3 +99,8 @@ def p11():
     module = Module()
     yield module
     module.code("Finalize", None)
+
+
+@pytest.fixture(scope="session")
+def c_host(tmp_path_factory):
+    return tools.compile_c(tools.ROOT / "tests/c/host.c", tmp_path_factory.mktemp("c") / "host")

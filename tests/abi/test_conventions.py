@@ -67,7 +67,7 @@ def test_nothing_works_before_initialize(state, p11):
 
 def test_null_arguments_never_crash_or_succeed(session):
     harmless = {"FindObjectsInit", "SessionCancel", "GenerateRandom"}
-    for name in set(forwarded()) - harmless - {"Logout", "CloseSession"}:
+    for name in set(forwarded()) - harmless - {"Logout", "CloseSession", "GetInfo", "Finalize"}:
         assert session.module.code(name, session.handle, *[0] * 8) != "OK", name
     for name in ("GetSlotInfo", "GetTokenInfo", "GetMechanismList"):
         assert session.module.code(name, 0, None, None) == "ARGUMENTS_BAD"

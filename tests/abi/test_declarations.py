@@ -26,12 +26,16 @@ def test_sizes_and_offsets():
         expressions.append(f"sizeof({name})")
         for field in re.findall(r"(\w+)(?:\[\d+\])?;", body):
             expressions += [f"offsetof({name}, {field})", f"sizeof((({name} *)0)->{field})"]
+    # NSS puts a field of its own before pReserved.
+    expressions.remove("sizeof(CK_C_INITIALIZE_ARGS)")
+    expressions.remove("offsetof(CK_C_INITIALIZE_ARGS, pReserved)")
     assert len(expressions) > 140
     assert evaluate(f'#include "{SHIM}/types.h"\n', expressions) == evaluate(THEIRS, expressions)
 
 
 def test_constants():
     ours = {name: value for name, value in vars(constants).items() if name.startswith("CK")}
+    del ours["CKA_UNIQUE_ID"], ours["CKA_NAME_HASH_ALGORITHM"]  # not in Debian 12's header
     assert len(ours) > 200
     assert ours == evaluate(THEIRS, list(ours))
 

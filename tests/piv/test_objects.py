@@ -183,11 +183,11 @@ def test_row_16_policies_come_from_the_card(embed, p11):
 
 
 def test_row_44_serial_and_label(embed, p11, configure):
-    state = cards.issue("yubikey", holder="x" + "é" * 30)
+    state = cards.issue("yubikey", holder="é" * 30)
     guid = tlv.find(state.objects[0x5FC102], 0x53, 0x34)
     embed(state)
     info = p11.start().token()
-    assert info.label.decode() == "x" + "é" * 15 + " "
+    assert info.label.decode() == "é" * 14 + "... "
     assert (info.serial, info.maker.strip()) == (guid.hex()[-16:].encode(), b"pivp11")
     issuer.put(state, containers.CHUID, tlv.encode(0x30, bytes(25)))
     embed(state)

@@ -38,7 +38,8 @@ def test_row_8_select_ends_the_login(insert, p11):
         return normal(command)
 
     card.on_command = forgetful
-    session = p11.start().open(login=True) if insert(card) else None
+    insert(card)
+    session = p11.start().open(login=True)
     card.clear()
     assert session.ids() == MAIN_IDS and not session.find(ID=b"\x24")
     assert signs(session, card.state) and decrypts(session, card.state, "9D", "03")

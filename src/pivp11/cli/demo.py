@@ -4,6 +4,7 @@ import os
 import tempfile
 from email import message_from_bytes
 from pathlib import Path
+from typing import Any
 
 import click
 import pkcs11
@@ -40,7 +41,7 @@ def demo() -> None:
             table(
                 [(i.hex(), c.not_valid_after_utc.date()) for i, c in found.items()], ("ID", "Until")
             )
-            signer = session.get_key(ObjectClass.PRIVATE_KEY, id=b"\1")
+            signer: Any = session.get_key(ObjectClass.PRIVATE_KEY, id=b"\1")
             public = found[b"\1"].public_key()
             assert isinstance(public, rsa.RSAPublicKey)
             signature = signer.sign(b"hello", mechanism=Mechanism.SHA256_RSA_PKCS)
@@ -50,7 +51,7 @@ def demo() -> None:
             mail = message_from_bytes(builder.encrypt(serialization.Encoding.SMIME, []))
             envelope = cms.ContentInfo.load(mail.get_payload(decode=True))["content"].native
             wrapped = envelope["recipient_infos"][0]["encrypted_key"]
-            retired = session.get_key(ObjectClass.PRIVATE_KEY, id=b"\7")
+            retired: Any = session.get_key(ObjectClass.PRIVATE_KEY, id=b"\7")
             key = retired.decrypt(wrapped, mechanism=Mechanism.RSA_PKCS)
             body = envelope["encrypted_content_info"]
             iv = body["content_encryption_algorithm"]["parameters"]
@@ -60,6 +61,4 @@ def demo() -> None:
                 .update(body["encrypted_content"])
             )
             unpadder = PKCS7(128).unpadder()
-            say(
-                f"Opened with retired key 84: {(unpadder.update(padded) + unpadder.finalize()).decode()}"
-            )
+            say(f"Key 84: {(unpadder.update(padded) + unpadder.finalize()).decode()}")

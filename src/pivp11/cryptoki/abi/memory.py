@@ -58,4 +58,8 @@ def write_list(target: Pointer, room: Pointer, values: list[int]) -> None:
 
 
 def write_text(field: Pointer, text: str) -> None:
-    ffi.memmove(field, cut_utf8(text, len(field)).ljust(len(field)), len(field))
+    size = len(field)
+    data = cut_utf8(text, size + 4)
+    if len(data) > size:  # OpenSC marks a cut like this, and saved URIs hold the result
+        data = cut_utf8(text, size - 3) + b"..."
+    ffi.memmove(field, data.ljust(size), size)

@@ -1,0 +1,1 @@
+"""Fitting the module into a desktop: registering it with programs, and diagnosis."""

@@ -1,0 +1,112 @@
+"""Diagnosis of pcscd, the readers and their cards. It spends no PIN try."""
+
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+
+from pivp11.errors import AccessDenied, CardBusy, Error, ReaderError
+from pivp11.integrate.finding import Finding, Level
+from pivp11.model.containers import KEY_HISTORY
+from pivp11.settings import Settings
+from pivp11.token.readers import Readers, matches
+from pivp11.token.survey import Survey, survey
+from pivp11.token.token import Token
+
+_HOLDERS = {"scdaemon": "gpg's scdaemon", "yubikey-agent": "yubikey-agent"}
+
+
+def _failure(check: str, problem: Error, place: str = "") -> Finding:
+    cause, _, step = str(problem).partition("; ")
+    fix = step[:1].upper() + step[1:] or "Reinsert the card, and try again."
+    return Finding(check, Level.FAILED, f"{place}: {cause}" if place else cause, fix)
+
+
+def _exclusive_holder(reader: str) -> Finding:
+    running = set()
+    for path in Path("/proc").glob("[0-9]*/comm"):
+        with suppress(OSError):
+            running.add(path.read_text(errors="replace").strip())
+    suspects = [title for name, title in _HOLDERS.items() if name in running]
+    detail = f"{reader}: {' or '.join(suspects) or 'another program'} holds the card exclusively"
+    fix = (
+        "Close it. For gpg, put `pcsc-shared` and `disable-ccid` in ~/.gnupg/scdaemon.conf, "
+        "and run `gpgconf --kill scdaemon`."
+    )
+    return Finding("sharing", Level.FAILED, detail, fix)
+
+
+def _pin(token: Token) -> Finding:
+    state = token.login.state
+    if state.unavailable:
+        detail = "over contactless this card offers only its CHUID and key 9E"
+        return Finding("PIN", Level.WARNING, detail, "Put the card in a contact reader.")
+    if state.tries_left == 0:
+        return Finding(
+            "PIN", Level.FAILED, "blocked", "Unblock it with the PUK, or ask the issuer."
+        )
+    if state.tries_left == 1:
+        return Finding("PIN", Level.WARNING, "one try is left", "Log in with care to restore them.")
+    detail = "verified" if state.verified else f"tries left: {state.tries_left or 'not given'}"
+    return Finding("PIN", Level.OK, detail)
+
+
+def _key_history(found: Survey) -> Iterator[Finding]:
+    if problem := found.problems.get(KEY_HISTORY.label):
+        fix = "pivp11 shows the keys anyway. Other software needs a correct object."
+        yield Finding("Key History", Level.WARNING, problem, fix)
+    if found.missing:
+        detail = f"{len(found.missing)} retired keys lack their off-card certificate"
+        yield Finding("Key History", Level.WARNING, detail, "Get the file from the card's issuer.")
+    if not problem and not found.missing:
+        yield Finding("Key History", Level.OK, "agrees with the card")
+
+
+def _card(reader: str, token: Token) -> Iterator[Finding]:
+    found = survey(token)
+    detail = f"{reader}: {token.main.data_model}, {len(found.credentials)} keys"
+    yield Finding("card", Level.OK, detail)
+    yield Finding("sharing", Level.OK, "no program holds the card exclusively")
+    yield _pin(token)
+    yield from _key_history(found)
+    for name, problem in found.problems.items():
+        if name != KEY_HISTORY.label:
+            fix = "The rest of the card works. Ask its issuer to write this again."
+            yield Finding("contents", Level.WARNING, f"{name}: {problem}", fix)
+
+
+def _service(problem: ReaderError | None) -> Iterator[Finding]:
+    if isinstance(problem, AccessDenied):
+        yield _failure("permissions", problem)
+    elif problem:
+        yield _failure("pcscd", problem)
+    else:
+        yield Finding("pcscd", Level.OK, "running")
+        yield Finding("permissions", Level.OK, "pcscd accepts this user")
+
+
+def cards(settings: Settings, wanted: str | None) -> Iterator[Finding]:
+    with closing(Readers(settings)) as readers:
+        found = {
+            name: card for name, card in readers.poll().items() if matches(name, (wanted or "",))
+        }
+        if readers.virtual_card:
+            yield Finding("pcscd", Level.OK, "not used: PIVP11_VIRTUAL_CARD hides real readers")
+        else:
+            yield from _service(readers.service_problem)
+        if readers.service_problem:
+            return
+        if not found:
+            fix = "Plug it in, install its driver (libccid), and check ignored_readers."
+            yield Finding("reader", Level.FAILED, "none was found", fix)
+            return
+        yield Finding("reader", Level.OK, ", ".join(found))
+        if not any(found.values()):
+            yield Finding("card", Level.FAILED, "no reader holds a card", "Insert one.")
+        for reader in filter(found.get, found):
+            try:
+                with closing(Token(readers.connect(reader, found[reader]), settings)) as token:
+                    yield from _card(reader, token)
+            except CardBusy:
+                yield _exclusive_holder(reader)
+            except Error as problem:
+                yield _failure("card", problem, reader)

@@ -1,0 +1,28 @@
+"""One line of a diagnosis, with nothing in it that names the user or the card."""
+
+import re
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+
+
+class Level(Enum):
+    OK = "ok"
+    WARNING = "warning"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    check: str
+    level: Level
+    detail: str
+    fix: str = ""
+
+
+def anonymous(text: str) -> str:
+    """Without the home folder, a reader's serial number, or a hash that could be looked up."""
+    home = str(Path.home())
+    text = text.replace(home, "~") if len(home) > 1 else text
+    text = re.sub(r" \([^()]*\)(?= [0-9A-F]{2} [0-9A-F]{2}\b)", "", text)
+    return re.sub(r"\b[0-9a-fA-F]{32,}\b", "...", text)

@@ -1,0 +1,216 @@
+/* A C host that does to the library what real programs do. Usage: host MODULE SCENARIO */
+
+#define _GNU_SOURCE
+#include <assert.h>
+#include <dirent.h>
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <locale.h>
+#include <pkcs11.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#define OK(call) expect(p11->call, CKR_OK, #call)
+
+static const char *path;
+static void *module;
+static CK_FUNCTION_LIST_PTR p11;
+static atomic_int stop;
+
+static void expect(CK_RV result, CK_RV wanted, const char *what)
+{
+    if (result != wanted) {
+        fprintf(stderr, "%s gave 0x%lx\n", what, result);
+        _exit(1);
+    }
+}
+
+static void load(void)
+{
+    assert((module = dlopen(path, RTLD_NOW | RTLD_LOCAL)));
+    assert(((CK_C_GetFunctionList)dlsym(module, "C_GetFunctionList"))(&p11) == CKR_OK);
+}
+
+static CK_SESSION_HANDLE open_session(void)
+{
+    CK_SESSION_HANDLE session;
+    OK(C_OpenSession(0, CKF_SERIAL_SESSION, NULL, NULL, &session));
+    return session;
+}
+
+static CK_SESSION_HANDLE log_in(void)
+{
+    OK(C_Initialize(NULL));
+    CK_SESSION_HANDLE session = open_session();
+    OK(C_Login(session, CKU_USER, (CK_BYTE_PTR) "123456", 6));
+    return session;
+}
+
+static void sign(CK_SESSION_HANDLE session)
+{
+    CK_BYTE id = 1, signature[512];
+    CK_ULONG count, size = sizeof signature;
+    CK_OBJECT_HANDLE keys[3];
+    CK_ATTRIBUTE wanted = {CKA_ID, &id, 1};
+    CK_MECHANISM how = {CKM_SHA256_RSA_PKCS};
+    OK(C_FindObjectsInit(session, &wanted, 1));
+    OK(C_FindObjects(session, keys, 3, &count));
+    OK(C_FindObjectsFinal(session));
+    OK(C_SignInit(session, &how, keys[0]));
+    OK(C_Sign(session, (CK_BYTE_PTR) "data", 4, signature, &size));
+    OK(C_VerifyInit(session, &how, keys[1]));
+    OK(C_Verify(session, (CK_BYTE_PTR) "data", 4, signature, size));
+}
+
+static void *keep_signing(void *unused)
+{
+    CK_SESSION_HANDLE session = open_session();
+    do
+        sign(session);
+    while (!stop);
+    return NULL;
+}
+
+static void child(int number)
+{
+    CK_INFO info;
+    CK_ULONG count;
+    alarm(60);
+    expect(p11->C_GetInfo(&info), CKR_CRYPTOKI_NOT_INITIALIZED, "C_GetInfo");
+    if (number % 3 == 0)
+        execl("/bin/true", "true", NULL);
+    if (number % 3 == 1) {
+        OK(C_Initialize(NULL));
+        OK(C_GetSlotList(1, NULL, &count));
+        open_session();
+        OK(C_Finalize(NULL));
+    }
+    exit(0);
+}
+
+static void fork_and_wait(int number)
+{
+    int status;
+    pid_t pid = fork();
+    if (pid == 0)
+        child(number);
+    assert(waitpid(pid, &status, 0) == pid && status == 0);
+}
+
+static void forks(void)
+{
+    pthread_t threads[2];
+    CK_SESSION_HANDLE session = log_in();
+    for (int i = 0; i < 2; i++)
+        pthread_create(&threads[i], NULL, keep_signing, NULL);
+    for (int i = 0; i < 18; i++) {
+        usleep(i * 1000);
+        fork_and_wait(i);
+    }
+    stop = 1;
+    for (int i = 0; i < 2; i++)
+        pthread_join(threads[i], NULL);
+    sign(session);
+}
+
+static void *start_and_sign(void *unused)
+{
+    sign(log_in());
+    stop = 1;
+    return NULL;
+}
+
+static void fork_during_start(void)
+{
+    pthread_t thread;
+    pthread_create(&thread, NULL, start_and_sign, NULL);
+    for (int i = 0; !stop; i++) {
+        usleep(3000);
+        fork_and_wait(1);
+    }
+    pthread_join(thread, NULL);
+}
+
+static void reload(void)
+{
+    for (int i = 0; i < 3; i++) {
+        sign(log_in());
+        OK(C_Finalize(NULL));
+        assert(dlclose(module) == 0);
+        load();
+    }
+}
+
+static CK_SESSION_HANDLE last_session;
+
+static void last_calls(void)
+{
+    sign(last_session);
+    OK(C_Finalize(NULL));
+}
+
+static void at_exit(void)
+{
+    atexit(last_calls);
+    sign(last_session = log_in());
+}
+
+static void exit_while_busy(void)
+{
+    pthread_t thread;
+    sign(log_in());
+    pthread_create(&thread, NULL, keep_signing, NULL);
+    usleep(50000);
+}
+
+static void untouched(void)
+{
+    struct sigaction before[32], after;
+    sigset_t mask;
+    for (int i = 1; i < 32; i++)
+        sigaction(i, NULL, &before[i]);
+    int flags = fcntl(0, F_GETFL);
+    sign(log_in());
+    OK(C_Finalize(NULL));
+    for (int i = 1; i < 32; i++) {
+        sigaction(i, NULL, &after);
+        assert(after.sa_handler == before[i].sa_handler);
+    }
+    pthread_sigmask(SIG_SETMASK, NULL, &mask);
+    assert(sigisemptyset(&mask));
+    assert(strcmp(setlocale(LC_ALL, NULL), "C") == 0 && !getenv("LC_CTYPE"));
+    assert(fcntl(0, F_GETFL) == flags);
+    assert(!dlopen("libcrypto.so.3", RTLD_NOW | RTLD_NOLOAD));
+    for (int c; (c = getchar()) != EOF;)
+        putchar(c);
+}
+
+static void count_slots(void)
+{
+    CK_ULONG count;
+    OK(C_Initialize(NULL));
+    OK(C_GetSlotList(1, NULL, &count));
+    printf("%lu\n", count);
+}
+
+#define SCENARIO(name) if (strcmp(arguments[2], #name) == 0) return name(), 0
+
+int main(int count, char **arguments)
+{
+    path = arguments[1];
+    load();
+    SCENARIO(forks);
+    SCENARIO(fork_during_start);
+    SCENARIO(reload);
+    SCENARIO(at_exit);
+    SCENARIO(exit_while_busy);
+    SCENARIO(untouched);
+    SCENARIO(count_slots);
+    return 2;
+}

@@ -1,0 +1,83 @@
+"""NSS by its tools, as Thunderbird and Chromium use it, and Firefox itself."""
+
+from pathlib import Path
+
+import pytest
+from marionette_driver.marionette import Marionette
+
+from pivp11.keys import pem
+from pivp11.virtual import authority
+from support import cards, tls
+from support.cards import SELECT_OTHER
+from support.pcscd import OtherProgram
+from support.ssh import running
+from support.tools import PIN, cli, free_port, openssl, run, wait_for_port
+
+# Answers each PIN dialog, and counts them.
+ANSWER_PROMPTS = """
+const pin = arguments[0];
+Services.obs.addObserver(window => {
+    Services.prefs.setIntPref("test.prompts", Services.prefs.getIntPref("test.prompts", 0) + 1);
+    window.document.getElementById("password1Textbox").value = pin;
+    window.setTimeout(() => window.document.querySelector("dialog").acceptDialog());
+}, "common-dialog-loaded");
+"""
+
+
+@pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
+def test_row_17_certutil_and_cmsutil(insert, home, algorithm):
+    issuer = cards.new_issuer(retired=3, algorithm=algorithm)
+    card = insert(issuer.issue())
+    cli("setup", "chromium")
+    database = "-d", f"sql:{home}/.pki/nssdb"
+    run("certutil", "-N", "--empty-password", *database)
+    Path("ca.pem").write_bytes(pem.encode("CERTIFICATE", authority.der(issuer.ca.root)))
+    run("certutil", "-A", "-n", "ca", "-t", "C,C,", "-i", "ca.pem", *database)
+    listing = run("certutil", "-L", "-h", "Test Cardholder", *database).out
+    assert listing.count("u,u,u") == 7 and not card.pins
+
+    signer = "Test Cardholder:Certificate for Digital Signature"
+    signed = run("cmsutil", "-S", "-N", signer, "-H", "SHA256", "-p", PIN, *database, stdin=b"mine")
+    assert (
+        openssl("cms", "-verify", "-inform", "DER", "-CAfile", "ca.pem", stdin=signed.stdout).out
+        == "mine"
+    )
+
+    if algorithm == "RSA-2048":  # Debian 12's cmsutil has no ECDH
+        cli("export", "certificate", "84", "-o", "old.pem")
+        mail = openssl(
+            "cms", "-encrypt", "-aes256", "-outform", "DER", "old.pem", stdin=b"old news"
+        )
+        assert run("cmsutil", "-D", "-p", PIN, *database, stdin=mail.stdout).out == "old news"
+
+
+@pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
+def test_rows_12_and_17_firefox_asks_once(insert, home, configure, algorithm):
+    issuer = cards.new_issuer(retired=2, algorithm=algorithm)
+    card = insert(issuer.issue())
+    configure('[program.firefox-esr]\nkeys = ["9A"]')  # Firefox would otherwise pick for itself
+    profile, port = home / ".mozilla/firefox/test", free_port()
+    profile.mkdir(parents=True)
+    (profile.parent / "profiles.ini").write_text("[Profile0]\nIsRelative=1\nPath=test\n")
+    (profile / "user.js").write_text(
+        f'user_pref("marionette.port", {port});\n'
+        'user_pref("security.default_personal_cert", "Select Automatically");\n'
+        'user_pref("network.manage-offline-status", false);\n'
+    )
+    cli("setup", "firefox")
+    options = "--headless", "--marionette", "--remote-allow-system-access", "--profile", profile
+    with running("firefox-esr", *options):
+        wait_for_port(port)
+        browser = Marionette("127.0.0.1", port=port)
+        browser.start_session({"acceptInsecureCerts": True, "unhandledPromptBehavior": "ignore"})
+        with browser.using_context("chrome"):
+            browser.execute_script(ANSWER_PROMPTS, [PIN], sandbox="system")
+        for version in ("1.3", "1.2"):
+            with tls.server(issuer.ca, version) as (server, clients):
+                browser.navigate(f"https://127.0.0.1:{server}/")
+                assert "welcome" in browser.page_source
+            assert clients[0] == (f"TLSv{version}", cards.certificate_of(card.state, "9A"))
+            with OtherProgram() as other:
+                other.send(SELECT_OTHER)
+        assert browser.get_pref("test.prompts") == 1
+        browser.delete_session()

@@ -1,0 +1,57 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from support import cards
+from support.cards import SELECT_OTHER
+from support.pcscd import OtherProgram
+from support.retired import card_with
+from support.ssh import askpass, running, sshd
+from support.tools import MODULE, cli, run, wait_until
+
+
+@pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
+def test_row_7_ssh_with_a_card_of_24_keys(insert, home, algorithm):
+    insert(cards.issue(retired=20, algorithm=algorithm))
+    assert len(run("ssh-keygen", "-D", MODULE).out.splitlines()) == 24
+    cli("setup", "ssh")
+    with sshd(cli("export", "ssh", "9A").out) as ssh:
+        assert ssh("-I", MODULE).out == "welcome\n"
+        assert ssh("-F", home / ".ssh/config").out == "welcome\n"
+        # Attempts remain for a key that is not on the card.
+        run("ssh-keygen", "-q", "-N", "", "-f", "own")
+        Path("authorized").write_text(Path("own.pub").read_text())
+        done = ssh("-v", "-I", MODULE, "-i", "own")
+        assert done.out == "welcome\n" and done.err.count("Offering public key") == 4
+
+
+def test_row_7_keys_for_each_program(insert, configure):
+    insert(card_with(["82"], "yubikey"))
+    configure('[program.ssh]\nkeys = ["9E"]\n[program.ssh-pkcs11-helper]\nkeys = ["9E"]')
+    assert len(run("ssh-keygen", "-D", MODULE).out.splitlines()) == 5
+    with sshd(cli("export", "ssh", "9E").out) as ssh:
+        assert ssh("-v", "-I", MODULE).err.count("Offering public key") == 1
+
+
+@pytest.mark.parametrize(("slot", "reuse"), [("9A", "false"), ("9C", "true")])
+def test_rows_13_and_23_ssh_agent(insert, configure, slot, reuse):
+    configure(f"[program.ssh-pkcs11-helper]\nreuse_pin_for_signatures = {reuse}")
+    insert(cards.issue(algorithm="P-256"))
+    agent = {"SSH_AUTH_SOCK": f"/run/agent-{os.getpid()}"}
+    Path("key.pub").write_text(line := cli("export", "ssh", slot).out)
+    with running("ssh-agent", "-D", "-a", agent["SSH_AUTH_SOCK"], "-P", MODULE), sshd(line) as ssh:
+        wait_until(Path(agent["SSH_AUTH_SOCK"]).exists, "the agent")
+        run("ssh-add", "-s", MODULE, env=agent | askpass())
+        with OtherProgram() as other:
+            for disturb in (int, lambda: other.send(SELECT_OTHER), other.reset):
+                disturb()
+                assert ssh(env=agent).out == "welcome\n"
+        signed = run(
+            "ssh-keygen", "-Y", "sign", "-f", "key.pub", "-n", "file", env=agent, stdin=b"text"
+        )
+    Path("signature").write_bytes(signed.stdout)
+    Path("signers").write_text(f"me {line}")
+    check = "-f", "signers", "-I", "me", "-n", "file", "-s", "signature"
+    assert "Good" in run("ssh-keygen", "-Y", "verify", *check, stdin=b"text").out
+    assert Path("askpass.log").read_text() == "asked\n"

@@ -1,0 +1,268 @@
+"""Other programs use the card, and cards, readers and pcscd come and go."""
+
+import ctypes as c
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+from pivp11.cryptoki import constants as ck
+from support import cards, readers
+from support.cards import AUTHENTICATE, SELECT, SELECT_OTHER, VERIFY, Card, refuse
+from support.checks import decrypts, signs
+from support.p11 import fails
+from support.pcscd import OtherProgram, has_card
+from support.retired import MAIN_IDS
+from support.tools import PIN, cli, opensc, pkcs11_tool, wait_until
+
+
+def event(p11, flags=ck.CKF_DONT_BLOCK):
+    slot = c.c_ulong()
+    code = p11.code("WaitForSlotEvent", flags, slot, None)
+    return slot.value if code == "OK" else code
+
+
+@pytest.mark.parametrize("kind", ["plain", "unknown AID", "never says verified"])
+def test_row_23_another_applet(insert, p11, kind):
+    def quirk(command, normal):
+        reply = normal(command)
+        if kind == "unknown AID" and command.ins == SELECT and not reply.ok:
+            card.piv.deselect()
+            card.selected = None
+        neo = kind == "never says verified" and command.ins == VERIFY and not command.data
+        return refuse(0x6303) if neo and reply.ok else reply
+
+    card = insert()
+    card.on_command = quirk
+    session = p11.start().open(login=True)
+    resets = card.resets
+    with OtherProgram() as other:
+        for use in (
+            lambda: signs(session, card.state),
+            lambda: signs(session, card.state),
+            lambda: decrypts(session, card.state, "9D", "03"),
+            lambda: session.ids() == MAIN_IDS,
+        ):
+            other.send("00A4040005A000000099" if kind == "unknown AID" else SELECT_OTHER)
+            assert use()
+    assert card.resets == resets and card.pins == [PIN] * 4
+
+
+def test_row_23_without_a_kept_pin_the_session_says_so(insert, p11, configure):
+    configure("keep_pin = false")
+    card = insert()
+    session = p11.start().open(login=True)
+    with OtherProgram() as other:
+        other.send(SELECT_OTHER)
+    with fails("USER_NOT_LOGGED_IN"):
+        session.sign(session.one("01"))
+    assert not session.logged_in and signs(session.login(), card.state)
+
+
+def test_another_applets_not_found_hides_no_key(insert, p11):
+    card = insert()
+    session = p11.start().open()
+    card.on_command = lambda command, normal: (
+        normal(command) if card.selected is card.piv or command.ins == SELECT else refuse(0x6A82)
+    )
+    with OtherProgram() as other:
+        other.send(SELECT_OTHER)
+    assert session.ids() == MAIN_IDS
+
+
+def test_row_24_an_exclusive_holder(insert, p11):
+    card = insert()
+    with OtherProgram(exclusive=True):
+        with fails("DEVICE_ERROR"):
+            p11.start().open()
+        assert "holds the card exclusively" in cli("doctor", code=1).out
+    assert signs(p11.open(login=True), card.state)
+
+
+def test_row_24_giving_way(insert, p11, configure):
+    card = insert()
+    configure('ignored_readers = ["00 00"]')
+    assert p11.start().slots() == [] and not card.apdus
+    configure("release_when_idle = true")
+    session = p11.start().open(login=True)
+    with OtherProgram(exclusive=True) as other:
+        assert other.send(SELECT_OTHER) == "9000"
+    assert signs(session, card.state)
+
+
+def test_a_program_that_never_ends_its_transaction(insert, p11, configure):
+    configure("timeout = 1")
+    card = insert()
+    session = p11.start().open(login=True)
+    key = session.one("01")
+    with OtherProgram() as other:
+        other.begin()
+        assert session.logged_in
+        with fails("DEVICE_ERROR"):
+            session.sign(key)
+    assert signs(session, card.state, key=key)
+
+
+def test_row_25_a_reset(insert, p11):
+    card = insert()
+    session = p11.start().open(login=True)
+    key = session.one("01")
+    with OtherProgram() as other:
+        other.reset()
+        card.selected = card.applets[-1]
+        assert session.logged_in and signs(session, card.state, key=key)
+        other.reset()
+    assert signs(session, card.state, "9C", "02") and card.pins == [PIN] * 3
+
+
+def test_row_26_endless_resets(insert):
+    insert()
+    done = pkcs11_tool("-O", code=1, env=readers.failing_pcsc("transmit", 0x80100068))
+    assert "CKR_DEVICE_ERROR" in done.err
+
+
+def test_a_card_pulled_in_mid_operation(insert, pcscd, p11):
+    card = insert()
+    session = p11.start().open(login=True)
+    key = session.one("01")
+
+    def pull(command, normal):
+        if command.ins == AUTHENTICATE:
+            pcscd.pull()
+        return normal(command)
+
+    card.on_command = pull
+    with fails("DEVICE_REMOVED"):
+        session.sign(key)
+    with fails("SESSION_HANDLE_INVALID"):
+        session.find()
+    with fails("TOKEN_NOT_PRESENT"):
+        p11.open()
+    insert(card.state)
+    assert signs(p11.open(login=True), card.state)
+
+
+@pytest.mark.parametrize("watching", [True, False])
+def test_row_27_a_reader_unplugged(stopped_pcscd, p11, watching):
+    pcscd, flag = stopped_pcscd.start(readers.driver()), Path("/run/pcscd/unplugged")
+    pcscd.insert(readers.FeatureCard())
+    session = p11.start().open(login=True)
+    flag.touch()
+    pcscd.process.send_signal(signal.SIGUSR1)
+    wait_until(lambda: has_card(0) is None and has_card(1) is None, "the reader to go")
+    if watching:
+        assert (event(p11), p11.slots(), p11.slots(False)) == (0, [], [0, 1])
+    flag.unlink()
+    pcscd.process.send_signal(signal.SIGUSR1)
+    wait_until(lambda: has_card(1) is not None, "the reader to return")
+    other = pcscd.insert(readers.FeatureCard(cards.issue(holder="Other", skip=9)))
+    assert p11.token().label.startswith(b"Other") and event(p11) == 0
+    with fails("SESSION_HANDLE_INVALID"):
+        session.find()
+    assert not other.pins and signs(p11.open(login=True), other.state)
+
+
+def test_row_27_slot_events(insert, pcscd, p11):
+    card = insert()
+    assert event(p11.start()) == "NO_EVENT"
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(event, p11, 0)
+        insert(index=1)
+        assert waiting.result(10) == 1
+        pcscd.remove(1)
+        assert (event(p11), event(p11)) == (1, "NO_EVENT")
+        waiting = pool.submit(event, p11, 0)
+        with pytest.raises(TimeoutError):
+            waiting.result(0.6)
+        p11.Finalize(None)
+        assert waiting.result(10) == "CRYPTOKI_NOT_INITIALIZED"
+    assert not card.apdus
+
+
+def test_row_28_pcscd_absent_and_restarted(stopped_pcscd, p11):
+    assert p11.start().slots(False) == []
+    card = stopped_pcscd.start().insert(Card())
+    session = p11.open(login=True)
+    key = session.one("01")
+    stopped_pcscd.stop()
+    stopped_pcscd.start().insert(card)
+    with fails("DEVICE_REMOVED"):
+        session.sign(key)
+    assert p11.slots(False) == [0, 1] and signs(p11.open(login=True), card.state)
+
+
+def test_a_stuck_pcscd(insert, pcscd, p11, configure):
+    configure("timeout = 1")
+    card = insert()
+    assert p11.start().slots() == [0]
+    pcscd.process.send_signal(signal.SIGSTOP)
+    assert p11.slots() == []
+    pcscd.process.send_signal(signal.SIGCONT)
+    assert signs(p11.open(login=True), card.state)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_row_32_polling_sends_nothing(insert, p11, known):
+    card = insert()
+    if not known:
+        card.on_command = lambda command, normal: refuse(0x6A82)
+    info = c.create_string_buffer(1024)
+    p11.start().code("GetTokenInfo", 0, info)
+    card.clear()
+    for _ in range(20):
+        assert (p11.slots(), event(p11)) == ([0], "NO_EVENT")
+        p11.GetSlotInfo(0, info)
+        assert p11.code("GetTokenInfo", 0, info) == ("OK" if known else "TOKEN_NOT_RECOGNIZED")
+        if known:
+            p11.open().GenerateRandom(info, 32)
+    assert not card.apdus
+
+
+def test_row_36_beside_opensc_and_with_a_login_that_expires(insert, p11):
+    card = insert()
+    session = p11.start().open(login=True)
+    for _ in range(2):
+        pkcs11_tool("-O", module=opensc(), login=True)
+        assert signs(session, card.state)
+        card.piv.verified.clear()
+        assert signs(session, card.state)
+    assert card.state.secrets[0x80].tries == 3
+
+
+def test_many_threads_on_two_cards(insert, p11):
+    states = [insert(cards.issue(skip=9 * index), index).state for index in (0, 1)]
+    p11.start()
+    kept = [p11.open(slot, login=True) for slot in (0, 1)]
+
+    def work(number):
+        session, state = p11.open(number % 2), states[number % 2]
+        done = signs(session, state) and decrypts(session, state, "9D", "03")
+        session.CloseSession()
+        return done
+
+    with ThreadPoolExecutor(8) as pool:
+        assert all(pool.map(work, range(64)))
+    assert all(session.logged_in for session in kept)
+
+
+def test_a_slow_card_stalls_nothing_else(insert, p11):
+    slow, quick = insert(), insert(cards.issue(skip=9), 1)
+    reached, touched = threading.Event(), threading.Event()
+
+    def wait_for_touch(command, normal):
+        if command.ins == AUTHENTICATE:
+            reached.set()
+            touched.wait(25)
+        return normal(command)
+
+    slow.on_command = wait_for_touch
+    session = p11.start().open(0, login=True)
+    with ThreadPoolExecutor() as pool:
+        signing = pool.submit(signs, session, slow.state)
+        assert reached.wait(10)
+        assert p11.slots() == [0, 1] and p11.token(0).label and p11.open(0).certificate("01")
+        assert signs(p11.open(1, login=True), quick.state) and not signing.done()
+        touched.set()
+        assert signing.result()
