@@ -93,17 +93,25 @@ static void before_fork(void)
     }
 }
 
-static void after_fork(void (*tell_python)(void))
+static void after_fork_in_parent(void)
 {
     if (started) {
-        tell_python();
+        PyOS_AfterFork_Parent();
         PyGILState_Release(fork_state);
     }
     pthread_mutex_unlock(&start_lock);
 }
 
-static void after_fork_in_parent(void) { after_fork(PyOS_AfterFork_Parent); }
-static void after_fork_in_child(void) { after_fork(PyOS_AfterFork_Child); }
+static void after_fork_in_child(void)
+{
+    if (started) {
+        PyOS_AfterFork_Child();
+        /* Keep the thread state. It is the only one left, and Python 3.11 aborts without one. */
+        if (fork_state == PyGILState_UNLOCKED)
+            PyEval_SaveThread();
+    }
+    pthread_mutex_unlock(&start_lock);
+}
 
 /* Isolated: the host's PATH, PYTHON* variables, locale and signals are neither read nor set. */
 static int start_own_python(void)

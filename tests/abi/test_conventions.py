@@ -219,3 +219,14 @@ def test_session_objects(session):
         session.SetAttributeValue(session.one("01"), *template(LABEL="mine"))
     with fails("TEMPLATE_INCOMPLETE"):
         session.make("CreateObject", LABEL="no class")
+
+
+def test_one_part_and_many_do_not_mix(session):
+    session.DigestInit(mechanism("SHA256"))
+    session.Digest(b"x", 1, None, c.c_ulong())
+    with fails("OPERATION_ACTIVE"):
+        session.output("DigestFinal")
+    session.DigestInit(mechanism("SHA256"))
+    session.DigestUpdate(b"x", 1)
+    with fails("OPERATION_ACTIVE"):
+        session.output("Digest", b"x", 1)

@@ -1,10 +1,14 @@
 /* Stands in for libpcsclite where pcscd cannot be made to fail in the way that a test needs.
- * FAIL_WITH is the result, and FAIL_IN is "establish" or "transmit". */
+ * FAIL_WITH is the result, and FAIL_IN is "establish" or "transmit".
+ *
+ * The readers are gone while the file "unplugged" exists. Once the file "replugged" exists,
+ * handles from before are invalid, as when pcscd has removed their reader. */
 
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 #include <winscard.h>
 
 static LONG failure(const char *place)
@@ -23,4 +27,31 @@ LONG SCardTransmit(SCARDHANDLE card, const SCARD_IO_REQUEST *send, LPCBYTE in, D
                    SCARD_IO_REQUEST *receive, LPBYTE out, LPDWORD room)
 {
     return failure("transmit") ?: REAL(SCardTransmit)(card, send, in, size, receive, out, room);
+}
+
+static SCARDHANDLE old_handle;
+
+static int exists(const char *name) { return access(name, F_OK) == 0; }
+
+LONG SCardListReaders(SCARDCONTEXT context, LPCSTR groups, LPSTR names, LPDWORD size)
+{
+    if (exists("unplugged"))
+        return SCARD_E_NO_READERS_AVAILABLE;
+    return REAL(SCardListReaders)(context, groups, names, size);
+}
+
+LONG SCardConnect(SCARDCONTEXT context, LPCSTR reader, DWORD mode, DWORD protocols,
+                  LPSCARDHANDLE card, LPDWORD protocol)
+{
+    LONG result = REAL(SCardConnect)(context, reader, mode, protocols, card, protocol);
+    if (!exists("replugged"))
+        old_handle = *card;
+    return result;
+}
+
+LONG SCardGetAttrib(SCARDHANDLE card, DWORD attribute, LPBYTE value, LPDWORD size)
+{
+    if (card == old_handle && exists("replugged"))
+        return SCARD_E_INVALID_VALUE;
+    return REAL(SCardGetAttrib)(card, attribute, value, size);
 }

@@ -1,26 +1,12 @@
 /* A pcscd driver: vpcd, with what a real reader has besides.
  *
- * SCardControl reaches the test's card as the APDU FF C2, the code, and the data.
- * The reader is unplugged while the file /run/pcscd/unplugged exists. */
+ * SCardControl reaches the test's card as the APDU FF C2, the code, and the data. */
 
 #include <dlfcn.h>
 #include <ifdhandler.h>
 #include <string.h>
-#include <unistd.h>
 
 #define VPCD(name) ((__typeof__(name) *)dlsym(dlopen(VPCD_PATH, RTLD_NOW | RTLD_DEEPBIND), #name))
-
-static int unplugged(void) { return access("/run/pcscd/unplugged", F_OK) == 0; }
-
-RESPONSECODE IFDHCreateChannelByName(DWORD lun, LPSTR name)
-{
-    return unplugged() ? IFD_NO_SUCH_DEVICE : VPCD(IFDHCreateChannelByName)(lun, name);
-}
-
-RESPONSECODE IFDHICCPresence(DWORD lun)
-{
-    return unplugged() ? IFD_COMMUNICATION_ERROR : VPCD(IFDHICCPresence)(lun);
-}
 
 RESPONSECODE IFDHControl(DWORD lun, DWORD code, PUCHAR in, DWORD size, PUCHAR out, DWORD room,
                          LPDWORD written)

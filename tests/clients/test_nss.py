@@ -11,7 +11,7 @@ from support import cards, tls
 from support.cards import SELECT_OTHER
 from support.pcscd import OtherProgram
 from support.ssh import running
-from support.tools import PIN, cli, free_port, openssl, run, wait_for_port
+from support.tools import PIN, cli, free_port, openssl, run, wait_for_port, wait_until
 
 # Answers each PIN dialog, and counts them.
 ANSWER_PROMPTS = """
@@ -75,7 +75,7 @@ def test_rows_12_and_17_firefox_asks_once(insert, home, configure, algorithm):
         for version in ("1.3", "1.2"):
             with tls.server(issuer.ca, version) as (server, clients):
                 browser.navigate(f"https://127.0.0.1:{server}/")
-                assert "welcome" in browser.page_source
+                wait_until(lambda: clients and "welcome" in browser.page_source, "the page")
             assert clients[0] == (f"TLSv{version}", cards.certificate_of(card.state, "9A"))
             with OtherProgram() as other:
                 other.send(SELECT_OTHER)

@@ -23,7 +23,14 @@ def test_p11tool(insert, algorithm):
     assert run("p11tool", "--provider", MODULE, "--list-all-certs").out.count("X.509") == 5
     for key in ("pkcs11:id=%01", "pkcs11:id=%02"):
         done = run(
-            "p11tool", "--provider", MODULE, "--login", "--test-sign", key, env={"GNUTLS_PIN": PIN}
+            "p11tool",
+            "--provider",
+            MODULE,
+            "--login",
+            "--hash=sha512",
+            "--test-sign",
+            key,
+            env={"GNUTLS_PIN": PIN},
         )
         assert done.err.count("... ok") == 3
 
@@ -71,7 +78,7 @@ def test_row_30_a_sandbox_that_sees_neither_python_nor_pcscd(insert):
         Path("data").write_bytes(b"data")
         hide = f"mount -t tmpfs none {Path(MODULE).parent} && mount -t tmpfs none /run/pcscd"
         client = system_file("pkcs11/p11-kit-client.so")
-        sign = f"pkcs11-tool --module {client} -l -p {PIN} -s -m SHA256-RSA-PKCS -d 01 -i data -o signature"
+        sign = f"pkcs11-tool --module {client} -l -p {PIN} -s -m SHA256-RSA-PKCS -d 01"
         env = {"P11_KIT_SERVER_ADDRESS": f"unix:path={socket}"}
-        run("unshare", "-m", "sh", "-c", f"{hide} && {sign}", env=env)
+        run("unshare", "-m", "sh", "-c", f"{hide} && {sign} -i data -o signature", env=env)
     check_signature(state, "9A")

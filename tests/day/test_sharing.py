@@ -4,7 +4,6 @@ import ctypes as c
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
@@ -13,9 +12,9 @@ from support import cards, readers
 from support.cards import AUTHENTICATE, SELECT, SELECT_OTHER, VERIFY, Card, refuse
 from support.checks import decrypts, signs
 from support.p11 import fails
-from support.pcscd import OtherProgram, has_card
+from support.pcscd import OtherProgram
 from support.retired import MAIN_IDS
-from support.tools import PIN, cli, opensc, pkcs11_tool, wait_until
+from support.tools import PIN, cli, opensc, pkcs11_tool, python
 
 
 def event(p11, flags=ck.CKF_DONT_BLOCK):
@@ -145,23 +144,28 @@ def test_a_card_pulled_in_mid_operation(insert, pcscd, p11):
 
 
 @pytest.mark.parametrize("watching", [True, False])
-def test_row_27_a_reader_unplugged(stopped_pcscd, p11, watching):
-    pcscd, flag = stopped_pcscd.start(readers.driver()), Path("/run/pcscd/unplugged")
-    pcscd.insert(readers.FeatureCard())
-    session = p11.start().open(login=True)
-    flag.touch()
-    pcscd.process.send_signal(signal.SIGUSR1)
-    wait_until(lambda: has_card(0) is None and has_card(1) is None, "the reader to go")
-    if watching:
-        assert (event(p11), p11.slots(), p11.slots(False)) == (0, [], [0, 1])
-    flag.unlink()
-    pcscd.process.send_signal(signal.SIGUSR1)
-    wait_until(lambda: has_card(1) is not None, "the reader to return")
-    other = pcscd.insert(readers.FeatureCard(cards.issue(holder="Other", skip=9)))
-    assert p11.token().label.startswith(b"Other") and event(p11) == 0
-    with fails("SESSION_HANDLE_INVALID"):
-        session.find()
-    assert not other.pins and signs(p11.open(login=True), other.state)
+def test_row_27_a_reader_unplugged(insert, watching):
+    """Debian's pcscd cannot drop a vpcd reader, so libpcsclite's stand-in does."""
+    card = insert()
+    script = f"""
+from ctypes import c_ulong
+from pathlib import Path
+from support.p11 import Module, fails
+p11 = Module().start()
+session = p11.open(login=True)
+event = lambda: p11.code("WaitForSlotEvent", 1, c_ulong(), None)
+Path("unplugged").touch()
+if {watching}:
+    assert (event(), p11.slots(), p11.slots(False)) == ("OK", [], [0, 1])
+Path("unplugged").rename("replugged")
+assert (event(), event(), p11.slots()) == ("OK", "NO_EVENT", [0])
+with fails("SESSION_HANDLE_INVALID"):
+    session.find()
+session = p11.open()
+assert not session.logged_in and session.login().sign(session.one("01"))
+"""
+    python(script, env=readers.failing_pcsc("nothing", 0))
+    assert card.pins == [PIN, PIN]
 
 
 def test_row_27_slot_events(insert, pcscd, p11):

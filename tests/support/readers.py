@@ -12,7 +12,8 @@ _PIN_PAD, _PROPERTIES = 0x42330006, 0x42330012
 def driver():
     # Linked against vpcd, which so supplies every function that the file does not.
     vpcd = system_file("pcsc/drivers/serial/libifdvpcd.so")
-    flags = f'-DVPCD_PATH="{vpcd}"', vpcd, f"-Wl,-rpath,{Path(vpcd).parent}"
+    Path("libifdvpcd.so.0").symlink_to(vpcd)  # its own name for itself, which Debian leaves out
+    flags = f'-DVPCD_PATH="{vpcd}"', vpcd, f"-Wl,-rpath,{Path.cwd()}"
     return compile_c(
         ROOT / "tests/c/reader_driver.c", Path("driver.so").resolve(), *_SHARED, *flags
     )

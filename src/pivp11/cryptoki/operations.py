@@ -68,14 +68,19 @@ class Operation:
         self.credential = credential
         self.consent: KeptPin | None = None
         self.signature = b""  # the one to verify
-        self.in_parts = False
+        self._in_parts: bool | None = None
         self._compute = compute
         self._hash = digest.start() if digest else None
         self._input = bytearray()
         self._result: tuple[bytes, bytes] | None = None
 
+    def proceed(self, in_parts: bool) -> None:
+        """An operation is done in one part or in many, never both."""
+        require(self._in_parts in (None, in_parts), ck.CKR_OPERATION_ACTIVE)
+        self._in_parts = in_parts
+
     def update(self, data: bytes) -> None:
-        self.in_parts = True
+        self.proceed(in_parts=True)
         self._absorb(data)
 
     def _absorb(self, data: bytes) -> None:
@@ -89,7 +94,7 @@ class Operation:
         """The result. Asked again because a buffer was too small, it spares the card."""
         if self._result is not None and self._result[0] == last:
             return self._result[1]
-        if self._result is not None and not self.in_parts:
+        if self._result is not None and not self._in_parts:
             self._input.clear()
         self._absorb(last)
         data = bytes(self._input) if self._hash is None else self._hash.finalize()

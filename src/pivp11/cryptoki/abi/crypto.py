@@ -75,12 +75,13 @@ def _output(
 
 def _single(kind: int, handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
     with _step(kind, handle) as (session, operation):
-        require(not operation.in_parts, ck.CKR_OPERATION_ACTIVE)
+        operation.proceed(in_parts=False)
         _output(session, kind, operation, read(data, size), out, room)
 
 
 def _final(kind: int, handle: int, out: Pointer, room: Pointer) -> None:
     with _step(kind, handle) as (session, operation):
+        operation.proceed(in_parts=True)
         _output(session, kind, operation, b"", out, room)
 
 
@@ -88,7 +89,7 @@ def _verify(
     in_parts: bool, handle: int, data: Pointer, size: int, signature: Pointer, length: int
 ) -> None:
     with _step(ck.CKF_VERIFY, handle) as (session, operation):
-        require(in_parts or not operation.in_parts, ck.CKR_OPERATION_ACTIVE)
+        operation.proceed(in_parts)
         operation.signature = read(signature, length)
         operation.finish(read(data, size))
         session.end(ck.CKF_VERIFY)

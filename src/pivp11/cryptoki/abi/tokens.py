@@ -59,6 +59,6 @@ def C_GetMechanismList(slot_id: int, types: Pointer, count: Pointer) -> None:
 
 def C_GetMechanismInfo(slot_id: int, code: int, info: Pointer) -> None:
     library.current().slot(slot_id).card()
-    require(code in MECHANISMS, ck.CKR_MECHANISM_INVALID)
     not_null(info)
+    require(code in MECHANISMS, ck.CKR_MECHANISM_INVALID)
     info.ulMinKeySize, info.ulMaxKeySize, info.flags = MECHANISMS[code].info()
