@@ -28,6 +28,7 @@ class Settings:
     signing_keys_only: bool = False
     keep_pin: bool = True
     reuse_pin_for_signatures: bool = False
+    prefer_cac_signature: bool = False
     opensc_names: bool = False
     hardware_serial: bool = False
     ignored_readers: tuple[str, ...] = ()

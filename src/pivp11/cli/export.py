@@ -61,7 +61,7 @@ def export(
 ) -> None:
     """Write certificates, public keys or ssh lines.
 
-    SLOT is 9A, 9C, 9D, 9E, or 82 to 95. With none, all are written.
+    SLOT is 9A, 9C, 9D, 9E, 82 to 95, or on a CAC CAC1 and up. With none, all are written.
 
     \b
       pivp11 export certificate 9D -o encryption.pem

@@ -44,7 +44,7 @@ class Card:
     def log_in(self, pin: Pin | None) -> None:
         with self._logging_in:
             require(not self.token.login.active, ck.CKR_USER_ALREADY_LOGGED_IN)
-            self.token.login.begin(pin)
+            self.token.log_in(pin)
 
     def log_out(self) -> None:
         with self._lock:

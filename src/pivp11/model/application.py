@@ -29,8 +29,10 @@ class Application(Protocol):
 
     def pin_state(self) -> PinState: ...
 
-    def verify(self, pin: Pin | None, credential: Credential | None = None) -> None:
+    def verify(self, secret: Pin | None, credential: Credential | None = None) -> None:
         """Prove the PIN, or have it typed on the PIN pad, so that `compute` can follow at once."""
+
+    def change_pin(self, old: Pin, new: Pin) -> None: ...
 
     def logout(self) -> bool:
         """False if only a reset can end the login."""

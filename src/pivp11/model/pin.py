@@ -11,7 +11,8 @@ from pivp11.errors import (
     ReaderError,
     WrongPin,
 )
-from pivp11.iso7816.apdu import Reply, Status
+from pivp11.iso7816.apdu import Channel, Command, Ins, Reply, Status
+from pivp11.iso7816.channel import PlainChannel
 
 SHORTEST, LONGEST = 6, 8
 Pin = bytes | bytearray
@@ -67,8 +68,21 @@ def check(reply: Reply, secret: str = "PIN", contactless: bool = False) -> None:
     raise CardError(f"check the {secret}", reply.status)
 
 
-def check_pad(answer: bytes) -> None:
-    """The same, for a PIN pad's answer (PC/SC part 10)."""
+def verify(
+    channel: Channel,
+    plain: PlainChannel,
+    reference: int,
+    pin: Pin | None,
+    contactless: bool = False,
+) -> None:
+    """With no PIN, the reader's PIN pad fills it in (PC/SC part 10)."""
+    if pin is not None:
+        reply = channel.exchange(Command(Ins.VERIFY, 0, reference, pad(pin)))
+        check(reply, contactless=contactless)
+        return
+    plain.finish()
+    request = bytes([0, Ins.VERIFY, 0, reference, LONGEST]) + pad(b"")
+    answer = plain.connection.verify_on_pin_pad(request, SHORTEST)
     if len(answer) < 2:
         raise ReaderError("The PIN pad failed; list its reader in the setting ignored_pin_pads.")
     status = int.from_bytes(answer[-2:])

@@ -1,15 +1,18 @@
 """The PIV application as a set of credentials and containers."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from pivp11.errors import CardError
 from pivp11.iso7816 import tlv
+from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.model import chuid, containers, pin
+from pivp11.model import ccc, chuid, containers, pin
 from pivp11.model.cache import HEAD, CardCache
+from pivp11.model.ccc import Ccc
 from pivp11.model.containers import Container
 from pivp11.model.content import Content
 from pivp11.model.credential import Credential, KeySlot, TouchRule, certified_usage
@@ -24,6 +27,7 @@ from pivp11.settings import Settings
 
 OFF_CARD_FILE = "Off-card certificates"
 _NO_EXTENSIONS = "no-extensions"
+_PLAIN_CCC = "plain-ccc"
 _SM_SUITES = {0x27, 0x2E}
 
 
@@ -92,6 +96,19 @@ class PivApplication:
             return None, None
         return tuple(version), self._ask_serial()
 
+    def capabilities(self, wanted: Callable[[Ccc], bool]) -> Ccc | None:
+        """The CCC, if it is `wanted`. Only an issuer writes it, so a no is remembered."""
+        cache = self._cache(self.card_id)
+        if cache.get(_PLAIN_CCC, self._chuid_head):
+            return None
+        with noting(self.problems, containers.CCC.label):
+            content = self.read(containers.CCC)
+            self._has[containers.CCC] = content is not None
+            if content and wanted(found := ccc.parse(content)):
+                return found
+            cache.put(_PLAIN_CCC, self._chuid_head, True)
+        return None
+
     def _ask(self, ins: int) -> bytes:
         with suppress(CardError):
             return self.edge.ask(ins) or b""
@@ -132,8 +149,11 @@ class PivApplication:
     def pin_state(self) -> PinState:
         return self.edge.pin_state(self.discovery.pin_reference)
 
-    def verify(self, pin: Pin | None, credential: Credential | None = None) -> None:
-        self.edge.verify(self.discovery.pin_reference, pin)
+    def verify(self, secret: Pin | None, credential: Credential | None = None) -> None:
+        self.edge.verify(self.discovery.pin_reference, secret)
+
+    def change_pin(self, old: Pin, new: Pin) -> None:
+        self.edge.change_secret(Ins.CHANGE_REFERENCE_DATA, self.discovery.pin_reference, old, new)
 
     def logout(self) -> bool:
         return self.edge.logout(self.discovery.pin_reference)

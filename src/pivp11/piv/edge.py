@@ -95,13 +95,15 @@ class PivEdge:
 
     def verify(self, reference: int, secret: Pin | None) -> None:
         self.ensure_selected()
-        if secret is None:
-            self.plain.finish()
-            request = bytes([0, Ins.VERIFY, 0, reference, pin.LONGEST]) + pin.pad(b"")
-            pin.check_pad(self.plain.connection.verify_on_pin_pad(request, pin.SHORTEST))
-        else:
-            reply = self.channel.exchange(Command(Ins.VERIFY, 0, reference, pin.pad(secret)))
-            pin.check(reply, contactless=self.contactless)
+        pin.verify(self.channel, self.plain, reference, secret, self.contactless)
+
+    def change_secret(
+        self, ins: int, reference: int, old: Pin, new: Pin, name: str = "PIN"
+    ) -> None:
+        """CHANGE REFERENCE DATA or RESET RETRY COUNTER. `name` is what `old` is."""
+        self.ensure_selected()
+        reply = self.channel.exchange(Command(ins, 0, reference, pin.pad(old) + pin.pad(new)))
+        pin.check(reply, name, self.contactless)
 
     def logout(self, reference: int) -> bool:
         return self.send(Command(Ins.VERIFY, _LOGOUT, reference)).ok

@@ -1,5 +1,9 @@
 """Finds the applications on a card."""
 
+from pivp11.cac import layout
+from pivp11.cac.application import CacApplication
+from pivp11.cac.edge import CacEdge
+from pivp11.errors import UnknownCard
 from pivp11.iso7816 import atr
 from pivp11.model.application import Application
 from pivp11.piv.application import PivApplication
@@ -12,9 +16,24 @@ _ANY_COMMAND = 2038 - _FRAMING  # the smallest limit among YubiKeys that take ex
 
 def discover(link: Link, settings: Settings) -> list[Application]:
     """The card's applications, the one that names the token first. Raises UnknownCard."""
-    piv = PivApplication(link.channel, settings)
+    edge = CacEdge(link.channel)
+    try:
+        piv = PivApplication(link.channel, settings)
+    except UnknownCard:
+        cac = CacApplication(edge, layout.discover(edge), settings)
+        cac.identify()
+        return [cac]
     link.channel.extended_limit = _extended_limit(link, settings, piv.properties.max_command)
-    return [piv]
+    # Selecting a CAC applet, even an absent one, can end the login. So the PIV side must say
+    # that there is one.
+    capabilities = None if piv.version else piv.capabilities(layout.names_cac_keys)
+    if capabilities is None:
+        return [piv]
+    cac = CacApplication(edge, layout.from_ccc(edge, capabilities), settings)
+    piv.data_model = "CAC with end-point PIV"
+    if capabilities.next:
+        piv.disturbed(reset=False)
+    return [piv, cac]
 
 
 def _extended_limit(link: Link, settings: Settings, announced: int) -> int:

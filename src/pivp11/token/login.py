@@ -43,12 +43,12 @@ class Login:
 
         def action() -> None:
             self._verify(self._link.applications[0], pin)
-            self.keep(pin)
+            self._keep(pin)
             self.active = self._unused = True
 
         self._link.run(action)
 
-    def keep(self, pin: Pin | None) -> None:
+    def _keep(self, pin: Pin | None) -> None:
         self._pin.wipe()
         self._pin = KeptPin(pin if self._settings.keep_pin else None)
 
@@ -102,8 +102,16 @@ class Login:
         self.state, self.failed = PinState(verified=True), False
         self._unlocked_card = True
 
-    def pin_changed(self) -> None:
+    def change(self, application: Application, old: Pin, new: Pin) -> None:
+        pins.check_length(new)
+        self.spend_try(old, lambda: application.change_pin(old, new))
+        self.pin_is_now(new)
+
+    def pin_is_now(self, pin: Pin) -> None:
         self._rejected.clear()
+        for consent in self._consents:
+            consent.wipe()
+        self._keep(pin if self.active else None)
 
     def _verify(
         self, application: Application, pin: Pin | None, credential: Credential | None = None

@@ -38,6 +38,8 @@ def survey(token: Token) -> Survey:
     with noting(problems, containers.CCC.label):
         if content := token.read(containers.CCC):
             ccc.parse(content)
+    with noting(problems, containers.SECURITY_OBJECT.label):
+        list(token.read(containers.SECURITY_OBJECT) or ())
     certified = {each.slot: each for each in credentials if each.certificate}
     on_card = [slot for slot in slots.RETIRED if slot in certified and not certified[slot].off_card]
     if wrong := history.miscount(known, on_card):

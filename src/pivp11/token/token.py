@@ -1,7 +1,7 @@
 """One insertion of one card, as a set of credentials. What has been read is not read again."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ from pivp11.model.content import Content
 from pivp11.model.credential import Credential, KeySlot, PinRule, TouchRule
 from pivp11.model.pin import Pin, PinState
 from pivp11.piv.application import PivApplication
+from pivp11.piv.slots import SIGNATURE
 from pivp11.settings import Settings
 from pivp11.token.discovery import discover
 from pivp11.token.link import Link
@@ -38,6 +39,8 @@ class Token:
         self.link.on_removal = self.login.forget
         self.main = self.link.applications[0]
         self.piv = self.main if isinstance(self.main, PivApplication) else None
+        self._cac = next(iter(self.link.applications[1:]), None)
+        self._routes: dict[KeySlot, Credential] = {}  # keys that are used through their twin
         self._homes = {slot: app for app in self.link.applications for slot in app.slots}
         self.slots = tuple(self._homes)
         self._credentials: dict[KeySlot, Credential | None] = {}
@@ -51,7 +54,7 @@ class Token:
 
     @property
     def label(self) -> str:
-        return self.main.holder or "PIV_II"
+        return self.main.holder or ("PIV_II" if self.piv else self.main.data_model)
 
     @property
     def problems(self) -> dict[str, str]:
@@ -79,13 +82,32 @@ class Token:
 
     def _load(self, slot: KeySlot) -> Credential | None:
         if slot not in self._credentials:
-            self._credentials[slot] = self.link.use(self._homes[slot]).credential(slot)
+            found = self.link.use(self._homes[slot]).credential(slot)
+            self._credentials[slot] = self._on_dual_card(found) if found and self._cac else found
         return self._credentials[slot]
+
+    def _on_dual_card(self, found: Credential) -> Credential | None:
+        """A key on both sides is shown once, under its PIV name. Only its public key tells."""
+        assert self._cac is not None
+        if found.public_key is None:
+            return found
+        if found.slot in self._cac.slots:
+            for twin in map(self._load, self.main.slots):
+                if twin and twin.public_key == found.public_key:
+                    same = twin.certificate == found.certificate
+                    return None if same else replace(found, public_key=None, usage=Usage(0))
+        elif found.slot == SIGNATURE and self.settings.prefer_cac_signature:
+            for twin in map(self.link.use(self._cac).credential, self._cac.slots):
+                if twin and twin.public_key == found.public_key:
+                    self._routes[found.slot] = twin
+                    return replace(found, pin=twin.pin)
+        return found
 
     def forget(self, slot: KeySlot) -> None:
         """Have the slot read again, because the card or the off-card store has changed."""
         self._homes[slot].forget(slot)
         self._credentials.pop(slot, None)
+        self._routes.pop(slot, None)
         self._present.clear()
 
     def _holder_of(self, container: Container) -> Application | None:
@@ -121,8 +143,17 @@ class Token:
         self.link.use(home)
         return self.login.with_pin(home, action) if container.private else action()
 
+    def log_in(self, pin: Pin | None) -> None:
+        if self._cac and (pin is None or not self.settings.keep_pin):
+            self.credentials()  # reading the other side later would end a login we cannot restore
+        self.login.begin(pin)
+
+    def change_pin(self, old: Pin, new: Pin) -> None:
+        self.on(self.main, lambda: self.login.change(self.main, old, new))
+
     def consent(self, credential: Credential, pin: Pin | None) -> KeptPin:
-        return self.login.consent(self._homes[credential.slot], pin)
+        route = self._routes.get(credential.slot, credential)
+        return self.login.consent(self._homes[route.slot], pin)
 
     def key(self, credential: Credential, consent: KeptPin | None = None) -> "CardKey":
         if credential.public_key is None:
@@ -132,6 +163,7 @@ class Token:
     def compute(
         self, credential: Credential, usage: Usage, data: bytes, consent: KeptPin | None
     ) -> bytes:
+        credential = self._routes.get(credential.slot, credential)
         home = self._homes[credential.slot]
         action = partial(home.compute, credential, usage, data)
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pivp11.errors import Error
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
 from pivp11.virtual.applet import Applet, Refusal, require
+from pivp11.virtual.cac import CacApplets
 from pivp11.virtual.piv import PivApplet
-from pivp11.virtual.state import CardState
+from pivp11.virtual.state import CardState, has_piv
 from pivp11.virtual.yubikey import YubiKeyApplet
 
 _MORE_FOLLOWS = 0x10
@@ -27,7 +28,10 @@ def parse_apdu(apdu: bytes) -> Command:
 
 
 def _applets(state: CardState) -> list[Applet]:
-    return [YubiKeyApplet(state) if state.firmware else PivApplet(state)]
+    applets: list[Applet] = [CacApplets(state)] if state.cac else []
+    if has_piv(state.profile):
+        applets.insert(0, YubiKeyApplet(state) if state.firmware else PivApplet(state))
+    return applets
 
 
 class VirtualCard:
@@ -39,7 +43,7 @@ class VirtualCard:
     def reset(self) -> None:
         for applet in self.applets:
             applet.deselect()
-        self.selected: Applet | None = self.applets[0]
+        self.selected: Applet | None = next(iter(self.applets), None)
         self._chain: Command | None = None
         self._waiting: Reply | None = None
 

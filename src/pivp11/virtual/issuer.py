@@ -11,23 +11,24 @@ from operator import xor
 from cryptography import x509
 
 from pivp11.errors import BadInput
-from pivp11.iso7816 import tlv
+from pivp11.iso7816 import simple_tlv, tlv
 from pivp11.keys.public import KeyKind, PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import chuid, containers, fascn
+from pivp11.model import ccc, chuid, containers, fascn, oids
 from pivp11.model.containers import Container
 from pivp11.model.credential import KeySlot
 from pivp11.piv import admin_key, history, slots
 from pivp11.piv.edge import wrapper_of
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
-from pivp11.virtual import authority
+from pivp11.virtual import authority, cac_issuer
 from pivp11.virtual.authority import YEAR, Authority, key_usage, today
 from pivp11.virtual.piv import PivApplet
-from pivp11.virtual.state import CardState, Secret, StoredKey
+from pivp11.virtual.signed_objects import ContentSigner, Encode
+from pivp11.virtual.state import CardState, Secret, StoredKey, has_piv
 
-PROFILES = ("piv", "yubikey")
+PROFILES = ("piv", "yubikey", *cac_issuer.PROFILES)
 HOLDER = "Test Cardholder"
-_FASCN_NAME = x509.ObjectIdentifier("2.16.840.1.101.3.6.6")
+_DOD = "9700"
 _TEST_AGENCY = "3201"  # as on NIST's test cards
 
 
@@ -73,41 +74,82 @@ class Issuer:
     new_key: Callable[[str], SoftwareKey] = SoftwareKey.generate
 
     def __post_init__(self) -> None:
+        if self.profile in cac_issuer.PROFILES and not self.algorithm.startswith("RSA"):
+            raise BadInput("A CAC has only RSA keys; choose another algorithm.")
         if self.profile != "yubikey" and self.algorithm not in PivApplet.algorithms:
             raise BadInput(f"{self.algorithm} is not a PIV algorithm; use the yubikey profile.")
-        self.ids = _new_ids(fascn.NON_FEDERAL if self.profile == "yubikey" else _TEST_AGENCY)
-        self.expiry = (today() + 5 * YEAR).date()
+        if self.retired and not has_piv(self.profile):
+            raise BadInput(f"The {self.profile} profile has no retired keys; use piv or cac.")
+        agency = _DOD if self.profile in cac_issuer.PROFILES else _TEST_AGENCY
+        self.ids = _new_ids(fascn.NON_FEDERAL if self.profile == "yubikey" else agency)
+        self.expiry = (today() + 3 * YEAR).date()
+        self.signer = ContentSigner(self.ca, self.ids, self.expiry)
 
     def issue(self) -> CardState:
         state = CardState(self.profile, CONTACT_ATR)
         state.secrets = {PIV_PIN: Secret(self.pin), PUK: Secret(b"12345678")}
+        if self.profile == "yubikey":
+            state.atr, state.firmware = YUBIKEY_ATR, bytes([5, 7, 1])
+            state.admin_algorithm = admin_key.AES192
+        if has_piv(self.profile):
+            self._issue_piv(state)
+        if self.profile in cac_issuer.PROFILES:
+            self._issue_cac(state)
+        if has_piv(self.profile):
+            put(state, containers.CCC, *(tlv.encode(*each) for each in self._ccc(state)))
+        return state
+
+    def _issue_piv(self, state: CardState) -> None:
         put_discovery(state, b"\x40\x00")
-        put(state, containers.CCC, *(tlv.encode(*each) for each in self.ccc_elements()))
-        put(state, containers.CHUID, *(tlv.encode(*each) for each in self.chuid_elements()))
         for slot in slots.MAIN:
             self.add_key(state, slot)
         for age, slot in enumerate(slots.RETIRED[: self.retired], 1):
             self.add_key(state, slot, start=today() - (3 + age) * YEAR)
-        if self.profile == "yubikey":  # Yubico's tools write no Key History
-            state.atr, state.firmware = YUBIKEY_ATR, bytes([5, 7, 1])
-            state.admin_algorithm = admin_key.AES192
-        elif self.retired:
-            put(state, containers.KEY_HISTORY, history.encode(history.KeyHistory(self.retired, 0)))
-        return state
+        if self.profile == "yubikey":  # Yubico's tools sign nothing, and write no Key History
+            put(state, containers.CHUID, self._chuid(tlv.encode), b"\x3e\0\xfe\0")
+            return
+        known = history.encode(history.KeyHistory(self.retired, 0))
+        signed = self._signed(tlv.encode, {containers.KEY_HISTORY: known} if self.retired else {})
+        for container, content in signed.items():
+            put(state, container, content)
 
-    def ccc_elements(self) -> list[tuple[int, bytes]]:
-        identifier = bytes.fromhex("A000000116FF02") + self.ids.guid[:14]
-        fixed = {0xF0: identifier, 0xF1: b"\x21", 0xF2: b"\x21", 0xF4: b"\0", 0xF5: b"\x10"}
-        return [(tag, fixed.get(tag, b"")) for tag in (*range(0xF0, 0xF8), *range(0xFA, 0xFF))]
+    def _issue_cac(self, state: CardState) -> None:
+        for number, role in enumerate(slots.MAIN[:3]):
+            if number and has_piv(self.profile):  # the two e-mail keys are on both sides
+                key = StoredKey(state.keys[slots.reference(role)].pkcs8)
+                certificate = tlv.find(state.objects[slots.CERTIFICATES[role].tag], 0x53, 0x70)
+            else:
+                key = StoredKey(self.new_key(self.algorithm).pkcs8)
+                certificate = self.certify(role, key.key.public_key)
+            cac_issuer.add_key(state, number, key, certificate)
+        cac_issuer.add_containers(state, self.holder, self._signed(simple_tlv.encode, {}))
+        cac_issuer.put_ccc(state, self._ccc(state))
 
-    def chuid_elements(self) -> list[tuple[int, bytes]]:
+    def _ccc(self, state: CardState) -> list[tuple[int, bytes]]:
+        model = cac_issuer.PROFILES.get(self.profile) or 0x10
         return [
-            (chuid.FASCN, self.ids.fascn),
-            (chuid.GUID, self.ids.guid),
-            (chuid.EXPIRY, f"{self.expiry:%Y%m%d}".encode()),
-            (chuid.SIGNATURE, b""),
-            (chuid.ERROR_CODE, b""),
+            (ccc.CARD_IDENTIFIER, bytes.fromhex("A000000116FF02") + self.ids.guid[:14]),
+            (0xF1, b"\x21"),
+            (0xF2, b"\x21"),
+            *((ccc.CARD_URL, url) for url in cac_issuer.card_urls(state) or [b""]),
+            (0xF4, b"\0"),
+            (ccc.DATA_MODEL, bytes([model])),
+            *((tag, b"") for tag in (0xF6, 0xF7, 0xFA, 0xFB, 0xFC, 0xFE)),
         ]
+
+    def _chuid(self, encode: Encode) -> bytes:
+        expiry = encode(chuid.EXPIRY, f"{self.expiry:%Y%m%d}".encode())
+        return encode(chuid.FASCN, self.ids.fascn) + encode(chuid.GUID, self.ids.guid) + expiry
+
+    def _signed(self, encode: Encode, others: dict[Container, bytes]) -> dict[Container, bytes]:
+        contents = {
+            containers.CHUID: self.signer.chuid(encode, self._chuid(encode)),
+            **self.signer.biometrics(encode),
+            containers.PRINTED: encode(0x01, self.holder.encode()) + encode(0xFE, b""),
+            **others,
+        }
+        mapped = self.signer.security_object(encode, contents, by_position=encode != tlv.encode)
+        return contents | {containers.SECURITY_OBJECT: mapped}
 
     def add_key(
         self,
@@ -132,7 +174,7 @@ class Issuer:
             bits.append("content_commitment")
         else:
             names = [
-                x509.OtherName(_FASCN_NAME, tlv.encode(0x04, self.ids.fascn)),
+                x509.OtherName(x509.ObjectIdentifier(oids.FASCN), tlv.encode(0x04, self.ids.fascn)),
                 x509.UniformResourceIdentifier(uuid.UUID(bytes=self.ids.guid).urn),
             ]
         extensions = key_usage(*bits), x509.SubjectAlternativeName(names)

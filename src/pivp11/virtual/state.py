@@ -44,10 +44,23 @@ class CardState:
     objects: dict[int, bytes] = field(default_factory=dict)  # whole GET DATA replies, by tag
     keys: dict[int, StoredKey] = field(default_factory=dict)
     secrets: dict[int, Secret] = field(default_factory=dict)
+    cac: dict[bytes, dict[int, bytes]] = field(default_factory=dict)  # by AID, then object ID
     admin_algorithm: int = 0x03
     admin_key: bytes = field(default=DEFAULT_ADMIN_KEY, repr=False)
     firmware: bytes = b""  # three bytes on a card with Yubico's extensions
     serial: int = field(default_factory=lambda: 10_000_000 + int.from_bytes(os.urandom(3)))
+
+
+def has_piv(profile: str) -> bool:
+    return not profile.startswith(("cac-", "alt"))
+
+
+def _dump_objects(objects: dict[int, bytes]) -> dict[str, str]:
+    return {f"{tag:02X}": data.hex() for tag, data in objects.items()}
+
+
+def _objects(dumped: dict[str, str], most: int) -> dict[int, bytes]:
+    return {_number(int(tag, 16), most): bytes.fromhex(data) for tag, data in dumped.items()}
 
 
 def dump(state: CardState) -> bytes:
@@ -77,7 +90,8 @@ def dump(state: CardState) -> bytes:
             }
             for reference, each in state.keys.items()
         },
-        "objects": {f"{tag:02X}": data.hex() for tag, data in state.objects.items()},
+        "objects": _dump_objects(state.objects),
+        "cac": {aid.hex().upper(): _dump_objects(each) for aid, each in state.cac.items()},
     }
     return json.dumps(document, indent=1).encode() + b"\n"
 
@@ -111,7 +125,8 @@ def _state(document: Any) -> CardState:
             )
             for reference, each in document["keys"].items()
         },
-        objects={int(tag, 16): bytes.fromhex(data) for tag, data in document["objects"].items()},
+        objects=_objects(document["objects"], 0xFFFFFF),
+        cac={bytes.fromhex(aid): _objects(each, 0xFFFF) for aid, each in document["cac"].items()},
     )
 
 

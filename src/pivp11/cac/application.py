@@ -1,0 +1,172 @@
+"""The CAC's applets as one set of credentials and containers."""
+
+from contextlib import suppress
+
+from pivp11.cac import layout as layouts
+from pivp11.cac import names
+from pivp11.cac.edge import FIRST_V1_BLOCK, CacEdge
+from pivp11.cac.layout import Layout
+from pivp11.cac.names import Location
+from pivp11.errors import CardError, Malformed
+from pivp11.iso7816.apdu import Command, Ins
+from pivp11.keys.certificate import Certificate
+from pivp11.keys.digests import SHA1
+from pivp11.keys.private import Usage
+from pivp11.keys.public import KeyKind
+from pivp11.model import chuid, containers, pin, stored_certificate
+from pivp11.model.cache import HEAD, CardCache
+from pivp11.model.containers import Container
+from pivp11.model.content import Content
+from pivp11.model.credential import Credential, KeySlot, PinRule, certified_usage
+from pivp11.model.pin import Pin, PinState
+from pivp11.model.problems import noting
+from pivp11.model.stored_certificate import CERTIFICATE_TAG
+from pivp11.settings import Settings
+
+_PIN_REFERENCE = 0x00
+
+
+class CacApplication:
+    shortest_pin = 4
+
+    def __init__(self, edge: CacEdge, layout: Layout, settings: Settings) -> None:
+        self._edge, self._layout, self._settings = edge, layout, settings
+        self._is_v1 = layout.data_model == layouts.CAC_V1
+        self.slots = tuple(layout.keys)
+        self.containers = tuple(layout.containers)
+        self.problems, self.data_model = layout.problems, layout.data_model
+        self.holder, self.serial = "", layout.card_id.hex()[-16:] or chuid.NO_SERIAL
+        self.card_id = f"cac-{layout.card_id.hex()[:64]}" if any(layout.card_id) else None
+        self._mark = b""
+        self._certificates: dict[KeySlot, Certificate | None] = {}
+
+    def identify(self) -> None:
+        """Learn which card this is. On a dual card the PIV side does that instead."""
+        self._mark = self._read_mark()
+        found = (each.certificate for each in map(self.credential, self.slots) if each)
+        first = next(found, None)
+        self.holder = first.common_name if first else ""
+        if self._layout.card_id or self._layout.pin_applet:
+            return
+        if first:  # OpenSC's rule
+            start = self._mark if self._is_v1 else first.der
+            self.serial = SHA1(start[:FIRST_V1_BLOCK]).hex()[-16:]
+        else:
+            self.serial = chuid.ids_in(Content(self._mark, simple=True)).serial
+
+    def _read_mark(self) -> bytes:
+        """Bytes that tell this card from another: the start of its first certificate."""
+        for slot in self.slots:
+            with suppress(CardError, Malformed):
+                if head := self._head(slot):
+                    return head
+        with suppress(CardError, Malformed):
+            content = self.read(containers.CHUID)
+            return content.data if content else b""
+        return b""
+
+    def _head(self, slot: KeySlot) -> bytes:
+        self._edge.select(self._layout.keys[slot])
+        if not self._is_v1:
+            return self._edge.values_head()
+        return next(self._edge.v1_blocks())
+
+    def disturbed(self, reset: bool) -> None:
+        self._edge.selected = None
+
+    def select(self) -> None:
+        """Each call selects the applet that it needs."""
+
+    def is_same_card(self) -> bool:
+        return self._read_mark() == self._mark
+
+    def _select_for_pin(self, credential: Credential | None = None) -> None:
+        keys = self._layout.keys
+        wanted = self._layout.pin_applet or (keys[credential.slot] if credential else None)
+        if wanted:
+            self._edge.select(wanted)
+        elif self._edge.selected not in keys.values() and not any(
+            map(self._edge.try_select, keys.values())
+        ):
+            self._edge.select(Location(names.TRANSITIONAL_AID))
+
+    def pin_state(self) -> PinState:
+        try:
+            self._select_for_pin()
+        except CardError:
+            return PinState()
+        reply = self._edge.channel.exchange(Command(Ins.VERIFY, 0, _PIN_REFERENCE))
+        return pin.state_in(reply, contactless=not self.slots)
+
+    def verify(self, secret: Pin | None, credential: Credential | None = None) -> None:
+        self._select_for_pin(credential)
+        pin.verify(self._edge.channel, self._edge.channel, _PIN_REFERENCE, secret)
+
+    def change_pin(self, old: Pin, new: Pin) -> None:
+        self._select_for_pin()
+        p1 = 0x01 if self._layout.pin_applet else 0x00  # as HID's Alt tokens want it
+        data = pin.pad(old) + pin.pad(new)
+        command = Command(Ins.CHANGE_REFERENCE_DATA, p1, _PIN_REFERENCE, data)
+        pin.check(self._edge.channel.exchange(command))
+
+    def logout(self) -> bool:
+        return False
+
+    def _certificate(self, slot: KeySlot) -> Certificate | None:
+        cache = CardCache(self.card_id if self._settings.cache else None)
+        if cache.has(slot.name) and (known := cache.certificate(slot.name, self._head(slot))):
+            return known
+        self._edge.select(self._layout.keys[slot])
+        if self._is_v1:
+            stored: bytes | None = b"".join(self._edge.v1_blocks())[1:]
+            return stored_certificate.parse(stored) if stored else None
+        content, values = self._edge.read_container()
+        stored = content.get(CERTIFICATE_TAG)
+        if not stored:
+            return None
+        certificate = stored_certificate.parse(stored)
+        cache.put_certificate(slot.name, values[:HEAD], certificate)
+        return certificate
+
+    def credential(self, slot: KeySlot) -> Credential | None:
+        certificate = key = None
+        with noting(self.problems, f"Key {slot.name}"):
+            if slot not in self._certificates:
+                self._certificates[slot] = self._certificate(slot)
+            certificate = self._certificates[slot]
+            if certificate and certificate.public_key.kind is KeyKind.RSA:
+                key = certificate.public_key
+        if certificate is None:
+            return None
+        usage = certified_usage(key, certificate) if key else Usage(0)
+        return Credential(slot, key, certificate, usage, PinRule.ONCE)
+
+    def forget(self, slot: KeySlot) -> None:
+        self._certificates.pop(slot, None)
+        CardCache(self.card_id).drop(slot.name)
+
+    def _select_container(self, container: Container) -> bool:
+        location = self._layout.containers.get(container)
+        if location is None:
+            return False
+        # The CHUID is its applet's default object, which some cards will not select by name.
+        is_chuid = container == containers.CHUID
+        return self._edge.try_select(location) or (
+            is_chuid and self._edge.try_select(Location(location.aid))
+        )
+
+    def has(self, container: Container) -> bool:
+        return self._select_container(container)
+
+    def read(self, container: Container) -> Content | None:
+        if not self._select_container(container):
+            return None
+        if container == containers.CHUID and not self._edge.has_buffers():
+            content = self._edge.read_binary()
+        else:
+            content = self._edge.read_container()[0]
+        return content if content.data else None
+
+    def compute(self, credential: Credential, usage: Usage, data: bytes) -> bytes:
+        self._edge.select(self._layout.keys[credential.slot])
+        return self._edge.compute(data)

@@ -1,0 +1,150 @@
+"""The GSC-IS 2.1 commands. The selected applet decides which key and data a command means."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+from pivp11.cac.names import CacIns, Location
+from pivp11.errors import CardError, LoginRequired, Malformed
+from pivp11.iso7816 import apdu, simple_tlv
+from pivp11.iso7816.apdu import SHORT, Command, Ins, Reply, Status
+from pivp11.iso7816.channel import PlainChannel
+from pivp11.model.cache import HEAD
+from pivp11.model.chuid import ERROR_CODE
+from pivp11.model.content import Content
+
+TAGS, VALUES = 1, 2
+PIECE = 240
+FIRST_V1_BLOCK = 100
+MORE_FOLLOWS = 0x80
+_MAX_SIZE = 1 << 15
+_MAX_V1_BLOCKS = 256
+_END_OF_FILE = 0x6282
+
+
+class CacEdge:
+    def __init__(self, channel: PlainChannel) -> None:
+        self.channel = channel
+        self.selected: Location | None = None  # known only within a transaction
+        self._class = 0x80
+
+    def send(
+        self, ins: int, p1: int = 0, p2: int = 0, data: bytes = b"", le: int | None = SHORT
+    ) -> Reply:
+        """A command outside ISO 7816, for which cards disagree on the class byte."""
+        command = Command(ins, p1, p2, data, le, self._class)
+        reply = self.channel.exchange(command)
+        if reply.status == Status.UNKNOWN_CLASS:
+            reply = self.channel.exchange(replace(command, cla=self._class ^ 0x80))
+            if reply.status != Status.UNKNOWN_CLASS:
+                self._class ^= 0x80
+        return reply
+
+    def try_select(self, location: Location) -> bool:
+        if self.selected == location:
+            return True
+        known, self.selected = self.selected, None
+        in_applet = known and known.aid == location.aid and location.object_id is not None
+        if not in_applet and not self.channel.exchange(apdu.select(location.aid, le=None)).ok:
+            return False
+        if location.object_id is not None:
+            command = Command(Ins.SELECT, 0x02, 0x00, location.object_id.to_bytes(2))
+            if not self.channel.exchange(command).ok:
+                return False
+        self.selected = location
+        return True
+
+    def select(self, location: Location) -> None:
+        if not self.try_select(location):
+            raise CardError(f"select applet {location.aid.hex().upper()}", Status.NOT_FOUND)
+
+    def _read_buffer(self, buffer: int, offset: int, size: int) -> bytes:
+        reply = self.send(
+            CacIns.READ_BUFFER, offset >> 8, offset & 0xFF, bytes([buffer, size]), size
+        )
+        if offset and not reply.ok and reply.status != Status.SECURITY_NOT_SATISFIED:
+            raise Malformed("its buffer is shorter than it claims")
+        data = reply.check("read a buffer")
+        if not data:
+            raise Malformed("the card reports success and gives no data")
+        return data[:size]
+
+    def _whole_buffer(self, buffer: int) -> bytes:
+        """With its length. A card may refuse to read past the end, so the length comes first."""
+        data = self._read_buffer(buffer, 0, 2)
+        end = 2 + int.from_bytes(data, "little")
+        if len(data) < 2 or end > _MAX_SIZE:
+            raise Malformed(f"its buffer's length is cut short or exceeds {_MAX_SIZE} bytes")
+        for _ in range(end // 32 + 1):  # a card that dribbles must not hold the host for minutes
+            if len(data) == end:
+                return data
+            data += self._read_buffer(buffer, len(data), min(PIECE, end - len(data)))
+        if len(data) < end:
+            raise Malformed("the card gives its buffer a few bytes at a time")
+        return data
+
+    def has_buffers(self) -> bool:
+        reply = self.send(CacIns.READ_BUFFER, 0, 0, bytes([TAGS, 2]), 2)
+        return reply.ok and len(reply.data) == 2
+
+    def values_head(self) -> bytes:
+        """The start of the V buffer, its length included; empty if it is shorter than that."""
+        reply = self.send(CacIns.READ_BUFFER, 0, 0, bytes([VALUES, HEAD]), HEAD)
+        return reply.data if reply.ok else b""
+
+    def read_container(self) -> tuple[Content, bytes]:
+        """The selected container, and its V buffer as stored."""
+        tags, values = self._whole_buffer(TAGS), self._whole_buffer(VALUES)
+        return Content(simple_tlv.join(tags[2:], values[2:]), simple=True), values
+
+    def read_binary(self) -> Content:
+        """The selected container as one run of SIMPLE-TLV, whose length nothing announces."""
+        data = b""
+        while len(data) < _MAX_SIZE:
+            reply = self.channel.exchange(
+                Command(CacIns.READ_BINARY, len(data) >> 8, len(data) & 0xFF, le=PIECE)
+            )
+            if not data and reply.status != _END_OF_FILE:
+                reply.check("read the CHUID")
+            data += reply.data
+            if whole := _up_to_last_element(data):
+                return Content(whole, simple=True)
+            if len(reply.data) < PIECE or not reply.ok:
+                return Content(data, simple=True)
+        raise Malformed(f"it exceeds {_MAX_SIZE} bytes")
+
+    def v1_blocks(self) -> Iterator[bytes]:
+        """A CACv1 certificate: CertInfo, then the certificate. Status 63xx announces xx more."""
+        self.selected = None  # only selecting the applet again starts the certificate anew
+        size = FIRST_V1_BLOCK
+        for _ in range(_MAX_V1_BLOCKS):
+            reply = self.send(CacIns.GET_CERTIFICATE, le=size)
+            size = reply.status & 0xFF if reply.status >> 8 == 0x63 else 0
+            yield reply.data if reply.status >> 8 == 0x63 else reply.check("give a certificate")
+            if not size:
+                return
+        raise Malformed("the certificate never ends")
+
+    def compute(self, block: bytes) -> bytes:
+        result = b""
+        for start in range(0, len(block), PIECE):
+            more = MORE_FOLLOWS if start + PIECE < len(block) else 0
+            reply = self.send(
+                CacIns.SIGN_DECRYPT, more, 0, block[start : start + PIECE], None if more else SHORT
+            )
+            if reply.status == Status.CONDITIONS_NOT_SATISFIED:  # libcacard's word for it
+                raise LoginRequired
+            result += reply.check("use the key")
+        if not result:
+            raise Malformed("the card reports success and gives no result")
+        return result
+
+
+def _up_to_last_element(data: bytes) -> bytes:
+    size = 0
+    with suppress(Malformed):
+        for element in simple_tlv.each(data):
+            size += len(element.raw)
+            if element.tag == ERROR_CODE:
+                return data[:size]
+    return b""

@@ -1,0 +1,114 @@
+"""Data model discovery (DoD guide, section 3): which CAC this is, and where its parts are."""
+
+from dataclasses import dataclass, field
+
+from pivp11.cac import names, properties
+from pivp11.cac.edge import CacEdge
+from pivp11.cac.names import CacIns, Location
+from pivp11.errors import Malformed, UnknownCard
+from pivp11.model import ccc, containers
+from pivp11.model.ccc import CardUrl, Ccc
+from pivp11.model.containers import Container
+from pivp11.model.credential import KeySlot
+from pivp11.model.problems import noting
+
+CAC_V1, CAC_V2, ALT_TOKEN = "CACv1", "CACv2", "Alt token"
+TRANSITIONAL = "CAC with transitional PIV"
+_DATA_MODELS = {0x02: "CAC contactless pilot", 0x10: TRANSITIONAL}
+_MAX_CCCS = 8
+_MAX_APPLETS = 32
+_APPLET_TABLE = 0x21
+
+
+@dataclass(slots=True)
+class Layout:
+    data_model: str
+    keys: dict[KeySlot, Location] = field(default_factory=dict)
+    containers: dict[Container, Location] = field(default_factory=dict)
+    card_id: bytes = b""
+    pin_applet: Location | None = None  # where VERIFY must go, if the card minds
+    problems: dict[str, str] = field(default_factory=dict)
+
+
+def names_cac_keys(capabilities: Ccc) -> bool:
+    return any(u.type == ccc.PKI_TYPE and u.aid[:5] == names.DOD_RID for u in capabilities.urls)
+
+
+def from_ccc(edge: CacEdge, first: Ccc) -> Layout:
+    layout = Layout(_DATA_MODELS.get(first.data_model or 0, CAC_V2), card_id=first.card_id)
+    urls, following = list(first.urls), first.next
+    seen: list[CardUrl] = []
+    with noting(layout.problems, containers.CCC.label):
+        while following:
+            if following in seen or len(seen) == _MAX_CCCS:
+                raise Malformed("its chain of containers loops, or is too long")
+            seen.append(following)
+            edge.select(Location(following.aid, following.object_id))
+            further = ccc.parse(edge.read_container()[0])
+            urls, following = urls + list(further.urls), further.next
+    free = iter(names.SLOTS)
+    for url in dict.fromkeys(urls):
+        location = Location(url.aid, url.object_id)
+        # The guide gives the Security Object the type of a key, so the ID decides first.
+        if url.object_id in names.CONTAINERS:
+            layout.containers[names.CONTAINERS[url.object_id]] = location
+        elif url.type == ccc.PKI_TYPE and (slot := next(free, None)):
+            layout.keys[slot] = location
+    layout.containers[containers.CCC] = Location(names.CCC_AID)
+    return layout
+
+
+def _from_applet_table(edge: CacEdge) -> Layout:
+    layout = Layout(ALT_TOKEN, pin_applet=Location(names.ALT_ACA_AID))
+    aids: tuple[bytes, ...] = ()
+    with noting(layout.problems, "Applet table"):
+        table = edge.send(CacIns.GET_ACR, _APPLET_TABLE).check("list its applets")
+        aids = properties.parse_applet_table(table)[:_MAX_APPLETS]
+    free = iter(names.SLOTS)
+    for aid in aids:
+        if len(aid) != 7 or aid[:5] != names.DOD_RID or aid[5] > 1:
+            continue
+        with noting(layout.problems, f"Applet {aid.hex().upper()}"):
+            edge.select(Location(aid))
+            listed = edge.send(CacIns.GET_PROPERTIES, 0x01).check("list its objects")
+            # An object with no key still takes a number, as in OpenSC.
+            for each, slot in zip(properties.parse_objects(listed), free, strict=False):
+                if each.has_private_key:
+                    layout.keys[slot] = Location(aid, each.id)
+    return layout
+
+
+def _by_probing(edge: CacEdge) -> Layout:
+    applets = {slot: Location(names.dod_aid(0x100 + n)) for n, slot in enumerate(names.SLOTS)}
+    layout = Layout(CAC_V1, {slot: at for slot, at in applets.items() if edge.try_select(at)})
+    if layout.keys:
+        if edge.try_select(Location(names.ACA_AID)) and edge.send(CacIns.GET_PROPERTIES, 0x01).ok:
+            layout.data_model = CAC_V2
+        elif edge.try_select(next(iter(layout.keys.values()))) and edge.has_buffers():
+            layout.data_model = ALT_TOKEN
+        for each in (names.PERSON, names.PERSONNEL):
+            layout.containers[each] = Location(names.dod_aid(each.id))
+    return layout
+
+
+def discover(edge: CacEdge) -> Layout:
+    """Raises UnknownCard."""
+    problems: dict[str, str] = {}
+    if edge.try_select(Location(names.CCC_AID)):
+        with noting(problems, containers.CCC.label):
+            return from_ccc(edge, ccc.parse(edge.read_container()[0]))
+    if edge.try_select(Location(names.ALT_ACA_AID)):
+        layout = _from_applet_table(edge)
+        if not layout.keys:
+            layout.keys = _by_probing(edge).keys
+    else:
+        layout = _by_probing(edge)
+    # Over contactless a transitional card has no CCC, and nothing but its CHUID.
+    if edge.try_select(Location(names.TRANSITIONAL_AID)):
+        layout.data_model = layout.data_model if layout.keys else TRANSITIONAL
+        for each in names.TRANSITIONAL:
+            layout.containers[each] = Location(names.TRANSITIONAL_AID, each.id)
+    if not layout.containers and not layout.keys:
+        raise UnknownCard
+    layout.problems |= problems
+    return layout

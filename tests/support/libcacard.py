@@ -1,0 +1,63 @@
+"""libcacard's CAC, which we did not write. It runs in a process of its own: it cannot restart."""
+
+import ctypes as c
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+from pivp11.keys import pem
+from pivp11.virtual import authority, vpcd
+from support import cards
+from support.pcscd import has_card
+from support.tools import PIN, ROOT, openssl, run, system_file, wait_until
+
+
+@contextmanager
+def inserted():
+    """Yields its three keys."""
+    library, ca = system_file("libcacard.so.0"), authority.Authority()
+    Path("nss").mkdir()
+    Path("pin").write_text(PIN)
+    run("certutil", "-N", "-d", "sql:nss", "-f", "pin")
+    keys = [cards.pooled_key("RSA-2048", 50 + number) for number in range(3)]
+    for number, key in enumerate(keys):
+        usage = authority.key_usage("key_encipherment" if number == 2 else "digital_signature")
+        certificate = authority.der(ca.certify(key.public_key, f"Soldier {number}", [usage]))
+        both = pem.encode("PRIVATE KEY", key.pkcs8) + pem.encode("CERTIFICATE", certificate)
+        Path("both.pem").write_bytes(both)
+        naming = "-name", f"c{number}", "-passout", "pass:x"
+        openssl("pkcs12", "-export", "-in", "both.pem", *naming, "-out", "key.p12")
+        run("pk12util", "-i", "key.p12", "-d", "sql:nss", "-k", "pin", "-W", "x")
+    command = [sys.executable, "-m", __name__, library, Path("nss").resolve()]
+    with subprocess.Popen(command, cwd=ROOT / "tests") as process:
+        try:
+            wait_until(lambda: has_card(0), "libcacard")
+            yield keys
+        finally:
+            process.kill()
+
+
+def serve(path, database):
+    library = c.CDLL(path)
+    library.vcard_emul_options.restype = library.vreader_get_reader_by_name.restype = c.c_void_p
+    options = f'db="sql:{database}" use_hw=no soft=(,Test,CAC,,c0,c1,c2)'
+    assert library.vcard_emul_init(c.c_void_p(library.vcard_emul_options(options.encode()))) == 0
+    reader = c.c_void_p(library.vreader_get_reader_by_name(b"Test"))
+
+    def call(function, *arguments):
+        out, size = c.create_string_buffer(4096), c.c_int(4096)
+        function(reader, *arguments, out, c.byref(size))
+        return out.raw[: size.value]
+
+    def power_on():
+        return call(library.vreader_power_on)
+
+    def transmit(apdu):
+        return call(library.vreader_xfr_bytes, apdu, len(apdu))
+
+    vpcd.serve(vpcd.connect(), power_on(), transmit, power_on)
+
+
+if __name__ == "__main__":
+    serve(*sys.argv[1:])
