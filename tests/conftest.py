@@ -7,6 +7,7 @@ pytest.register_assert_rewrite("support")
 
 from pivp11.virtual import state as card_state  # noqa: E402
 from support import cards, sandbox, tools  # noqa: E402
+from support.http import web_server  # noqa: E402
 from support.p11 import Module  # noqa: E402
 from support.pcscd import Pcscd  # noqa: E402
 
@@ -104,3 +105,9 @@ def p11():
 @pytest.fixture(scope="session")
 def c_host(tmp_path_factory):
     return tools.compile_c(tools.ROOT / "tests/c/host.c", tmp_path_factory.mktemp("c") / "host")
+
+
+@pytest.fixture
+def web():
+    with web_server() as server:
+        yield server

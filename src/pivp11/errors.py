@@ -21,6 +21,13 @@ class Unsupported(Error):
     """The card or the key cannot do this."""
 
 
+class NetworkError(Error):
+    def __init__(self, url: str, cause: str) -> None:
+        super().__init__(
+            f"{url[:200]} could not be fetched ({cause}); it may answer only inside its agency."
+        )
+
+
 class BadPadding(Error):
     def __init__(self) -> None:
         super().__init__("The data was not encrypted to this key, or is damaged.")

@@ -28,6 +28,8 @@ def load_settings() -> Settings:
     loaded = settings.load("pivp11")
     for problem in loaded.problems:
         log.notice(problem)
+    # A command holds the PIN for the one job that it was typed for, and then ends.
+    loaded.keep_pin = loaded.reuse_pin_for_signatures = True
     return loaded
 
 

@@ -13,6 +13,7 @@ from pivp11.text import printable
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Write the report as JSON.")
 force_option = click.option("--force", is_flag=True, help="Replace what is there without asking.")
+offline_option = click.option("--offline", is_flag=True, help="Never use the network.")
 
 
 def say(text: str = "", *, err: bool = False) -> None:

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import click
 
 from pivp11 import environment, files, text
 from pivp11.errors import BadInput
+from pivp11.keys import formats
 
 Handler = Callable[..., None]
 _MAX_FILE = 4096
@@ -19,8 +21,10 @@ def secret_file_option(name: str, what: str) -> Callable[[Handler], Handler]:
 
 
 pin_file_option = secret_file_option("--pin-file", "the PIN")
+password_file_option = secret_file_option("--password-file", "a key file's password")
 
 
+@cache  # a pipe can be read only once
 def from_file(path: Path) -> bytes:
     try:
         content = text.decode(files.read(path, _MAX_FILE, pipes=True))
@@ -45,6 +49,15 @@ def ask(what: str, path: Path | None, option: str, *, twice: bool = False) -> by
     prompt = what[0].upper() + what[1:]
     answer: str = click.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True)
     return answer.encode(errors="surrogateescape")
+
+
+def read_key_file(path: Path, password_file: Path | None) -> formats.KeyFile:
+    what = f"password of {text.printable(str(path))}"
+    return formats.read_key(path, lambda: ask(what, password_file, "--password-file"))
+
+
+def has_pin(path: Path | None) -> bool:
+    return bool(path or environment.get("PIVP11_PIN"))
 
 
 def given_pin(path: Path | None) -> bytes | None:

@@ -7,7 +7,7 @@ import os
 import sys
 from _thread import allocate_lock
 
-from pivp11 import log
+from pivp11 import deadline, log
 from pivp11.errors import (
     AccessDenied,
     CardBusy,
@@ -17,7 +17,7 @@ from pivp11.errors import (
     ReaderError,
     UnknownCard,
 )
-from pivp11.iso7816 import deadline, part10
+from pivp11.iso7816 import part10
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

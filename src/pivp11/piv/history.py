@@ -69,6 +69,11 @@ def miscount(history: KeyHistory | None, filled: Collection[KeySlot]) -> str | N
     return f"{said}, but the retired slots with a certificate are: {found}"
 
 
+def looks_like_file(data: bytes) -> bool:
+    """By the key reference in its first entry, where a certificate has its version."""
+    return data[:1] == b"\x30" and b"\x04\x01" in data[4:12]
+
+
 def parse_file(data: bytes) -> dict[KeySlot, Certificate]:
     if not data or data[0] != 0x30 or tlv.header(data)[2] != len(data):
         raise Malformed("the file is not one DER sequence")

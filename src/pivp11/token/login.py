@@ -82,12 +82,15 @@ class Login:
             with suppress(ReaderError):  # a card that is gone is logged out
                 self._link.run(action)
 
+    def check_available(self) -> None:
+        if self.state.unavailable:
+            raise ContactRequired
+
     def spend_try(self, pin: Pin | None, send: Callable[[], None]) -> None:
         """Every command that presents the PIN goes through here."""
         if pin is not None:
             pins.check_length(pin, self._link.applications[0].shortest_pin)
-        if self.state.unavailable:
-            raise ContactRequired
+        self.check_available()
         if pin is not None and pin in self._rejected:
             raise PinBlocked if self.state.tries_left == 0 else WrongPin(self.state.tries_left)
         try:

@@ -103,7 +103,14 @@ class Token:
                     return replace(found, pin=twin.pin)
         return found
 
-    def forget(self, slot: KeySlot) -> None:
+    def require_piv(self) -> PivApplication:
+        if self.piv is None:
+            raise Unsupported(
+                f"This needs a PIV application, and a {self.main.data_model} has none."
+            )
+        return self.piv
+
+    def reload(self, slot: KeySlot) -> None:
         """Have the slot read again, because the card or the off-card store has changed."""
         self._homes[slot].forget(slot)
         self._credentials.pop(slot, None)
@@ -203,4 +210,4 @@ class CardKey:
         return self.token.compute(self.credential, usage, data, self.consent)
 
     def mismatched(self) -> None:
-        self.token.forget(self.credential.slot)
+        self.token.reload(self.credential.slot)

@@ -1,0 +1,1 @@
+"""Opening S/MIME mail, one message or a whole archive."""

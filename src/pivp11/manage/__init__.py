@@ -1,0 +1,1 @@
+"""Changing a card, and the store of its off-card certificates."""
