@@ -8,13 +8,17 @@ TEST_PACKAGES = $(RUN_PACKAGES) git iproute2 vsmartcard-vpcd opensc openssl \
 	openssh-client openssh-server default-jdk-headless firefox-esr libcacard0 yubico-piv-tool
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/*)
 
-.PHONY: demo test lint run-packages test-packages clean
+.PHONY: demo test bench lint run-packages test-packages clean
 
 demo: .venv/installed
 	@$(BIN)/pivp11 demo
 
 test: .venv/installed-dev | test-packages
 	$(BIN)/pytest -n auto $(TESTS)
+
+bench: .venv/installed-dev | test-packages
+	$(BIN)/python benchmarks/module.py
+	$(BIN)/python benchmarks/mail.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -52,7 +52,7 @@ static CK_SESSION_HANDLE log_in(void)
     return session;
 }
 
-static void sign(CK_SESSION_HANDLE session)
+static CK_OBJECT_HANDLE sign(CK_SESSION_HANDLE session)
 {
     CK_BYTE id = 1, signature[512];
     CK_ULONG count, size = sizeof signature;
@@ -66,6 +66,7 @@ static void sign(CK_SESSION_HANDLE session)
     OK(C_Sign(session, (CK_BYTE_PTR) "data", 4, signature, &size));
     OK(C_VerifyInit(session, &how, keys[1]));
     OK(C_Verify(session, (CK_BYTE_PTR) "data", 4, signature, size));
+    return keys[0];
 }
 
 static void *keep_signing(void *unused)
@@ -199,12 +200,41 @@ static void count_slots(void)
     printf("%lu\n", count);
 }
 
+static double resident_megabytes(void)
+{
+    long pages;
+    FILE *status = fopen("/proc/self/statm", "r");
+    assert(fscanf(status, "%*d %ld", &pages) == 1);
+    fclose(status);
+    return pages * sysconf(_SC_PAGESIZE) / 1e6;
+}
+
+static double at_start;
+
+/* For the benchmark: megabytes added, and microseconds for one attribute. */
+static void costs(void)
+{
+    CK_SESSION_HANDLE session = log_in();
+    CK_OBJECT_HANDLE key = sign(session);
+    double added = resident_megabytes() - at_start;
+    CK_BYTE modulus[256];
+    CK_ATTRIBUTE asked = {CKA_MODULUS, modulus, sizeof modulus};
+    struct timespec from, to;
+    clock_gettime(CLOCK_MONOTONIC, &from);
+    for (int i = 0; i < 10000; i++)
+        OK(C_GetAttributeValue(session, key, &asked, 1));
+    clock_gettime(CLOCK_MONOTONIC, &to);
+    printf("%f %f\n", added, (to.tv_sec - from.tv_sec) * 100 + (to.tv_nsec - from.tv_nsec) / 1e7);
+}
+
 #define SCENARIO(name) if (strcmp(arguments[2], #name) == 0) return name(), 0
 
 int main(int count, char **arguments)
 {
     path = arguments[1];
+    at_start = resident_megabytes();
     load();
+    SCENARIO(costs);
     SCENARIO(forks);
     SCENARIO(fork_during_start);
     SCENARIO(reload);

@@ -12,7 +12,17 @@ from pivp11.errors import Error, Malformed
 from pivp11.text import printable
 
 # Each lives in the file of its name, which is imported only when it is run.
-_COMMANDS = ("demo", "status", "export", "doctor", "setup", "decrypt", "history", "virtual")
+_COMMANDS = (
+    "demo",
+    "status",
+    "export",
+    "doctor",
+    "setup",
+    "decrypt",
+    "history",
+    "cache",
+    "virtual",
+)
 
 
 class _Commands(click.Group):

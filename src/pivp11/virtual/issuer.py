@@ -70,6 +70,7 @@ class Issuer:
     pin: bytes = field(default=b"123456", repr=False)
     algorithm: str = "RSA-2048"
     retired: int = 0
+    extensions: tuple[x509.ExtensionType, ...] = ()  # added to each certificate
     ca: Authority = field(default_factory=Authority)
     new_key: Callable[[str], SoftwareKey] = SoftwareKey.generate
 
@@ -177,7 +178,7 @@ class Issuer:
                 x509.OtherName(x509.ObjectIdentifier(oids.FASCN), tlv.encode(0x04, self.ids.fascn)),
                 x509.UniformResourceIdentifier(uuid.UUID(bytes=self.ids.guid).urn),
             ]
-        extensions = key_usage(*bits), x509.SubjectAlternativeName(names)
+        extensions = key_usage(*bits), x509.SubjectAlternativeName(names), *self.extensions
         return authority.der(self.ca.certify(key, self.holder, extensions, start))
 
 
