@@ -34,6 +34,8 @@ class CacApplication:
         self._is_v1 = layout.data_model == layouts.CAC_V1
         self.slots = tuple(layout.keys)
         self.containers = tuple(layout.containers)
+        # A transitional card's Security Object may map the certificates, under their PIV IDs.
+        self._by_id = {at.object_id: at for at in layout.keys.values()}
         self.problems, self.data_model = layout.problems, layout.data_model
         self.holder, self.serial = "", layout.card_id.hex()[-16:] or chuid.NO_SERIAL
         self.card_id = f"cac-{layout.card_id.hex()[:64]}" if any(layout.card_id) else None
@@ -146,7 +148,7 @@ class CacApplication:
         CardCache(self.card_id).drop(slot.name)
 
     def _select_container(self, container: Container) -> bool:
-        location = self._layout.containers.get(container)
+        location = self._layout.containers.get(container) or self._by_id.get(container.id)
         if location is None:
             return False
         # The CHUID is its applet's default object, which some cards will not select by name.

@@ -1,5 +1,6 @@
 """pivp11 export"""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -7,10 +8,13 @@ import click
 from cryptography.hazmat.primitives import serialization
 
 from pivp11.cli.card import open_card, reader_option, slot_named
-from pivp11.cli.output import force_option, write_result
+from pivp11.cli.login import unlocker
+from pivp11.cli.output import force_option, say, write_result
+from pivp11.cli.secrets import pin_file_option
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import pem
 from pivp11.keys.private import Usage
+from pivp11.model import cbeff, containers
 from pivp11.model.credential import Credential
 
 Format = Callable[[Credential, bool], bytes | None]
@@ -44,12 +48,25 @@ _FORMATS: dict[str, tuple[Format, str]] = {
 }
 
 
+def _face(reader: str | None, pin_file: Path | None, output: Path | None, force: bool) -> None:
+    with open_card(reader) as card:
+        unlocker(card.token, pin_file)()
+        content = card.token.read(containers.FACE)
+    if content is None:
+        raise BadInput("The card has no facial image.")
+    image, suffix = cbeff.facial_image(cbeff.parse(content).record)
+    write_result(image, output, force, mode=0o600)
+    if not output or output.suffix.lower() != f".{suffix}":
+        say(f"The image is a .{suffix} file.", err=True)
+
+
 @click.command()
-@click.argument("what", type=click.Choice(list(_FORMATS)))
+@click.argument("what", type=click.Choice([*_FORMATS, "face"]))
 @click.argument("slots", metavar="[SLOT]...", nargs=-1)
 @click.option("--der", is_flag=True, help="Write DER instead of PEM. Takes one SLOT.")
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
 @force_option
+@pin_file_option
 @reader_option
 def export(
     what: str,
@@ -57,16 +74,23 @@ def export(
     der: bool,
     output: Path | None,
     force: bool,
+    pin_file: Path | None,
     reader: str | None,
 ) -> None:
-    """Write certificates, public keys or ssh lines.
+    """Write certificates, public keys, ssh lines or the facial image.
 
     SLOT is 9A, 9C, 9D, 9E, 82 to 95, or on a CAC CAC1 and up. With none, all are written.
 
     \b
       pivp11 export certificate 9D -o encryption.pem
       pivp11 export ssh 9A >> authorized_keys
+      pivp11 export face -o photo.jpg
     """
+    if what == "face":
+        if slots or der or (output is None and sys.stdout.isatty()):
+            raise click.UsageError("The facial image takes no SLOT or --der, and needs -o FILE.")
+        _face(reader, pin_file, output, force)
+        return
     if der and (len(slots) != 1 or what == "ssh"):
         raise click.UsageError("--der takes one certificate or public key; name its SLOT.")
     render, noun = _FORMATS[what]

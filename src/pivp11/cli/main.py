@@ -20,6 +20,8 @@ _COMMANDS = (
     "setup",
     "decrypt",
     "history",
+    "verify",
+    "cache",
     "cache",
     "virtual",
 )

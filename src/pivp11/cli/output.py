@@ -34,13 +34,17 @@ def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> None:
         click.secho(line, bold=bool(header and not index) or None)
 
 
+def refuse_to_replace(path: Path | None, force: bool) -> None:
+    if path is not None and path.is_file() and not force:
+        raise BadInput(f"{path} exists; choose another name, or add --force.")
+
+
 def write_result(data: bytes, path: Path | None, force: bool, mode: int = 0o644) -> None:
     """To the file, or with none to standard output."""
     if path is None or str(path) == "-":
         click.echo(data, nl=False)
     elif path.exists() and not path.is_file():  # a pipe or a device
         path.write_bytes(data)
-    elif path.exists() and not force:
-        raise BadInput(f"{path} exists; choose another name, or add --force.")
     else:
+        refuse_to_replace(path, force)
         files.write(path, data, mode=mode)

@@ -1,5 +1,6 @@
 """pivp11 status"""
 
+from dataclasses import asdict
 from datetime import date
 from typing import Any
 from uuid import UUID
@@ -8,6 +9,7 @@ import click
 
 from pivp11.cli.card import OpenCard, open_card, reader_option
 from pivp11.cli.output import json_option, say, say_json, table
+from pivp11.model import agencies
 from pivp11.model.credential import Credential
 from pivp11.token.survey import survey
 
@@ -50,6 +52,8 @@ def _describe(card: OpenCard) -> dict[str, Any]:
         "firmware": version and ".".join(map(str, version)),
         "expires": str(found.chuid.expiry) if found.chuid and found.chuid.expiry else None,
         "fascn": found.fascn and str(found.fascn),
+        "fascn_fields": found.fascn and asdict(found.fascn),
+        "agency": found.fascn and agencies.name_of(found.fascn.agency),
         "card_uuid": _uuid(found.chuid.ids.guid if found.chuid else None),
         "holder_uuid": _uuid(found.chuid.holder_uuid if found.chuid else None),
         "pin": {"tries_left": state.tries_left, "verified": state.verified},
@@ -78,6 +82,16 @@ def _key_row(key: dict[str, Any]) -> list[object]:
     ]
 
 
+def _issuer(report: dict[str, Any]) -> str | None:
+    fields = report["fascn_fields"]
+    if fields is None:
+        return None
+    name = f" ({report['agency']})" if report["agency"] else ""
+    return "agency {agency}{name}, system {system}, credential {credential}".format(
+        name=name, **fields
+    )
+
+
 def _tries(pin: dict[str, Any]) -> object:
     if pin["verified"]:
         return "not shown while another program is logged in"
@@ -102,6 +116,7 @@ def status(reader: str | None, as_json: bool) -> None:
         "Serial": report["serial"],
         "Expires": _expiry(report["expires"]),
         "FASC-N": report["fascn"],
+        "Issued by": _issuer(report),
         "Card UUID": report["card_uuid"],
         "Holder UUID": report["holder_uuid"],
         "PIN tries": _tries(report["pin"]),

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import click
 
-from pivp11.cli.output import force_option, say, write_result
+from pivp11.cli.output import force_option, refuse_to_replace, say, write_result
 from pivp11.cli.secrets import given_pin, pin_file_option
 from pivp11.errors import BadInput, ReaderError
+from pivp11.keys import pem
 from pivp11.keys.software import ALGORITHMS
 from pivp11.piv.slots import RETIRED_COUNT
-from pivp11.virtual import state, vpcd
+from pivp11.virtual import authority, state, vpcd
 from pivp11.virtual.card_file import CardFile
 from pivp11.virtual.issuer import HOLDER, PROFILES, Issuer
 
@@ -30,6 +31,9 @@ def virtual() -> None:
 )
 @click.option("--retired", type=click.IntRange(0, RETIRED_COUNT), default=0, help="Retired keys.")
 @click.option("--holder", default=HOLDER, show_default=True, help="The name in its certificates.")
+@click.option(
+    "--ca", type=click.Path(path_type=Path), help="Write its root and a CRL to this file."
+)
 @pin_file_option
 @force_option
 def create(
@@ -38,6 +42,7 @@ def create(
     algorithm: str,
     retired: int,
     holder: str,
+    ca: Path | None,
     pin_file: Path | None,
     force: bool,
 ) -> None:
@@ -51,7 +56,12 @@ def create(
     if not holder.isprintable() or not 0 < len(holder.encode()) <= _MAX_NAME:
         raise click.BadParameter(f"must be text of 1 to {_MAX_NAME} bytes.", param_hint="--holder")
     issuer = Issuer(profile, holder, pin or b"123456", algorithm, retired)
+    for path in (file, ca):
+        refuse_to_replace(path, force)
     write_result(state.dump(issuer.issue()), file, force, mode=0o600)
+    if ca:
+        root = pem.encode("CERTIFICATE", authority.der(issuer.ca.root))
+        write_result(root + pem.encode("X509 CRL", issuer.ca.crl()), ca, force)
     say(f"Made {file}{'' if pin else ', with PIN 123456'}. {state.WARNING}", err=True)
     say(f"To use it, set PIVP11_VIRTUAL_CARD={file.resolve()}", err=True)
 

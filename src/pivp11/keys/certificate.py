@@ -30,6 +30,10 @@ class Certificate:
         return int.from_bytes(tlv.find(self.serial, 0x02), signed=True)
 
     @property
+    def key_bits(self) -> bytes:
+        return tlv.find(self.spki, 0x30, 0x03)[1:]
+
+    @property
     def public_key(self) -> PublicKey:
         return parse_spki(self.spki)
 
@@ -49,7 +53,8 @@ def parse(der: bytes) -> Certificate:
         # As received: asn1crypto would encode an unusual field again, and no longer match.
         parts = [part.raw for part in tlv.each(tlv.find(der, 0x30, 0x30))]
         serial, _, issuer, validity, subject, spki = parts[parts[0][0] == _VERSION_TAG :][:6]
-        tlv.find(serial, 0x02)
+        tlv.find(serial, 0x02)  # these two raise here, so that the properties cannot
+        tlv.find(spki, 0x30, 0x03)
         extensions = _extensions(x509.Certificate.load(der))
         dates = x509.Validity.load(validity)
         usage = extensions.get("key_usage")

@@ -7,7 +7,6 @@ from typing import Protocol
 from asn1crypto import x509
 
 from pivp11.errors import Malformed
-from pivp11.iso7816 import tlv
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.der import reading
 from pivp11.keys.digests import SHA1
@@ -28,7 +27,7 @@ class MailKey(Protocol):
 
 def _key_ids(certificate: Certificate) -> set[bytes]:
     # For a certificate without one, clients make an identifier in one of these two ways.
-    made = {SHA1(tlv.find(certificate.spki, 0x30, 0x03)[1:]), SHA1(certificate.spki)}
+    made = {SHA1(certificate.key_bits), SHA1(certificate.spki)}
     return made | {certificate.key_id} - {b""}
 
 

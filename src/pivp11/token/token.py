@@ -117,8 +117,8 @@ class Token:
         self._routes.pop(slot, None)
         self._present.clear()
 
-    def _holder_of(self, container: Container) -> Application | None:
-        return next((app for app in self.link.applications if container in app.containers), None)
+    def _holder_of(self, container: Container) -> Application:
+        return next((a for a in self.link.applications if container in a.containers), self.main)
 
     @property
     def possible_containers(self) -> list[Container]:
@@ -135,15 +135,11 @@ class Token:
     def _has(self, container: Container) -> bool:
         if container not in self._present:
             home = self._holder_of(container)
-            self._present[container] = home is not None and self._guarded(
-                home, container, partial(home.has, container)
-            )
+            self._present[container] = self._guarded(home, container, partial(home.has, container))
         return self._present[container]
 
     def read(self, container: Container) -> Content | None:
         home = self._holder_of(container)
-        if home is None:
-            return None
         return self.link.run(lambda: self._guarded(home, container, partial(home.read, container)))
 
     def _guarded(self, home: Application, container: Container, action: Callable[[], T]) -> T:

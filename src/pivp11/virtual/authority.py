@@ -57,6 +57,15 @@ class Authority:
             years=50,
         )
 
+    def crl(self, revoked: Iterable[int] = ()) -> bytes:
+        """A DER list of these serial numbers, good for as long as a card."""
+        start = today().replace(tzinfo=None) - timedelta(days=1)
+        entries = [x509.RevokedCertificateBuilder(serial, start).build() for serial in revoked]
+        builder = x509.CertificateRevocationListBuilder(
+            self.name, start, start + 4 * YEAR, [], entries
+        )
+        return builder.sign(self.key, hashes.SHA256()).public_bytes(serialization.Encoding.DER)
+
     def certify(
         self,
         key: PublicKey | bytes,

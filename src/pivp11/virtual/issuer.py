@@ -84,7 +84,7 @@ class Issuer:
         agency = _DOD if self.profile in cac_issuer.PROFILES else _TEST_AGENCY
         self.ids = _new_ids(fascn.NON_FEDERAL if self.profile == "yubikey" else agency)
         self.expiry = (today() + 3 * YEAR).date()
-        self.signer = ContentSigner(self.ca, self.ids, self.expiry)
+        self.signer = ContentSigner(self.ca, self.ids, self.expiry, self.extensions)
 
     def issue(self) -> CardState:
         state = CardState(self.profile, CONTACT_ATR)

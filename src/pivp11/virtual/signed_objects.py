@@ -1,7 +1,7 @@
 """The issuer-signed containers of a virtual card: CHUID, biometrics and Security Object."""
 
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 
 from asn1crypto import cms, core
@@ -48,17 +48,28 @@ def _timestamp(day: date) -> bytes:
 
 
 class ContentSigner:
-    def __init__(self, ca: Authority, ids: chuid.CardIds, expiry: date) -> None:
+    def __init__(
+        self,
+        ca: Authority,
+        ids: chuid.CardIds,
+        expiry: date,
+        extensions: Iterable[x509.ExtensionType] = (),
+    ) -> None:
         self.key, self._ids, self._expiry = SoftwareKey.generate("P-256"), ids, expiry
         purpose = oids.PIV_CONTENT_SIGNING if ids.is_federal else oids.PIVI_CONTENT_SIGNING
         uses = (
             key_usage("digital_signature"),
             x509.ExtendedKeyUsage([x509.ObjectIdentifier(purpose)]),
         )
-        self.der = authority.der(
-            ca.certify(self.key.public_key, "pivp11 Test Content Signer", uses, years=6)
+        certificate = authority.der(
+            ca.certify(
+                self.key.public_key, "pivp11 Test Content Signer", (*uses, *extensions), years=6
+            )
         )
-        self._certificate = asn1_x509.Certificate.load(self.der)
+        self.use(certificate)
+
+    def use(self, certificate: bytes) -> None:
+        self.der, self._certificate = certificate, asn1_x509.Certificate.load(certificate)
 
     def sign(self, data: bytes) -> bytes:
         return operations.der_signature(operations.sign(self.key, SHA256(data)))

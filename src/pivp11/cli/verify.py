@@ -1,0 +1,110 @@
+"""pivp11 verify"""
+
+import sys
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+
+import click
+from asn1crypto import crl
+
+from pivp11 import files
+from pivp11.cli import secrets
+from pivp11.cli.card import open_card, reader_option
+from pivp11.cli.login import unlocker
+from pivp11.cli.output import json_option, offline_option, say, say_json, table
+from pivp11.errors import BadInput, Malformed
+from pivp11.keys import formats
+from pivp11.keys.der import reading
+from pivp11.verify.card import examine
+from pivp11.verify.results import Checks, Result
+from pivp11.verify.trust import Trust
+
+_EXIT_STATUS = {"valid": 0, "invalid": 1, "could not tell": 3}
+
+
+def _files_option(name: str, what: str) -> Callable[[secrets.Handler], secrets.Handler]:
+    text = f"{what}, in PEM, DER or PKCS#7. Can be repeated."
+    return click.option(name, multiple=True, type=click.Path(path_type=Path), help=text)
+
+
+def _read_crls(path: Path) -> list[bytes]:
+    try:
+        found = formats.members(files.read(path, formats.MAX_CRL_FILE, pipes=True), "CRL", "crls")
+        with reading("the CRL"):
+            found = [der for der in found if crl.CertificateList.load(der).issuer.hashable]
+    except Malformed:
+        found = []
+    if not found:
+        raise BadInput(f"{path} holds no CRL; give PEM, DER or PKCS#7.")
+    return found
+
+
+def _moment(_: click.Context, __: click.Parameter, value: str | None) -> datetime | None:
+    if value is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(value)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)
+    except (ValueError, OverflowError):
+        raise click.BadParameter("write it as 2024-05-31, or 2024-05-31T12:00Z.") from None
+
+
+def conclusion(checks: Checks) -> str:
+    if checks.verdict == "could not tell":
+        return "Could not tell whether the card is valid: nothing failed, but checks are missing."
+    if checks.verdict == "invalid":
+        failed = [each.name for each in checks if each.result is Result.FAILED]
+        return f"The card is NOT valid. Failed: {', '.join(failed)}."
+    passed = sum(each.result is Result.PASSED for each in checks)
+    skipped = sum(each.result is Result.NOT_CHECKED for each in checks)
+    return f"The card is valid: {passed} checks passed; {skipped} did not apply or need the PIN."
+
+
+@click.command()
+@_files_option("--trust", "Trusted root certificates")
+@_files_option("--chain", "Intermediate certificates")
+@_files_option("--crl", "Revocation lists")
+@click.option("--at", metavar="DATE", callback=_moment, help="Check as of this time, in UTC.")
+@offline_option
+@click.option("--no-revocation", is_flag=True, help="Do not check for revocation.")
+@click.option("--ask-pin", is_flag=True, help="Ask for the PIN, to check what needs it.")
+@secrets.pin_file_option
+@reader_option
+@json_option
+def verify(
+    trust: tuple[Path, ...],
+    chain: tuple[Path, ...],
+    crl: tuple[Path, ...],
+    at: datetime | None,
+    offline: bool,
+    no_revocation: bool,
+    ask_pin: bool,
+    pin_file: Path | None,
+    reader: str | None,
+    as_json: bool,
+) -> None:
+    """Check that the card is genuine, intact and still valid.
+
+    Biometrics, Printed Information and key 9A are checked only with the PIN. Exit status: 0 if
+    all that was asked for passed, 1 if anything failed, 3 if it could not tell.
+
+    \b
+      pivp11 verify --trust agency-root.crt --ask-pin
+    """
+    roots, others = (
+        [c for path in each for c in formats.read_certificates(path)] for each in (trust, chain)
+    )
+    lists = [der for path in crl for der in _read_crls(path)]
+    with open_card(reader) as card:
+        if ask_pin or secrets.has_pin(pin_file):
+            unlocker(card.token, pin_file)()
+        checks = examine(card.token, Trust(roots, others, lists, at, offline, not no_revocation))
+    if as_json:
+        listed = [{"check": c.name, "result": c.result.value, "reason": c.reason} for c in checks]
+        say_json({"verdict": checks.verdict, "checks": listed})
+    else:
+        table((each.result.value, each.name, each.reason) for each in checks)
+        say()
+        say(conclusion(checks))
+    sys.exit(_EXIT_STATUS[checks.verdict])

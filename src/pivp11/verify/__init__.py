@@ -1,0 +1,1 @@
+"""Is this card genuine, intact and still valid?"""

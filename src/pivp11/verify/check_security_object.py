@@ -1,0 +1,54 @@
+"""The Security Object: its signature, and the hash of each container that it maps."""
+
+from pivp11.model import containers, oids, security_object
+from pivp11.model.containers import Container
+from pivp11.model.content import Content
+from pivp11.piv import slots
+from pivp11.verify import signed_data
+from pivp11.verify.results import Failed, Undecided, require
+from pivp11.verify.subject import Subject
+
+_BY_ID = {each.id: each for each in (*containers.PIV, *slots.CERTIFICATES.values())}
+_KINDS = (oids.SECURITY_OBJECT_CONTENT, oids.ICAO_SECURITY_OBJECT_CONTENT)
+# They carry no signature of their own, so only this object can vouch for them.
+_UNSIGNED = (containers.PRINTED, containers.KEY_HISTORY)
+
+
+def _hashed_forms(content: Content) -> list[bytes]:
+    # The DoD guide does not say whether a CAC's hash covers its T buffer.
+    return [content.data, *([b"".join(each.value for each in content)] if content.simple else [])]
+
+
+def _check_unmapped(subject: Subject, container: Container) -> None:
+    if subject.token.containers([container]):
+        reason = "the Security Object does not cover it, so nothing shows that it is the issuer's"
+        subject.checks.warn(container.label, reason)
+
+
+def run(subject: Subject) -> None:
+    mapping: dict[int, int] = {}
+    with subject.checks.check("Security Object") as passed:
+        content = subject.required(containers.SECURITY_OBJECT)
+        signed = signed_data.parse(content.require(security_object.SIGNATURE, "its signature"))
+        if signed.content is None:
+            raise Failed("it lists no hashes")
+        signed_data.check(signed, subject.known_signer(), [signed.content], _KINDS)
+        hashes = security_object.parse_hashes(signed.content)
+        mapping = security_object.parse_mapping(content)
+        # The mapping is not signed: a container could be hidden by dropping its entry.
+        unmapped = {n for n, value in hashes.by_group.items() if any(value)} - set(mapping)
+        require(mapping and not unmapped, "it has hashes that its mapping leaves out")
+        passed.reason = "signed by the CHUID's signer"
+    for group, identifier in mapping.items():
+        container = _BY_ID.get(identifier)
+        name = container.label if container else f"container {identifier:04X}"
+        with subject.checks.check(f"Hash of {name}") as passed:
+            if container is None:
+                raise Undecided("this is not a PIV container, so it cannot be read")
+            forms = _hashed_forms(subject.required(container))
+            matches = hashes.by_group.get(group, b"") in map(hashes.digest, forms)
+            require(matches, "it differs from what the issuer signed")
+            passed.reason = "matches"
+    for container in _UNSIGNED if mapping else ():
+        if container.id not in mapping.values():
+            _check_unmapped(subject, container)
