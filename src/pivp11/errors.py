@@ -28,6 +28,15 @@ class NetworkError(Error):
         )
 
 
+class Prohibited(Error):
+    """It could be done, but something would be lost."""
+
+
+class CardFull(Error):
+    def __init__(self, message: str = "The card's memory is full; delete a certificate.") -> None:
+        super().__init__(message)
+
+
 class BadPadding(Error):
     def __init__(self) -> None:
         super().__init__("The data was not encrypted to this key, or is damaged.")
@@ -122,7 +131,7 @@ class PinBlocked(Error):
     tries_left = 0
 
     def __init__(self, secret: str = "PIN") -> None:
-        remedy = "unblock it with the PUK, or ask" if secret == "PIN" else "ask"
+        remedy = "run `pivp11 pin unblock`, or ask" if secret == "PIN" else "ask"
         super().__init__(f"The {secret} is blocked; {remedy} the card's issuer.")
 
 

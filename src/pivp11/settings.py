@@ -29,6 +29,7 @@ class Settings:
     keep_pin: bool = True
     reuse_pin_for_signatures: bool = False
     prefer_cac_signature: bool = False
+    allow_overwrite: bool = False
     opensc_names: bool = False
     hardware_serial: bool = False
     ignored_readers: tuple[str, ...] = ()

@@ -33,10 +33,8 @@ _STREAM = Path("-")
 
 
 def _escrow_key(path: Path, password_file: Path | None) -> MailKey:
-    found = secrets.read_key_file(path, password_file)
-    if found.key is None or found.certificate is None:
-        raise BadInput(f"{path} lacks a key or its certificate; export both into one .p12 file.")
-    return EscrowKey(str(path), found.certificate, found.key)
+    key, certificate = secrets.read_key_file(path, password_file).with_certificate(path)
+    return EscrowKey(str(path), certificate, key)
 
 
 def _target(to: str, token: Token | None) -> Certificate:

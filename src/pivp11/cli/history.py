@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from pivp11 import files, network
+from pivp11.cli import history_edits
 from pivp11.cli.card import open_card, reader_option, slot_named
 from pivp11.cli.login import unlocker
 from pivp11.cli.output import json_option, offline_option, say, say_json, table
@@ -22,7 +23,7 @@ from pivp11.piv.slots import RETIRED
 from pivp11.token.survey import survey
 
 
-@click.group()
+@click.group(commands=history_edits.COMMANDS)
 def history() -> None:
     """Retired keys, which open old mail, and their certificates."""
 

@@ -10,6 +10,7 @@ import click
 from pivp11 import environment, files, text
 from pivp11.errors import BadInput
 from pivp11.keys import formats
+from pivp11.keys.certificate import Certificate
 
 Handler = Callable[..., None]
 _MAX_FILE = 4096
@@ -51,9 +52,17 @@ def ask(what: str, path: Path | None, option: str, *, twice: bool = False) -> by
     return answer.encode(errors="surrogateescape")
 
 
-def read_key_file(path: Path, password_file: Path | None) -> formats.KeyFile:
+def _password(path: Path, password_file: Path | None) -> Callable[[], bytes]:
     what = f"password of {text.printable(str(path))}"
-    return formats.read_key(path, lambda: ask(what, password_file, "--password-file"))
+    return lambda: ask(what, password_file, "--password-file")
+
+
+def read_key_file(path: Path, password_file: Path | None) -> formats.KeyFile:
+    return formats.read_key(path, _password(path, password_file))
+
+
+def read_any_certificates(path: Path, password_file: Path | None) -> list[Certificate]:
+    return formats.read_certificates(path, _password(path, password_file))
 
 
 def has_pin(path: Path | None) -> bool:

@@ -44,7 +44,18 @@ class Card:
     def log_in(self, pin: Pin | None) -> None:
         with self._logging_in:
             require(not self.token.login.active, ck.CKR_USER_ALREADY_LOGGED_IN)
+            require(not self.token.login.is_officer, ck.CKR_USER_ANOTHER_ALREADY_LOGGED_IN)
             self.token.log_in(pin)
+
+    def log_in_officer(self, text: Pin) -> None:
+        from pivp11.cryptoki import officer
+
+        with self._logging_in:
+            require(self.token.piv, ck.CKR_USER_TYPE_INVALID)
+            require(not self.token.login.is_officer, ck.CKR_USER_ALREADY_LOGGED_IN)
+            require(not self.token.login.active, ck.CKR_USER_ANOTHER_ALREADY_LOGGED_IN)
+            require(all(self.sessions.values()), ck.CKR_SESSION_READ_ONLY_EXISTS)
+            officer.log_in(self.token, text)
 
     def log_out(self) -> None:
         with self._lock:
@@ -55,7 +66,10 @@ class Card:
         self.token.login.end()
 
     def _is_visible(self, candidate: Object) -> bool:
-        return self.token.login.active or not candidate.flag(ck.CKA_PRIVATE)
+        login = self.token.login
+        # The officer sees the keys that they manage. Using one still takes the PIN.
+        manages = login.is_officer and candidate.credential is not None
+        return login.active or manages or not candidate.flag(ck.CKA_PRIVATE)
 
     def object(self, handle: int) -> Object:
         found = self._by_handle.get(handle)

@@ -18,6 +18,7 @@ class Scheme(Enum):
     EDDSA = auto()
     ECDH = auto()
     DIGEST = auto()
+    GENERATE = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +89,15 @@ MECHANISMS = {
             ("CKM_ECDSA_{}", Scheme.ECDSA, EC_KINDS),
         )
         for code, digest in _for_each_hash(pattern).items()
+    },
+    **{
+        code: Mechanism(Scheme.GENERATE, ck.CKF_GENERATE_KEY_PAIR, kinds)
+        for code, kinds in (
+            (ck.CKM_RSA_PKCS_KEY_PAIR_GEN, _RSA),
+            (ck.CKM_EC_KEY_PAIR_GEN, EC_KINDS),
+            (ck.CKM_EC_EDWARDS_KEY_PAIR_GEN, (KeyKind.ED25519,)),
+            (ck.CKM_EC_MONTGOMERY_KEY_PAIR_GEN, (KeyKind.X25519,)),
+        )
     },
     **{code: Mechanism(Scheme.DIGEST, ck.CKF_DIGEST, (), each) for code, each in HASHES.items()},
 }

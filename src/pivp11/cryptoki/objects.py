@@ -13,6 +13,7 @@ from pivp11.keys.digests import SHA1
 from pivp11.keys.public import KeyKind, PublicKey
 from pivp11.model.containers import Container
 from pivp11.model.credential import Credential, PinRule
+from pivp11.piv.slots import ALL as PIV_SLOTS
 from pivp11.settings import Settings
 
 # One count for the process: a stale handle must never name another card's key.
@@ -74,6 +75,7 @@ def for_credential(credential: Credential, settings: Settings) -> list[Object]:
             **attributes.storage(object_class, label, private),
             **values,
             ck.CKA_ID: slot.id,
+            ck.CKA_DESTROYABLE: object_class != ck.CKO_PUBLIC_KEY and slot in PIV_SLOTS,
             ck.CKA_SUBJECT: certificate.subject if certificate else b"",
         }
         found.append(Object(attributes.encode(values), credential=credential, public_key=key))

@@ -47,6 +47,8 @@ _CODES: dict[type, int] = {
     errors.NoCard: ck.CKR_TOKEN_NOT_PRESENT,
     errors.UnknownCard: ck.CKR_TOKEN_NOT_RECOGNIZED,
     errors.Unsupported: ck.CKR_FUNCTION_NOT_SUPPORTED,
+    errors.Prohibited: ck.CKR_ACTION_PROHIBITED,
+    errors.CardFull: ck.CKR_DEVICE_MEMORY,
     errors.ContactRequired: ck.CKR_FUNCTION_FAILED,
     errors.Error: ck.CKR_DEVICE_ERROR,
     MemoryError: ck.CKR_HOST_MEMORY,

@@ -23,6 +23,8 @@ class Session:
 
     @property
     def state(self) -> int:
+        if self.card.token.login.is_officer:
+            return ck.CKS_RW_SO_FUNCTIONS
         if self.card.token.login.active:
             return ck.CKS_RW_USER_FUNCTIONS if self.writable else ck.CKS_RO_USER_FUNCTIONS
         return ck.CKS_RW_PUBLIC_SESSION if self.writable else ck.CKS_RO_PUBLIC_SESSION

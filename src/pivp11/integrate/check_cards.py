@@ -42,7 +42,7 @@ def _pin(token: Token) -> Finding:
         return Finding("PIN", Level.WARNING, detail, "Put the card in a contact reader.")
     if state.tries_left == 0:
         return Finding(
-            "PIN", Level.FAILED, "blocked", "Unblock it with the PUK, or ask the issuer."
+            "PIN", Level.FAILED, "blocked", "Run `pivp11 pin unblock`, or ask the issuer."
         )
     if state.tries_left == 1:
         return Finding("PIN", Level.WARNING, "one try is left", "Log in with care to restore them.")
@@ -52,11 +52,11 @@ def _pin(token: Token) -> Finding:
 
 def _key_history(found: Survey) -> Iterator[Finding]:
     if problem := found.problems.get(KEY_HISTORY.label):
-        fix = "pivp11 shows the keys anyway. Other software needs a correct object."
+        fix = "pivp11 shows the keys anyway. For other software, run `pivp11 history repair`."
         yield Finding("Key History", Level.WARNING, problem, fix)
     if found.missing:
         detail = f"{len(found.missing)} retired keys lack their off-card certificate"
-        yield Finding("Key History", Level.WARNING, detail, "Get the file from the card's issuer.")
+        yield Finding("Key History", Level.WARNING, detail, "Run `pivp11 history fetch`.")
     if not problem and not found.missing:
         yield Finding("Key History", Level.OK, "agrees with the card")
 

@@ -37,11 +37,15 @@ class Certificate:
     def public_key(self) -> PublicKey:
         return parse_spki(self.spki)
 
-    def certifies(self, key: PublicKey) -> bool:
+    @property
+    def has_usable_key(self) -> bool:
         try:
-            return self.public_key == key
+            return bool(self.public_key)
         except (Malformed, Unsupported):
             return False
+
+    def certifies(self, key: PublicKey) -> bool:
+        return self.has_usable_key and self.public_key == key
 
 
 def parse(der: bytes) -> Certificate:

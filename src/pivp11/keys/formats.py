@@ -42,9 +42,14 @@ def certificates_in(data: bytes) -> list[Certificate]:
     return [certificate.parse(der) for der in members(data, "CERTIFICATE", "certificates")]
 
 
-def read_certificates(path: files.Location) -> list[Certificate]:
+def read_certificates(
+    path: files.Location, ask_password: Callable[[], bytes] | None = None
+) -> list[Certificate]:
+    """With `ask_password`, PKCS#12 is read too."""
+    data = files.read(path, MAX_FILE, pipes=True)
     try:
-        found = certificates_in(files.read(path, MAX_FILE, pipes=True))
+        in_pkcs12 = ask_password and is_pkcs12(data) and _open(path, data, ask_password)[1]
+        found = in_pkcs12 or certificates_in(data)
     except Malformed as problem:
         raise BadInput(
             f"{path} holds no certificate ({problem}); give PEM, DER or PKCS#7."
@@ -56,16 +61,13 @@ def read_certificates(path: files.Location) -> list[Certificate]:
 
 @dataclass(frozen=True, slots=True)
 class KeyFile:
-    key: SoftwareKey | None
-    certificates: list[Certificate]
+    key: SoftwareKey
+    certificate: Certificate | None
 
-    @property
-    def certificate(self) -> Certificate | None:
-        """The key's own, among its chain."""
-        own = (
-            each for each in self.certificates if self.key and each.certifies(self.key.public_key)
-        )
-        return next(own, None)
+    def with_certificate(self, path: files.Location) -> tuple[SoftwareKey, Certificate]:
+        if self.certificate is None:
+            raise BadInput(f"{path} lacks the key's certificate; export both into one .p12 file.")
+        return self.key, self.certificate
 
 
 def is_pkcs12(data: bytes) -> bool:
@@ -88,18 +90,26 @@ def _load(data: bytes, password: bytes | None) -> tuple[PrivateKeyTypes | None, 
     return key, certificates_in(source) if b"BEGIN CERTIFICATE" in source else []
 
 
-def read_key(path: files.Location, ask_password: Callable[[], bytes]) -> KeyFile:
-    """PKCS#12, PEM or DER. The password is asked for only if the file needs one."""
-    data = files.read(path, MAX_FILE, pipes=True)
+def _open(
+    path: files.Location, data: bytes, ask_password: Callable[[], bytes]
+) -> tuple[PrivateKeyTypes | None, list[Certificate]]:
+    """The password is asked for only if the file needs one."""
     try:
         try:
-            key, listed = _load(data, None)
+            return _load(data, None)
         except (TypeError, ValueError) as problem:
             if not (isinstance(problem, TypeError) or is_pkcs12(data)):
-                raise BadInput(f"{path} holds no private key; give PKCS#12, PEM or DER.") from None
-            key, listed = _load(data, ask_password())
+                return None, []
+        return _load(data, ask_password())
     except (TypeError, ValueError):
         raise BadInput(f"The password of {path} is wrong, or the file is damaged.") from None
     except (UnsupportedAlgorithm, InternalError, Malformed) as problem:
         raise BadInput(f"{path} cannot be read ({problem}).") from None
-    return KeyFile(None if key is None else SoftwareKey(key), listed)
+
+
+def read_key(path: files.Location, ask_password: Callable[[], bytes]) -> KeyFile:
+    private, listed = _open(path, files.read(path, MAX_FILE, pipes=True), ask_password)
+    if private is None:
+        raise BadInput(f"{path} holds no private key; give PKCS#12, PEM or DER.")
+    key = SoftwareKey(private)
+    return KeyFile(key, next((each for each in listed if each.certifies(key.public_key)), None))

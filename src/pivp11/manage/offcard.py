@@ -62,7 +62,7 @@ def import_certificate(
     likely = known.off_card_slots if known else ()
     on_card = {each.slot for each in token.credentials() if each.certificate and not each.off_card}
     for place in [slot] if slot else dict.fromkeys((*likely, *slots.RETIRED, *slots.MAIN)):
-        for certificate in candidates:
+        for certificate in (each for each in candidates if each.has_usable_key):
             if place not in on_card and holds(token, place, certificate.public_key, unlock):
                 offcard.save_certificate(card_id, place, certificate)
                 token.reload(place)

@@ -27,6 +27,9 @@ class Application(Protocol):
     def is_same_card(self) -> bool:
         """Whether the card still shows what it showed when it was opened."""
 
+    def check_pin(self, secret: Pin, new: bool = False) -> None:
+        """Raises BadPinFormat for what cannot be this card's PIN. Sends nothing."""
+
     def pin_state(self) -> PinState: ...
 
     def verify(self, secret: Pin | None, credential: Credential | None = None) -> None:

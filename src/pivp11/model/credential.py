@@ -52,6 +52,7 @@ class Credential:
     pin: PinRule
     touch: TouchRule = TouchRule.NEVER
     off_card: bool = False  # the certificate comes from the local store
+    has_placeholder: bool = False  # on the card, where a certificate would be
     generated: bool | None = None  # on the card, as opposed to imported; None if it cannot say
 
 

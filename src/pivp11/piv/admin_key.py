@@ -3,8 +3,21 @@
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
 from cryptography.hazmat.primitives.ciphers import BlockCipherAlgorithm, Cipher, algorithms, modes
 
+from pivp11.errors import BadPinFormat
+
 TDES, AES128, AES192, AES256 = 0x03, 0x08, 0x0A, 0x0C
 KEY_SIZES = {TDES: 24, AES128: 16, AES192: 24, AES256: 32}
+DEFAULT = bytes(range(1, 9)) * 3  # a new YubiKey's
+
+
+def from_hex(text: bytes | bytearray) -> bytes:
+    try:
+        key = bytes.fromhex(text.decode().replace(":", " "))
+    except ValueError:
+        key = b""
+    if len(key) not in KEY_SIZES.values():
+        raise BadPinFormat("An administration key is 32, 48 or 64 hex digits; check it.")
+    return key
 
 
 def block_size(algorithm: int) -> int:

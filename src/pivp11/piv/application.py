@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from pivp11.errors import CardError
+from pivp11.errors import BadPinFormat, CardError
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
@@ -18,7 +18,7 @@ from pivp11.model.content import Content
 from pivp11.model.credential import Credential, KeySlot, TouchRule, certified_usage
 from pivp11.model.pin import Pin, PinState
 from pivp11.model.problems import noting
-from pivp11.piv import history, offcard, properties, slots, yubikey
+from pivp11.piv import history, offcard, placeholder, properties, slots, yubikey
 from pivp11.piv.certificates import Certificates
 from pivp11.piv.edge import CHALLENGE, PEER_POINT, PivEdge, has_head, unwrap
 from pivp11.piv.history import KeyHistory
@@ -146,6 +146,12 @@ class PivApplication:
             return True
         return self.certificates.head(self._first[0]) == self._first[1]
 
+    def check_pin(self, secret: Pin, new: bool = False) -> None:
+        pin.check_length(secret)
+        # Tokens take letters too. On a federal card they could only cost a try.
+        if self.ids.is_federal and self.version is None and not secret.isdigit():
+            raise BadPinFormat("This card's PIN is digits only, so this one was not tried.")
+
     def pin_state(self) -> PinState:
         return self.edge.pin_state(self.discovery.pin_reference)
 
@@ -198,6 +204,10 @@ class PivApplication:
             return None
         return None if data is None else yubikey.parse_metadata(data)
 
+    def has_listed_key(self, slot: KeySlot) -> bool:
+        """Also one of a kind that we cannot use."""
+        return self.edge.ask(YubicoIns.GET_METADATA, slots.reference(slot)) is not None
+
     @property
     def lists_keys(self) -> bool:
         """Meaningful once `metadata` has been called."""
@@ -220,16 +230,20 @@ class PivApplication:
         certificate = metadata = key = None
         with noting(self.problems, name):
             certificate = self.certificates.get(slot)
-        off_card = certificate is None
+        record = certificate if certificate and placeholder.is_placeholder(certificate) else None
+        off_card = certificate is None or record is not None
         if off_card:
+            certificate = None
             with noting(self.problems, name):
                 certificate = self._off_card_certificate(slot)
         with noting(self.problems, name):
             metadata = self.metadata(slot)
             if metadata:
                 key = metadata.public_key
-            elif certificate and not self.lists_keys:
-                key = certificate.public_key
+            elif (source := record or certificate) and not self.lists_keys:
+                key = source.public_key
+        if record and key and certificate and not certificate.certifies(key):
+            certificate = None  # stored for the key that was here before
         if metadata and certificate and not certificate.certifies(metadata.public_key):
             self.problems[name] = "its certificate is for another key, and is not shown"
             certificate = None
@@ -243,6 +257,7 @@ class PivApplication:
             pin=(metadata and metadata.pin) or slots.default_pin_rule(slot),
             touch=metadata.touch if metadata else TouchRule.NEVER,
             off_card=off_card and certificate is not None,
+            has_placeholder=record is not None,
             generated=metadata.generated if metadata else None,
         )
 
@@ -252,10 +267,14 @@ class PivApplication:
 
     def forget(self, slot: KeySlot) -> None:
         self.certificates.forget(slot)
+        self.problems.pop(f"Key {slot.name}", None)
+        self.forget_history()
+
+    def forget_history(self) -> None:
         self._history.clear()
         self._off_card = None
         self._has.pop(containers.KEY_HISTORY, None)
-        for name in (f"Key {slot.name}", containers.KEY_HISTORY.label, OFF_CARD_FILE):
+        for name in (containers.KEY_HISTORY.label, OFF_CARD_FILE):
             self.problems.pop(name, None)
 
     def compute(self, credential: Credential, usage: Usage, data: bytes) -> bytes:

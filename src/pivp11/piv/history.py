@@ -60,9 +60,20 @@ def encode(history: KeyHistory) -> bytes:
     return counts + url + tlv.encode(0xFE)
 
 
+def counted(filled: Collection[KeySlot], old: KeyHistory | None) -> KeyHistory:
+    """The object for a card with certificates in these slots.
+
+    It cannot say that there is a gap, so it counts up to the last: others then find every key.
+    """
+    old = old or KeyHistory(0, 0)
+    below = RETIRED[: RETIRED_COUNT - old.off_card]
+    on_card = max((number for number, slot in enumerate(below, 1) if slot in filled), default=0)
+    return KeyHistory(on_card, old.off_card, old.url if on_card or old.off_card else None)
+
+
 def miscount(history: KeyHistory | None, filled: Collection[KeySlot]) -> str | None:
     """How the object disagrees with the retired slots that hold a certificate, if it does."""
-    if set(history.on_card_slots if history else ()) == set(filled):
+    if counted(filled, history).on_card == (history.on_card if history else 0):
         return None
     found = ", ".join(slot.name for slot in RETIRED if slot in filled) or "none"
     said = f"it counts {history.on_card} certificates from 82 up" if history else "it is absent"

@@ -14,6 +14,9 @@ PROTECTED_DATA = 0x88  # in Printed Information, where it holds the management k
 PIN_POLICY, TOUCH_POLICY = 0xAA, 0xAB
 PIN_RULES = {1: PinRule.NEVER, 2: PinRule.ONCE, 3: PinRule.ALWAYS}
 TOUCH_RULES = {1: TouchRule.NEVER, 2: TouchRule.ALWAYS, 3: TouchRule.CACHED}
+PIN_CODES: dict[PinRule | None, int] = {rule: code for code, rule in PIN_RULES.items()}
+TOUCH_CODES: dict[TouchRule | None, int] = {rule: code for code, rule in TOUCH_RULES.items()}
+SECRET_TAGS = {KeyKind.ED25519: 0x07, KeyKind.X25519: 0x08}  # in an import
 _FINGERPRINT_RULES = {4: PinRule.ONCE, 5: PinRule.ALWAYS}  # the PIN stands in for the finger
 
 

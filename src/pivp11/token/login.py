@@ -1,7 +1,7 @@
 """One login on one insertion: proving the PIN, restoring it, and consent to sign."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import NoReturn, TypeVar
 
@@ -15,7 +15,6 @@ from pivp11.errors import (
     ReaderError,
     WrongPin,
 )
-from pivp11.model import pin as pins
 from pivp11.model.application import Application
 from pivp11.model.credential import Credential, TouchRule
 from pivp11.model.pin import Pin, PinState
@@ -31,12 +30,17 @@ class Login:
         self.active = False
         self.state = state  # as last seen: asking again could use up a VERIFY
         self.failed = False  # we have seen a try lost since the last success
+        self.admin_key = KeptPin()  # while the security officer is logged in
         self._link, self._settings = link, settings
         self._pin = KeptPin()
         self._consents: list[KeptPin] = []
         self._rejected = RejectedPins()
         self._unused = False  # no PIN-always signature has used this login yet
         self._unlocked_card = False
+
+    @property
+    def is_officer(self) -> bool:
+        return self.admin_key.value is not None
 
     def begin(self, pin: Pin | None) -> None:
         """Log in. With no PIN, the reader's PIN pad asks for it."""
@@ -65,7 +69,7 @@ class Login:
     def forget(self) -> None:
         """End the login on the host alone."""
         self.active = self._unused = False
-        for kept in (self._pin, *self._consents):
+        for kept in (self._pin, self.admin_key, *self._consents):
             kept.wipe()
 
     def end(self) -> None:
@@ -73,11 +77,13 @@ class Login:
 
         def action() -> None:
             applications = self._link.applications
-            if len(applications) > 1 or not self._link.use(applications[0]).logout():
+            # Only a reset ends the administrator's access, or both logins of a dual card.
+            if was_officer or len(applications) > 1 or not self._link.use(applications[0]).logout():
                 self._link.reset_card()
 
+        was_officer = self.is_officer
         self.forget()
-        if self._unlocked_card:
+        if self._unlocked_card or was_officer:
             self._unlocked_card = False
             with suppress(ReaderError):  # a card that is gone is logged out
                 self._link.run(action)
@@ -86,32 +92,42 @@ class Login:
         if self.state.unavailable:
             raise ContactRequired
 
+    @contextmanager
+    def guarding(self, name: str, secret: Pin | None) -> Iterator[None]:
+        """Around each command that presents a secret. A rejected one is never sent again."""
+        named = name.encode() + (secret or b"")
+        if secret is not None and named in self._rejected:
+            tries = self.state.tries_left if name == "PIN" else None
+            raise PinBlocked if tries == 0 else WrongPin(tries, name)
+        try:
+            yield
+        except WrongPin:
+            self._rejected.add(named)
+            raise
+
     def spend_try(self, pin: Pin | None, send: Callable[[], None]) -> None:
         """Every command that presents the PIN goes through here."""
         if pin is not None:
-            pins.check_length(pin, self._link.applications[0].shortest_pin)
+            self._link.applications[0].check_pin(pin)
         self.check_available()
-        if pin is not None and pin in self._rejected:
-            raise PinBlocked if self.state.tries_left == 0 else WrongPin(self.state.tries_left)
-        try:
-            send()
-        except (WrongPin, PinBlocked) as problem:
-            self.state = PinState(tries_left=problem.tries_left)
-            self.failed = True
-            if isinstance(problem, WrongPin) and pin is not None:
-                self._rejected.add(pin)
-            self._pin.wipe()
-            raise
+        with self.guarding("PIN", pin):
+            try:
+                send()
+            except (WrongPin, PinBlocked) as problem:
+                self.state, self.failed = PinState(tries_left=problem.tries_left), True
+                self._pin.wipe()
+                raise
         self.state, self.failed = PinState(verified=True), False
         self._unlocked_card = True
 
     def change(self, application: Application, old: Pin, new: Pin) -> None:
-        pins.check_length(new)
+        application.check_pin(new, new=True)
         self.spend_try(old, lambda: application.change_pin(old, new))
         self.pin_is_now(new)
 
     def pin_is_now(self, pin: Pin) -> None:
         self._rejected.clear()
+        self.failed = False
         for consent in self._consents:
             consent.wipe()
         self._keep(pin if self.active else None)

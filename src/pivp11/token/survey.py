@@ -27,6 +27,12 @@ def key_history(token: Token) -> KeyHistory | None:
     return None if piv is None else token.on(piv, piv.key_history)
 
 
+def on_card_slots(credentials: list[Credential]) -> list[KeySlot]:
+    """The retired slots in which other software would find a certificate."""
+    retired = (each for each in credentials if each.slot in slots.RETIRED)
+    return [c.slot for c in retired if c.has_placeholder or (c.certificate and not c.off_card)]
+
+
 def survey(token: Token) -> Survey:
     credentials, known = token.credentials(), key_history(token)
     problems = token.problems
@@ -41,8 +47,7 @@ def survey(token: Token) -> Survey:
     with noting(problems, containers.SECURITY_OBJECT.label):
         list(token.read(containers.SECURITY_OBJECT) or ())
     certified = {each.slot: each for each in credentials if each.certificate}
-    on_card = [slot for slot in slots.RETIRED if slot in certified and not certified[slot].off_card]
-    if wrong := history.miscount(known, on_card):
+    if wrong := history.miscount(known, on_card_slots(credentials)):
         problems.setdefault(containers.KEY_HISTORY.label, wrong)
     missing = [slot for slot in (known.off_card_slots if known else ()) if slot not in certified]
     return Survey(credentials, holder, number, known, missing, problems)

@@ -117,6 +117,10 @@ class Token:
         self._routes.pop(slot, None)
         self._present.clear()
 
+    def reload_history(self) -> None:
+        self.require_piv().forget_history()
+        self._present.clear()
+
     def _holder_of(self, container: Container) -> Application:
         return next((a for a in self.link.applications if container in a.containers), self.main)
 

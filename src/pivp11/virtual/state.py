@@ -10,11 +10,11 @@ from pivp11 import files, text
 from pivp11.errors import BadInput
 from pivp11.keys.software import SoftwareKey
 from pivp11.model.credential import PinRule, TouchRule
+from pivp11.piv.admin_key import DEFAULT, TDES
 
 FORMAT = "pivp11 virtual card"
 VERSION = 1
 WARNING = "NOT FOR REAL SECRETS: this file holds its PINs and private keys in the clear."
-DEFAULT_ADMIN_KEY = bytes(range(1, 9)) * 3
 _MAX_FILE = 1 << 22
 
 
@@ -45,8 +45,8 @@ class CardState:
     keys: dict[int, StoredKey] = field(default_factory=dict)
     secrets: dict[int, Secret] = field(default_factory=dict)
     cac: dict[bytes, dict[int, bytes]] = field(default_factory=dict)  # by AID, then object ID
-    admin_algorithm: int = 0x03
-    admin_key: bytes = field(default=DEFAULT_ADMIN_KEY, repr=False)
+    admin_algorithm: int = TDES
+    admin_key: bytes = field(default=DEFAULT, repr=False)
     firmware: bytes = b""  # three bytes on a card with Yubico's extensions
     serial: int = field(default_factory=lambda: 10_000_000 + int.from_bytes(os.urandom(3)))
 

@@ -6,17 +6,14 @@ from pivp11.keys.public import KeyKind
 from pivp11.keys.software import ALGORITHMS, SoftwareKey
 from pivp11.model import pin
 from pivp11.model.credential import TouchRule
-from pivp11.piv import admin_key, slots
+from pivp11.piv import admin_key, slots, yubikey
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
 from pivp11.piv.yubikey import PIN_POLICY, PIN_RULES, TOUCH_POLICY, TOUCH_RULES, YubicoIns
 from pivp11.virtual.applet import require
 from pivp11.virtual.piv import PivApplet, default_pin_rule, public_template
-from pivp11.virtual.state import DEFAULT_ADMIN_KEY, CardState, StoredKey
+from pivp11.virtual.state import CardState, StoredKey
 
 _DEFAULTS = {PIV_PIN: b"123456", PUK: b"12345678"}
-_PIN_CODES = {rule: code for code, rule in PIN_RULES.items()}
-_TOUCH_CODES = {rule: code for code, rule in TOUCH_RULES.items()}
-_SECRET_TAGS = {KeyKind.ED25519: 0x07, KeyKind.X25519: 0x08}
 
 
 class YubiKeyApplet(PivApplet):
@@ -61,14 +58,14 @@ class YubiKeyApplet(PivApplet):
             fields = {
                 1: [state.admin_algorithm],
                 2: [0, 1],
-                5: [state.admin_key == DEFAULT_ADMIN_KEY],
+                5: [state.admin_key == admin_key.DEFAULT],
             }
         else:
             require(reference in state.keys, Status.UNKNOWN_REFERENCE)
             stored = state.keys[reference]
             fields = {
                 1: [slots.algorithm_id(stored.key.public_key)],
-                2: [_PIN_CODES[stored.pin], _TOUCH_CODES[stored.touch]],
+                2: [yubikey.PIN_CODES[stored.pin], yubikey.TOUCH_CODES[stored.touch]],
                 3: [1 if stored.generated else 2],
                 4: list(public_template(stored.key.public_key)),
             }
@@ -82,7 +79,9 @@ class YubiKeyApplet(PivApplet):
             key = SoftwareKey.from_primes(p, q)
         else:
             kind = KeyKind(name)
-            key = SoftwareKey.from_secret(kind, tlv.find(command.data, _SECRET_TAGS.get(kind, 6)))
+            key = SoftwareKey.from_secret(
+                kind, tlv.find(command.data, yubikey.SECRET_TAGS.get(kind, 6))
+            )
         require(key.public_key.algorithm == name, Status.WRONG_DATA)
         self.state.keys[command.p2] = self.new_key(command.p2, key, fields)
 

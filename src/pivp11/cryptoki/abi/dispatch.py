@@ -23,6 +23,7 @@ _HANDLERS = {
     "tokens": "GetTokenInfo GetMechanismList GetMechanismInfo",
     "sessions": "OpenSession CloseSession CloseAllSessions GetSessionInfo SessionCancel Login "
     "LoginUser Logout GetFunctionStatus CancelFunction SeedRandom GenerateRandom",
+    "management": "SetPIN GenerateKeyPair",
     "objects": "CreateObject CopyObject DestroyObject GetObjectSize GetAttributeValue "
     "SetAttributeValue FindObjectsInit FindObjects FindObjectsFinal",
     "crypto": "EncryptInit Encrypt EncryptUpdate EncryptFinal DecryptInit Decrypt DecryptUpdate "

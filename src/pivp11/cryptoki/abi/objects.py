@@ -3,13 +3,20 @@
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, session_objects
 from pivp11.cryptoki.abi.memory import Pointer, attribute_array, ffi, not_null, read_template
+from pivp11.cryptoki.attributes import flag
 from pivp11.cryptoki.results import Refused, require
 
 
 def C_CreateObject(handle: int, attributes: Pointer, count: int, made: Pointer) -> None:
     session = library.current().session(handle)
     not_null(made)
-    made[0] = session.card.add(session_objects.create(read_template(attributes, count)), handle)
+    template = read_template(attributes, count)
+    if flag(template, ck.CKA_TOKEN):
+        from pivp11.cryptoki import card_objects
+
+        made[0] = card_objects.create(session, template)
+    else:
+        made[0] = session.card.add(session_objects.create(template), handle)
 
 
 def C_CopyObject(handle: int, source: int, attributes: Pointer, count: int, made: Pointer) -> None:
@@ -20,9 +27,15 @@ def C_CopyObject(handle: int, source: int, attributes: Pointer, count: int, made
 
 
 def C_DestroyObject(handle: int, target: int) -> None:
-    card = library.current().session(handle).card
-    require(card.object(target).flag(ck.CKA_DESTROYABLE), ck.CKR_ACTION_PROHIBITED)
-    card.remove(target)
+    session = library.current().session(handle)
+    found = session.card.object(target)
+    require(found.flag(ck.CKA_DESTROYABLE), ck.CKR_ACTION_PROHIBITED)
+    if found.credential:
+        from pivp11.cryptoki import card_objects
+
+        card_objects.destroy(session, found)
+    else:
+        session.card.remove(target)
 
 
 def C_GetObjectSize(handle: int, target: int, size: Pointer) -> None:

@@ -20,7 +20,9 @@ def C_OpenSession(
     slot = current.slot(slot_id)
     require(flags & ck.CKF_SERIAL_SESSION, ck.CKR_SESSION_PARALLEL_NOT_SUPPORTED)
     not_null(handle)
-    session = Session(slot_id, slot.card(), bool(flags & ck.CKF_RW_SESSION))
+    card, writable = slot.card(), bool(flags & ck.CKF_RW_SESSION)
+    require(writable or not card.token.login.is_officer, ck.CKR_SESSION_READ_WRITE_SO_EXISTS)
+    session = Session(slot_id, card, writable)
     current.sessions[session.handle] = session
     handle[0] = session.handle
 
@@ -66,10 +68,12 @@ def borrowed_pin(session: Session, pointer: Pointer, size: int) -> Iterator[byte
 
 def C_Login(handle: int, user: int, pointer: Pointer, size: int) -> None:
     session = library.current().session(handle)
-    require(user in (ck.CKU_USER, ck.CKU_CONTEXT_SPECIFIC), ck.CKR_USER_TYPE_INVALID)
+    require(user in (ck.CKU_SO, ck.CKU_USER, ck.CKU_CONTEXT_SPECIFIC), ck.CKR_USER_TYPE_INVALID)
     with borrowed_pin(session, pointer, size) as pin:
         if user == ck.CKU_USER:
             session.card.log_in(pin)
+        elif user == ck.CKU_SO:
+            session.card.log_in_officer(pin or b"")
         else:
             session.consent(pin)
 
@@ -83,7 +87,7 @@ def C_LoginUser(
 
 def C_Logout(handle: int) -> None:
     card = library.current().session(handle).card
-    require(card.token.login.active, ck.CKR_USER_NOT_LOGGED_IN)
+    require(card.token.login.active or card.token.login.is_officer, ck.CKR_USER_NOT_LOGGED_IN)
     card.log_out()
 
 

@@ -1,0 +1,74 @@
+"""pivp11 cert"""
+
+from pathlib import Path
+
+import click
+
+from pivp11.cli import secrets
+from pivp11.cli.card import open_card, reader_option, slot_named
+from pivp11.cli.editing import Editing, editing_options, file_argument, slot_argument
+from pivp11.cli.login import unlocker
+from pivp11.cli.output import force_option, refuse_to_replace, say, write_result
+from pivp11.errors import BadInput
+from pivp11.keys import pem
+from pivp11.manage import keys
+from pivp11.manage import request as requests
+from pivp11.model.credential import KeySlot, PinRule
+
+
+@click.group()
+def cert() -> None:
+    """Request, import or delete the certificate of a slot: 9A, 9C, 9D, 9E, or 82 to 95."""
+
+
+@cert.command()
+@click.argument("slot")
+@click.option("--subject", required=True, help='The name to ask for, as "CN=Name,O=Agency".')
+@click.option("--email", multiple=True, help="An address to ask for. Can be repeated.")
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@force_option
+@secrets.pin_file_option
+@reader_option
+def request(
+    slot: str,
+    subject: str,
+    email: tuple[str, ...],
+    output: Path | None,
+    force: bool,
+    pin_file: Path | None,
+    reader: str | None,
+) -> None:
+    """Write a certificate request in PEM, signed on the card."""
+    names = requests.names(subject, list(email))
+    refuse_to_replace(output, force)
+    with open_card(reader) as card:
+        credential = card.token.credential(slot_named(card.token, slot))
+        if credential is None:
+            raise BadInput(f"Slot {slot} has no key; make one with `pivp11 key generate`.")
+        if credential.pin is not PinRule.NEVER:
+            unlocker(card.token, pin_file)()
+        der = requests.sign(card.token.key(credential), *names)
+    write_result(pem.encode("CERTIFICATE REQUEST", der), output, force)
+
+
+@cert.command("import")
+@slot_argument
+@file_argument
+@secrets.password_file_option
+@editing_options
+def import_(slot: KeySlot, file: Path, password_file: Path | None, editing: Editing) -> None:
+    """Write a certificate from PEM, DER, PKCS#7 or PKCS#12, once it is proved against the key."""
+    candidates = secrets.read_any_certificates(file, password_file)
+    with editing.open() as editor:
+        keys.import_certificate(editor, slot, candidates)
+    say(f"Slot {slot.name} has the certificate.")
+
+
+@cert.command()
+@slot_argument
+@editing_options
+def delete(slot: KeySlot, editing: Editing) -> None:
+    """Delete a certificate. Its key stays on the card."""
+    with editing.open() as editor:
+        keys.delete_certificate(editor, slot)
+    say(f"Slot {slot.name} has no certificate now.")

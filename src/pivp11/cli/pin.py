@@ -1,0 +1,79 @@
+"""pivp11 pin"""
+
+from pathlib import Path
+
+import click
+
+from pivp11.cli import secrets
+from pivp11.cli.card import open_card, reader_option
+from pivp11.cli.login import current_pin, guard_last_try
+from pivp11.cli.output import say
+from pivp11.manage import pins
+from pivp11.token.token import Token
+
+_new_pin_option = secrets.secret_file_option("--new-pin-file", "the new PIN")
+_puk_option = secrets.secret_file_option("--puk-file", "the PUK")
+_last_try_option = click.option("--force", is_flag=True, help="Use the last try without asking.")
+
+
+@click.group()
+def pin() -> None:
+    """Change or unblock the PIN, or change the PUK."""
+
+
+def _show_tries(secret: str, tries: int | None, force: bool) -> None:
+    say(f"{secret} tries left: {'the card does not say' if tries is None else tries}", err=True)
+    guard_last_try(tries, secret, force)
+
+
+def _puk(token: Token, path: Path | None, force: bool) -> bytes:
+    _show_tries("PUK", pins.puk_tries(token), force)
+    return secrets.ask("PUK", path, "--puk-file").strip()
+
+
+def _new(secret: str, path: Path | None) -> bytes:
+    return secrets.ask(f"new {secret}", path, f"--new-{secret.lower()}-file", twice=True).strip()
+
+
+@pin.command()
+@secrets.pin_file_option
+@_new_pin_option
+@_last_try_option
+@reader_option
+def change(
+    pin_file: Path | None, new_pin_file: Path | None, force: bool, reader: str | None
+) -> None:
+    """Change the PIN."""
+    with open_card(reader) as card:
+        card.token.login.check_available()
+        _show_tries("PIN", card.token.login.state.tries_left, force)
+        card.token.change_pin(current_pin(card.token, pin_file), _new("PIN", new_pin_file))
+    say("The PIN is changed.")
+
+
+@pin.command()
+@_puk_option
+@_new_pin_option
+@_last_try_option
+@reader_option
+def unblock(
+    puk_file: Path | None, new_pin_file: Path | None, force: bool, reader: str | None
+) -> None:
+    """Set a new PIN with the PUK, after the old one was blocked or forgotten."""
+    with open_card(reader) as card:
+        pins.unblock(card.token, _puk(card.token, puk_file, force), _new("PIN", new_pin_file))
+    say("The PIN is set, and its tries are restored.")
+
+
+@pin.command("change-puk")
+@_puk_option
+@secrets.secret_file_option("--new-puk-file", "the new PUK")
+@_last_try_option
+@reader_option
+def change_puk(
+    puk_file: Path | None, new_puk_file: Path | None, force: bool, reader: str | None
+) -> None:
+    """Change the PUK."""
+    with open_card(reader) as card:
+        pins.change_puk(card.token, _puk(card.token, puk_file, force), _new("PUK", new_puk_file))
+    say("The PUK is changed.")

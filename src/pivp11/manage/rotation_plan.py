@@ -1,0 +1,53 @@
+"""A rotation, decided in full before the card is touched, and kept until it is finished."""
+
+import json
+import os
+from dataclasses import asdict, dataclass
+
+from pivp11 import files
+from pivp11.errors import BadInput
+
+VERSION = 1
+_MAX_FILE = 1 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Move:
+    spki: str  # in hex, as is all that follows
+    source: str
+    target: str | None  # None destroys the key
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    before: list[Move]  # these make room
+    slot: str  # where the retiring key goes
+    spki: str
+    certificate: str
+    history: str
+
+
+def _path(card_id: str) -> str:
+    folder = files.data_dir()
+    if folder is None:
+        raise BadInput("There is nowhere to keep the rotation's plan; set HOME or XDG_DATA_HOME.")
+    return os.path.join(folder, "rotations", f"v{VERSION}", f"{card_id}.json")
+
+
+def save(card_id: str, plan: Plan) -> None:
+    files.write(_path(card_id), json.dumps(asdict(plan), indent=1).encode())
+
+
+def load(card_id: str) -> Plan | None:
+    path = _path(card_id)
+    if not os.path.exists(path):
+        return None
+    try:
+        fields = json.loads(files.read(path, _MAX_FILE))
+        return Plan(**fields | {"before": [Move(**move) for move in fields["before"]]})
+    except (ValueError, TypeError, KeyError):
+        raise BadInput(f"{path} is damaged; delete it, and see `pivp11 history show`.") from None
+
+
+def drop(card_id: str) -> None:
+    os.unlink(_path(card_id))
