@@ -1,5 +1,7 @@
 # Each target does its own set-up: system packages, the virtual environment, and the build.
 PYTHON ?= python3
+FUZZ_SECONDS ?= 20
+SOAK_OPERATIONS ?= 100000
 BIN = .venv/bin
 
 RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv swig pkg-config libpcsclite-dev pcscd
@@ -8,7 +10,7 @@ TEST_PACKAGES = $(RUN_PACKAGES) git iproute2 vsmartcard-vpcd opensc openssl \
 	openssh-client openssh-server default-jdk-headless firefox-esr libcacard0 yubico-piv-tool
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/*)
 
-.PHONY: demo test bench lint run-packages test-packages clean
+.PHONY: demo test bench fuzz soak lint run-packages test-packages clean
 
 demo: .venv/installed
 	@$(BIN)/pivp11 demo
@@ -19,6 +21,13 @@ test: .venv/installed-dev | test-packages
 bench: .venv/installed-dev | test-packages
 	$(BIN)/python benchmarks/module.py
 	$(BIN)/python benchmarks/mail.py
+
+fuzz: .venv/installed-dev
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	$(BIN)/python tests/robustness/fuzz.py $(FUZZ_SECONDS)
+
+soak: .venv/installed-dev | test-packages
+	$(BIN)/python benchmarks/soak.py $(SOAK_OPERATIONS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Everything that can go wrong. A message gives the cause and, if there is one, the next step."""
 
+USE_CONTACT = "put the card in a contact reader"
+
 
 class Error(Exception):
     """The root of our errors."""
@@ -91,6 +93,14 @@ class CardBusy(ReaderError):
         )
 
 
+class ChannelFailure(Error):
+    def __init__(self, cause: str) -> None:
+        self.cause = cause.partition(";")[0].rstrip(".")
+        super().__init__(
+            f"Secure messaging failed ({self.cause}); try again, or use a contact reader."
+        )
+
+
 class UnknownCard(Error):
     def __init__(self) -> None:
         super().__init__("The card is neither a PIV card nor a CAC; insert one that is.")
@@ -107,7 +117,7 @@ class CardError(Error):
 
 
 class ContactRequired(Error):
-    def __init__(self, remedy: str = "put the card in a contact reader") -> None:
+    def __init__(self, remedy: str = USE_CONTACT) -> None:
         super().__init__(f"The card does not allow this over contactless; {remedy}.")
 
 

@@ -38,6 +38,8 @@ class Settings:
     timeout: int = 30
     cache: bool = True
     extended_apdus: str = "auto"
+    secure_messaging_on_contact: bool = False
+    pairing_code: str = ""
 
     problems: tuple[str, ...] = ()
 
@@ -129,6 +131,9 @@ def _mistake(key: str, value: object) -> str | None:
         if key == "keys" and not _KEY_NAMES.issuperset(item.upper() for item in value):
             return "must list names from 9A, 9C, 9D, 9E, 82 to 95 and CAC1 to CAC16"
         return None
+    if key == "pairing_code":
+        is_code = isinstance(value, str) and len(value) == 8 and value.isascii() and value.isdigit()
+        return None if is_code else "must be 8 digits in quotes"
     if key == "timeout":
         return None if type(value) is int and 1 <= value <= 3600 else "must be 1 to 3600 seconds"
     return None if value in ("auto", "always", "never") else 'must be "auto", "always" or "never"'

@@ -86,7 +86,15 @@ def test_what_is_imported(card):
     at_start, after_signing = (set(line.split()) for line in lines)
     assert "pivp11.iso7816.pcsc" in at_start and "cryptography" in after_signing
     assert not at_start & {"typing", "dataclasses", "json", "cryptography", "pivp11.token.token"}
-    unwanted = {"asn1crypto", "cryptography.x509", "click", "rich", "socket", "pivp11.virtual"}
+    unwanted = {
+        "asn1crypto",
+        "cryptography.x509",
+        "click",
+        "rich",
+        "socket",
+        "pivp11.virtual",
+        "pivp11.piv.secure",
+    }
     assert not after_signing & unwanted
 
 

@@ -6,9 +6,12 @@ import click
 
 from pivp11.cli import secrets
 from pivp11.cli.card import open_card, reader_option
-from pivp11.cli.login import current_pin, guard_last_try
+from pivp11.cli.login import current_pin, guard_last_try, unlocker
 from pivp11.cli.output import say
+from pivp11.errors import BadInput
 from pivp11.manage import pins
+from pivp11.model import containers
+from pivp11.piv.secure import pairing
 from pivp11.token.token import Token
 
 _new_pin_option = secrets.secret_file_option("--new-pin-file", "the new PIN")
@@ -18,7 +21,7 @@ _last_try_option = click.option("--force", is_flag=True, help="Use the last try 
 
 @click.group()
 def pin() -> None:
-    """Change or unblock the PIN, or change the PUK."""
+    """Change or unblock the PIN, change the PUK, or pair the card for contactless use."""
 
 
 def _show_tries(secret: str, tries: int | None, force: bool) -> None:
@@ -77,3 +80,20 @@ def change_puk(
     with open_card(reader) as card:
         pins.change_puk(card.token, _puk(card.token, puk_file, force), _new("PUK", new_puk_file))
     say("The PUK is changed.")
+
+
+@pin.command()
+@secrets.pin_file_option
+@reader_option
+def pair(pin_file: Path | None, reader: str | None) -> None:
+    """Read the pairing code in a contact reader, and remember it for contactless use."""
+    with open_card(reader) as card:
+        piv = card.token.require_piv()
+        if not piv.discovery.needs_pairing_code:
+            raise BadInput("This card uses no pairing code, so there is nothing to do.")
+        unlocker(card.token, pin_file)()
+        content = card.token.read(containers.PAIRING_CODE)
+    if content is None or not any(piv.ids.guid):
+        raise BadInput("The card does not give its pairing code; set PIVP11_PAIRING_CODE to it.")
+    pairing.remember(piv.ids.guid, content)
+    say("The pairing code is remembered. This card now works in a contactless reader.")

@@ -49,6 +49,7 @@ def create(
     """Make a card in FILE, with keys and certificates.
 
     Its PIN is 123456 unless --pin-file or PIVP11_PIN gives another, and its PUK is 12345678.
+    A contactless card's pairing code is 13572468.
     """
     pin = given_pin(pin_file)
     if pin is not None and not (pin.isdigit() and 6 <= len(pin) <= 8):

@@ -37,9 +37,11 @@ def _exclusive_holder(reader: str) -> Finding:
 
 def _pin(token: Token) -> Finding:
     state = token.login.state
-    if state.unavailable:
+    if state.remedy:
         detail = "over contactless this card offers only its CHUID and key 9E"
-        return Finding("PIN", Level.WARNING, detail, "Put the card in a contact reader.")
+        return Finding(
+            "PIN", Level.WARNING, detail, f"{state.remedy[0].upper()}{state.remedy[1:]}."
+        )
     if state.tries_left == 0:
         return Finding(
             "PIN", Level.FAILED, "blocked", "Run `pivp11 pin unblock`, or ask the issuer."
@@ -66,8 +68,11 @@ def _card(reader: str, token: Token) -> Iterator[Finding]:
     detail = f"{reader}: {token.main.data_model}, {len(found.credentials)} keys"
     yield Finding("card", Level.OK, detail)
     yield Finding("sharing", Level.OK, "no program holds the card exclusively")
+    if token.piv and token.piv.edge.secure:
+        yield Finding("secure messaging", Level.OK, "in use")
     yield _pin(token)
-    yield from _key_history(found)
+    if not token.login.state.remedy:
+        yield from _key_history(found)
     for name, problem in found.problems.items():
         if name != KEY_HISTORY.label:
             fix = "The rest of the card works. Ask its issuer to write this again."

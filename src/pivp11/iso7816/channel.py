@@ -5,7 +5,7 @@ from dataclasses import replace
 from pivp11 import log
 from pivp11.errors import CardRemoved, CardReset, Malformed, ReaderError
 from pivp11.iso7816 import tlv
-from pivp11.iso7816.apdu import SHORT, Command, Enough, Ins, Reply, Status
+from pivp11.iso7816.apdu import LONG, SHORT, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.connection import Connection
 
 MAX_REPLY = 1 << 16
@@ -116,7 +116,7 @@ class PlainChannel:
         apdu = bytes([command.cla, command.ins, command.p1, command.p2])
         data, le = command.data, command.le
         if extended:
-            most = min(self.connection.max_data, 0x10000) % 0x10000
+            most = min(self.connection.max_data, le or 0) % LONG
             ending = b"" if le is None else most.to_bytes(2)
             return apdu + len(data).to_bytes(3) + data + ending
         if data:

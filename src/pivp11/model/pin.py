@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from pivp11.errors import (
+    USE_CONTACT,
     BadPinFormat,
     Cancelled,
     CardError,
@@ -23,7 +24,7 @@ _UNAVAILABLE = (Status.NOT_SUPPORTED, Status.UNKNOWN_INSTRUCTION, Status.SECURIT
 class PinState:
     verified: bool = False
     tries_left: int | None = None  # a card does not say while the PIN is verified
-    unavailable: bool = False  # this interface takes no PIN
+    remedy: str | None = None  # what to do, if this interface takes no PIN
 
 
 def check_length(pin: Pin, shortest: int = SHORTEST, secret: str = "PIN") -> None:
@@ -48,7 +49,7 @@ def _tries_left(status: int) -> int | None:
 def state_in(reply: Reply, contactless: bool = False) -> PinState:
     """What the answer to an empty VERIFY says."""
     unavailable = contactless and reply.status in _UNAVAILABLE
-    return PinState(reply.ok, _tries_left(reply.status), unavailable)
+    return PinState(reply.ok, _tries_left(reply.status), USE_CONTACT if unavailable else None)
 
 
 def check(reply: Reply, secret: str = "PIN", contactless: bool = False) -> None:
@@ -63,7 +64,7 @@ def check(reply: Reply, secret: str = "PIN", contactless: bool = False) -> None:
         raise WrongPin(_tries_left(reply.status), secret)
     if reply.status == Status.WRONG_DATA:
         raise BadPinFormat("The card does not accept a PIN of this form; use 6 to 8 digits.")
-    if state_in(reply, contactless).unavailable:
+    if state_in(reply, contactless).remedy:
         raise ContactRequired
     raise CardError(f"check the {secret}", reply.status)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from pivp11.errors import BadPinFormat, CardError
 from pivp11.iso7816 import tlv
@@ -24,6 +25,9 @@ from pivp11.piv.edge import CHALLENGE, PEER_POINT, PivEdge, has_head, unwrap
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.yubikey import KeyMetadata, YubicoIns
 from pivp11.settings import Settings
+
+if TYPE_CHECKING:
+    from pivp11.piv.secure.channel import SecureChannel
 
 OFF_CARD_FILE = "Off-card certificates"
 _NO_EXTENSIONS = "no-extensions"
@@ -54,6 +58,15 @@ class PivApplication:
                 self.discovery = properties.parse_discovery(content.data)
         self.containers = tuple(filter(self._may_have, containers.PIV))
 
+        self.offers_secure_messaging = bool(self.properties.algorithms & _SM_SUITES)
+        # Either sign is enough over contactless: losing one must not put the PIN in the clear.
+        required = self.edge.contactless and (
+            self.offers_secure_messaging or self.discovery.has_vci
+        )
+        if required or (self.offers_secure_messaging and settings.secure_messaging_on_contact):
+            self.edge.secure = self.new_secure_channel()
+            channel.connection.has_pin_pad = False  # it would send the PIN in the clear
+
         self._chuid_head = self._read_chuid_head()
         self._has[containers.CHUID] = bool(self._chuid_head)
         self.ids = chuid.CardIds()
@@ -69,6 +82,11 @@ class PivApplication:
         self.serial = str(self.hardware_serial) if prefer_hardware else self.ids.serial
         self.certificates = Certificates(self.edge, self._cache(self.card_id))
         self.find_holder()
+
+    def new_secure_channel(self) -> "SecureChannel":
+        from pivp11.piv.secure.channel import SecureChannel
+
+        return SecureChannel(self.edge, self.properties, self.discovery, self._settings)
 
     def _cache(self, card_id: str | None) -> CardCache:
         return CardCache(card_id if self._settings.cache else None)
@@ -88,7 +106,7 @@ class PivApplication:
     def _ask_hardware(self) -> tuple[tuple[int, ...] | None, int | None]:
         cache = self._cache(self.ids.unique)
         check = self.edge.plain.connection.atr + self._select_reply
-        if cache.get(_NO_EXTENSIONS, check):
+        if self.edge.secure or cache.get(_NO_EXTENSIONS, check):
             return None, None
         version = self._ask(YubicoIns.GET_VERSION)
         if len(version) != 3:
@@ -131,7 +149,7 @@ class PivApplication:
                     return
 
     def disturbed(self, reset: bool) -> None:
-        self.edge.disturbed()
+        self.edge.disturbed(reset)
 
     def select(self) -> None:
         self.edge.ensure_selected()

@@ -1,5 +1,7 @@
 """The PIV commands (SP 800-73-4 part 2), sent so that they reach the PIV application."""
 
+from typing import TYPE_CHECKING
+
 from pivp11.errors import CardError, ContactRequired, Malformed, UnknownCard
 from pivp11.iso7816 import apdu, atr, tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Channel, Command, Enough, Ins, Reply, Status
@@ -8,6 +10,9 @@ from pivp11.model import containers, pin
 from pivp11.model.cache import HEAD
 from pivp11.model.pin import Pin, PinState
 from pivp11.piv.properties import AID
+
+if TYPE_CHECKING:
+    from pivp11.piv.secure.channel import SecureChannel
 
 WITNESS, CHALLENGE, RESPONSE, PEER_POINT = 0x80, 0x81, 0x82, 0x85
 AUTHENTICATION_TEMPLATE = 0x7C
@@ -36,13 +41,19 @@ def _get_data(tag: int) -> Command:
 class PivEdge:
     def __init__(self, plain: PlainChannel) -> None:
         self.plain = plain
-        self.channel: Channel = plain
+        self.secure: SecureChannel | None = None
         self.contactless = atr.is_contactless(plain.connection.atr)
         self._selected = False  # known to be so, in this transaction
         self._present: int | None = None  # an object that the card has
 
-    def disturbed(self) -> None:
+    @property
+    def channel(self) -> Channel:
+        return self.secure or self.plain
+
+    def disturbed(self, reset: bool = False) -> None:
         self._selected = False
+        if self.secure:
+            self.secure.disturbed(reset)
 
     def select(self) -> bytes:
         reply = self.plain.exchange(apdu.select(AID))
@@ -91,6 +102,8 @@ class PivEdge:
         return data
 
     def pin_state(self, reference: int) -> PinState:
+        if self.secure and self.secure.barred:
+            return PinState(remedy=self.secure.barred)
         return pin.state_in(self.send(Command(Ins.VERIFY, 0, reference)), self.contactless)
 
     def verify(self, reference: int, secret: Pin | None) -> None:

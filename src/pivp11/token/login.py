@@ -89,8 +89,8 @@ class Login:
                 self._link.run(action)
 
     def check_available(self) -> None:
-        if self.state.unavailable:
-            raise ContactRequired
+        if self.state.remedy:
+            raise ContactRequired(self.state.remedy)
 
     @contextmanager
     def guarding(self, name: str, secret: Pin | None) -> Iterator[None]:

@@ -1,7 +1,13 @@
 """Runs every check on a card."""
 
 from pivp11.token.token import Token
-from pivp11.verify import check_biometrics, check_chuid, check_keys, check_security_object
+from pivp11.verify import (
+    check_biometrics,
+    check_chuid,
+    check_keys,
+    check_secure_messaging,
+    check_security_object,
+)
 from pivp11.verify.results import Checks
 from pivp11.verify.subject import Subject
 from pivp11.verify.trust import Trust
@@ -10,6 +16,12 @@ from pivp11.verify.trust import Trust
 def examine(token: Token, trust: Trust) -> Checks:
     """What needs the PIN is checked only if the token is logged in."""
     subject = Subject(token, trust)
-    for part in (check_chuid, check_security_object, check_biometrics, check_keys):
+    for part in (
+        check_chuid,
+        check_security_object,
+        check_biometrics,
+        check_keys,
+        check_secure_messaging,
+    ):
         part.run(subject)
     return subject.checks

@@ -45,7 +45,7 @@ def _missing(subject: Subject, slot: KeySlot, mandatory: bool) -> None:
     problem = subject.token.problems.get(f"Key {slot.name}")
     if problem or mandatory or slot == slots.CARD_AUTHENTICATION:
         with subject.checks.check(f"Certificate {slot.name}"):
-            if subject.token.login.state.unavailable and not problem:
+            if subject.token.login.state.remedy and not problem:
                 raise Undecided("it cannot be read over contactless")
             if problem or mandatory:
                 raise Failed(problem or "the card has none")

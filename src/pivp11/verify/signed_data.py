@@ -5,25 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from asn1crypto import cms, x509
-from cryptography.hazmat.primitives.asymmetric import utils
 
-from pivp11.errors import BadInput, BadSignature, Malformed
+from pivp11.errors import BadSignature, Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys import certificate, digests, operations, padding
+from pivp11.keys import certificate, signatures
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.der import reading
-from pivp11.keys.digests import Digest
-from pivp11.keys.public import KeyKind, PublicKey
+from pivp11.keys.signatures import Scheme
 from pivp11.model import oids
 from pivp11.verify.results import Failed, require
 
 _CONTENT_TYPE, _MESSAGE_DIGEST = "1.2.840.113549.1.9.3", "1.2.840.113549.1.9.4"
-
-
-@dataclass(frozen=True, slots=True)
-class Scheme:
-    digest: Digest
-    pss: padding.Pss | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,22 +41,6 @@ class SignedData:
             return bool(same_serial and chosen["issuer"] == x509.Name.load(signer.issuer))
 
 
-def _digest(name: object) -> Digest:
-    if name not in digests.BY_NAME:
-        raise Malformed(f"its hash, {str(name)[:40]}, is not SHA-1 or SHA-2")
-    return digests.BY_NAME[str(name)]
-
-
-def scheme_of(algorithm: Any, digest_name: str | None = None) -> Scheme:
-    """From an asn1crypto SignedDigestAlgorithm, and the hash if that is named beside it."""
-    digest = _digest(digest_name or algorithm.hash_algo)
-    if algorithm.signature_algo != "rsassa_pss":
-        return Scheme(digest)
-    given = algorithm["parameters"]
-    mask = _digest(given["mask_gen_algorithm"]["parameters"]["algorithm"].native)
-    return Scheme(digest, padding.Pss(digest, mask, max(0, given["salt_length"].native)))
-
-
 def parse(data: bytes) -> SignedData:
     with reading("the signature"):
         signed = cms.ContentInfo.load(data)["content"]
@@ -78,7 +54,7 @@ def parse(data: bytes) -> SignedData:
             content=bytes(inside["content"]) if inside["content"].contents else None,
             certificates=tuple(certificate.parse(c.chosen.dump()) for c in signed["certificates"]),
             signer_id=signer["sid"],
-            scheme=scheme_of(
+            scheme=signatures.scheme_of(
                 signer["signature_algorithm"], signer["digest_algorithm"]["algorithm"].native
             ),
             attributes={
@@ -89,29 +65,13 @@ def parse(data: bytes) -> SignedData:
         )
 
 
-def check_signature(key: PublicKey, scheme: Scheme, data: bytes, signature: bytes) -> None:
-    """Raises BadSignature. An ECDSA signature is DER here."""
-    value = scheme.digest(data)
-    try:
-        if key.kind is not KeyKind.RSA:
-            pair = utils.decode_dss_signature(signature)
-            operations.verify(key, value, b"".join(number.to_bytes(key.size) for number in pair))
-        elif scheme.pss:
-            operations.verify(key, value, signature, scheme.pss)
-        else:
-            info = padding.digest_info(scheme.digest, value)
-            operations.verify(key, info, signature, padding.Pkcs1Signing())
-    except (ValueError, OverflowError, BadInput):
-        raise BadSignature from None
-
-
 def check(
     signed: SignedData, signer: Certificate, contents: Iterable[bytes], kinds: Iterable[str]
 ) -> None:
     """That `signer` signed one of `contents`, as one of these kinds of content."""
     require(signed.is_by(signer), "it names another signer")
     try:
-        check_signature(signer.public_key, signed.scheme, signed.signed_bytes, signed.signature)
+        signatures.check(signer.public_key, signed.scheme, signed.signed_bytes, signed.signature)
     except BadSignature:
         raise Failed("the signature is not the signer's") from None
     with reading("the signature"):

@@ -7,6 +7,7 @@ from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
 from pivp11.virtual.applet import Applet, Refusal, require
 from pivp11.virtual.cac import CacApplets
 from pivp11.virtual.piv import PivApplet
+from pivp11.virtual.secure import SecurePivApplet
 from pivp11.virtual.state import CardState, has_piv
 from pivp11.virtual.yubikey import YubiKeyApplet
 
@@ -30,7 +31,8 @@ def parse_apdu(apdu: bytes) -> Command:
 def _applets(state: CardState) -> list[Applet]:
     applets: list[Applet] = [CacApplets(state)] if state.cac else []
     if has_piv(state.profile):
-        applets.insert(0, YubiKeyApplet(state) if state.firmware else PivApplet(state))
+        kind = YubiKeyApplet if state.firmware else SecurePivApplet if state.cvc else PivApplet
+        applets.insert(0, kind(state))
     return applets
 
 

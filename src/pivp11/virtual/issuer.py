@@ -20,13 +20,13 @@ from pivp11.model.credential import KeySlot
 from pivp11.piv import admin_key, history, slots
 from pivp11.piv.edge import wrapper_of
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
-from pivp11.virtual import authority, cac_issuer
+from pivp11.virtual import authority, cac_issuer, secure_issuer
 from pivp11.virtual.authority import YEAR, Authority, key_usage, today
 from pivp11.virtual.piv import PivApplet
 from pivp11.virtual.signed_objects import ContentSigner, Encode
 from pivp11.virtual.state import CardState, Secret, StoredKey, has_piv
 
-PROFILES = ("piv", "yubikey", *cac_issuer.PROFILES)
+PROFILES = ("piv", "yubikey", "contactless", *cac_issuer.PROFILES)
 HOLDER = "Test Cardholder"
 _DOD = "9700"
 _TEST_AGENCY = "3201"  # as on NIST's test cards
@@ -38,6 +38,7 @@ def _atr(interface: str, historical: bytes) -> bytes:
 
 
 CONTACT_ATR = _atr("8801", b"\x80\x56pivp11")
+CONTACTLESS_ATR = _atr("888001", b"\x80\x56pivp11")
 YUBIKEY_ATR = _atr("FD1300008131FE15", b"\x80\x73\xc0\x21\xc0\x57YubiKey")
 
 
@@ -71,6 +72,7 @@ class Issuer:
     algorithm: str = "RSA-2048"
     retired: int = 0
     extensions: tuple[x509.ExtensionType, ...] = ()  # added to each certificate
+    intermediate_cvc: bool = False
     ca: Authority = field(default_factory=Authority)
     new_key: Callable[[str], SoftwareKey] = SoftwareKey.generate
 
@@ -111,6 +113,13 @@ class Issuer:
             return
         known = history.encode(history.KeyHistory(self.retired, 0))
         signed = self._signed(tlv.encode, {containers.KEY_HISTORY: known} if self.retired else {})
+        if self.profile == "contactless":
+            state.atr = CONTACTLESS_ATR
+            put_discovery(state, b"\x48\x00")
+            curve = "P-384" if self.algorithm == "P-384" else "P-256"  # cipher suite 7, or 2
+            signed |= secure_issuer.add(
+                state, self.signer, self.ids.guid, curve, self.intermediate_cvc
+            )
         for container, content in signed.items():
             put(state, container, content)
 

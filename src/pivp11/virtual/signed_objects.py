@@ -71,7 +71,7 @@ class ContentSigner:
     def use(self, certificate: bytes) -> None:
         self.der, self._certificate = certificate, asn1_x509.Certificate.load(certificate)
 
-    def sign(self, data: bytes) -> bytes:
+    def _sign(self, data: bytes) -> bytes:
         return operations.der_signature(operations.sign(self.key, SHA256(data)))
 
     def _signed_data(self, kind: str, content: bytes, extra: Mapping[str, bytes] = {}) -> bytes:
@@ -108,7 +108,7 @@ class ContentSigner:
                     "digest_algorithm": {"algorithm": "sha256"},
                     "signed_attrs": attributes,
                     "signature_algorithm": {"algorithm": "sha256_ecdsa"},
-                    "signature": self.sign(attributes.dump()),
+                    "signature": self._sign(attributes.dump()),
                 }
             ],
         }

@@ -45,6 +45,7 @@ class CardState:
     keys: dict[int, StoredKey] = field(default_factory=dict)
     secrets: dict[int, Secret] = field(default_factory=dict)
     cac: dict[bytes, dict[int, bytes]] = field(default_factory=dict)  # by AID, then object ID
+    cvc: bytes = b""  # the certificate of key 04, on a card with secure messaging
     admin_algorithm: int = TDES
     admin_key: bytes = field(default=DEFAULT, repr=False)
     firmware: bytes = b""  # three bytes on a card with Yubico's extensions
@@ -72,6 +73,7 @@ def dump(state: CardState) -> bytes:
         "atr": state.atr.hex(),
         "serial": state.serial,
         "firmware": state.firmware.hex(),
+        "cvc": state.cvc.hex(),
         "admin_key": {"algorithm": state.admin_algorithm, "value": state.admin_key.hex()},
         "secrets": {
             f"{reference:02X}": {
@@ -108,6 +110,7 @@ def _state(document: Any) -> CardState:
         atr=bytes.fromhex(document["atr"]),
         serial=_number(document["serial"], 0xFFFFFFFF),
         firmware=bytes.fromhex(document["firmware"]),
+        cvc=bytes.fromhex(document["cvc"]),
         admin_algorithm=_number(document["admin_key"]["algorithm"], 0xFF),
         admin_key=bytes.fromhex(document["admin_key"]["value"]),
         secrets={
