@@ -5,7 +5,7 @@ SOAK_OPERATIONS ?= 100000
 BIN = .venv/bin
 
 RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv swig pkg-config libpcsclite-dev pcscd
-TEST_PACKAGES = $(RUN_PACKAGES) git iproute2 vsmartcard-vpcd opensc openssl \
+TEST_PACKAGES = $(RUN_PACKAGES) git strace vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
 	openssh-client openssh-server default-jdk-headless firefox-esr libcacard0 yubico-piv-tool
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/*)

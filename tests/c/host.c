@@ -200,6 +200,28 @@ static void count_slots(void)
     printf("%lu\n", count);
 }
 
+static void interfaces(void)
+{
+    CK_ULONG count;
+    CK_INTERFACE_PTR found;
+    CK_C_GetInterfaceList list = dlsym(module, "C_GetInterfaceList");
+    CK_C_GetInterface get = dlsym(module, "C_GetInterface");
+    assert(list(NULL, &count) == CKR_OK);
+    CK_INTERFACE_PTR all = malloc(count * sizeof *all);
+    assert(list(all, &count) == CKR_OK);
+    for (CK_ULONG i = 0; i < count; i++) {
+        CK_INFO info;
+        p11 = all[i].pFunctionList;
+        assert(get(all[i].pInterfaceName, &p11->version, &found, 0) == CKR_OK);
+        assert(found->pFunctionList == p11);
+        sign(log_in());
+        OK(C_GetInfo(&info));
+        assert(memcmp(&info.cryptokiVersion, &p11->version, sizeof p11->version) == 0);
+        OK(C_Finalize(NULL));
+    }
+    free(all);
+}
+
 static double resident_megabytes(void)
 {
     long pages;
@@ -235,6 +257,7 @@ int main(int count, char **arguments)
     at_start = resident_megabytes();
     load();
     SCENARIO(costs);
+    SCENARIO(interfaces);
     SCENARIO(forks);
     SCENARIO(fork_during_start);
     SCENARIO(reload);

@@ -60,6 +60,7 @@ class Session:
         """A context-specific login, for the latest operation that uses a key on the card."""
         for operation in reversed(list(self._operations.values())):
             if operation.credential is not None:
+                require(self.card.token.login.active, ck.CKR_USER_NOT_LOGGED_IN)
                 operation.end()
                 operation.consent = self.card.token.consent(operation.credential, pin)
                 return
