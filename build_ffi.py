@@ -41,6 +41,7 @@ def write_source(path: Path) -> None:
     ffi = FFI()
     ffi.cdef((SHIM / "types.h").read_text())
     ffi.cdef("int pivp11_owns_python(void); int pivp11_privileged(void);")
+    ffi.cdef("void pivp11_defer(uintptr_t exception);")
     ffi.cdef(engine_declarations())
     ffi.embedding_api("")
     ffi.embedding_init_code(START)

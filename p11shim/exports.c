@@ -20,6 +20,14 @@ static CK_RV without_engine(const char *name)
     return CKR_CRYPTOKI_NOT_INITIALIZED;
 }
 
+/* The engine adds one to its codes. cffi gives 0 when it cannot reach it, as from a Python host's
+ * sub-interpreter, and that must not pass for success. */
+static CK_RV from_engine(CK_RV result)
+{
+    raise_deferred();
+    return result == 0 ? CKR_GENERAL_ERROR : result - 1;
+}
+
 /* A list holds the static twin of each function. The exported name could resolve to the
  * function of another PKCS#11 module in the same process. */
 #define LOCAL(name, parameters) static CK_RV own_##name parameters;
@@ -31,7 +39,7 @@ static CK_RV without_engine(const char *name)
             start_engine();                            \
         if (!engine_started() || !Py_IsInitialized())  \
             return without_engine(#name);              \
-        return engine_##name arguments;                \
+        return from_engine(engine_##name arguments);   \
     }
 #include "functions.h"
 #undef LOCAL

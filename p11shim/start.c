@@ -13,13 +13,33 @@
 static int cffi_start_python(void);
 
 static pthread_mutex_t start_lock = PTHREAD_MUTEX_INITIALIZER;
-static atomic_int started;
-static int tried, owns_python;
+static atomic_int started, owns_python;
+static int tried;
 static char own_path[PATH_MAX], python_path[PATH_MAX + 32], search_path[3 * PATH_MAX];
 
 static int engine_started(void) { return started; }
 static int pivp11_owns_python(void) { return owns_python; }
 static int pivp11_privileged(void) { return getauxval(AT_SECURE) != 0; }
+
+/* A Python host's signal handler may raise inside one of our calls, as on Ctrl-C. The exception
+ * cannot cross C, so it is raised again once the host's own code runs. */
+static _Thread_local PyObject *deferred;
+
+static void pivp11_defer(uintptr_t exception) { deferred = Py_NewRef((PyObject *)exception); }
+
+static int raise_now(void *exception)
+{
+    PyErr_SetObject((PyObject *)Py_TYPE((PyObject *)exception), exception);
+    Py_DECREF((PyObject *)exception);
+    return -1;
+}
+
+static void raise_deferred(void)
+{
+    if (deferred != NULL)
+        Py_AddPendingCall(raise_now, deferred);
+    deferred = NULL;
+}
 
 /* At load time, because the host may have named us relative to a directory that it then leaves. */
 __attribute__((constructor)) static void find_own_path(void)
@@ -118,6 +138,7 @@ static int start_own_python(void)
 {
     if (!share_libpython())
         return 0;
+    owns_python = 1;
     pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
 
     PyPreConfig preconfig;
@@ -137,7 +158,6 @@ static int start_own_python(void)
                 status.err_msg ? status.err_msg : "it exited");
         return 0;
     }
-    owns_python = 1;
     PyEval_SaveThread();
     return 1;
 }
@@ -176,7 +196,9 @@ static void start_engine(void)
     if (started || !is_our_version())
         return;
     /* The thread that holds the lock may be waiting for a GIL that our caller holds. */
-    PyThreadState *caller = Py_IsInitialized() && PyGILState_Check() ? PyEval_SaveThread() : NULL;
+    int in_python_host = Py_IsInitialized() && !owns_python;
+    PyGILState_STATE state = in_python_host ? PyGILState_Ensure() : PyGILState_UNLOCKED;
+    PyThreadState *caller = in_python_host ? PyEval_SaveThread() : NULL;
     pthread_mutex_lock(&start_lock);
     if (!tried) {
         tried = 1;
@@ -185,6 +207,8 @@ static void start_engine(void)
                   && cffi_start_python() == 0;
     }
     pthread_mutex_unlock(&start_lock);
-    if (caller != NULL)
+    if (in_python_host) {
         PyEval_RestoreThread(caller);
+        PyGILState_Release(state);
+    }
 }

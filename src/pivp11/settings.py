@@ -41,6 +41,8 @@ class Settings:
     secure_messaging_on_contact: bool = False
     pairing_code: str = ""
 
+    # These two are not read from the file.
+    trust_cache: bool = True
     problems: tuple[str, ...] = ()
 
 
@@ -116,7 +118,7 @@ def _apply(settings: Settings, source: str, program: str) -> list[str]:
 
 
 def _mistake(key: str, value: object) -> str | None:
-    known = [name for name in Settings.__annotations__ if name != "problems"]
+    known = [name for name in Settings.__annotations__ if name not in ("trust_cache", "problems")]
     if key not in known:
         import difflib
 

@@ -94,7 +94,7 @@ def test_initialize_arguments(p11, arguments, code):
 
 @pytest.mark.parametrize(
     ("fault", "code"),
-    [(KeyError, "GENERAL_ERROR"), (SystemExit, "GENERAL_ERROR"), (MemoryError, "HOST_MEMORY")],
+    [(KeyError, "GENERAL_ERROR"), (GeneratorExit, "GENERAL_ERROR"), (MemoryError, "HOST_MEMORY")],
 )
 def test_no_exception_reaches_the_host(p11, monkeypatch, capfd, fault, code):
     def broken(self):

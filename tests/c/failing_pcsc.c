@@ -49,9 +49,9 @@ LONG SCardConnect(SCARDCONTEXT context, LPCSTR reader, DWORD mode, DWORD protoco
     return result;
 }
 
-LONG SCardGetAttrib(SCARDHANDLE card, DWORD attribute, LPBYTE value, LPDWORD size)
+LONG SCardEndTransaction(SCARDHANDLE card, DWORD disposition)
 {
     if (card == old_handle && exists("replugged"))
         return SCARD_E_INVALID_VALUE;
-    return REAL(SCardGetAttrib)(card, attribute, value, size);
+    return REAL(SCardEndTransaction)(card, disposition);
 }

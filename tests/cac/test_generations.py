@@ -203,3 +203,8 @@ def test_row_36_opensc_on_the_other_side(insert, p11, tmp_path):
         tool_signs(card.state, "101", "0002", module=opensc(), env={"OPENSC_CONF": "opensc.conf"})
         assert signs(session, card.state) and signs(session, card.state, "100", "0001")
     assert card.state.secrets[0x80].tries == 3
+
+
+def test_the_cac_side_is_left_alone_over_contactless(embed, p11):
+    embed(replace(cards.issue("cac"), atr=bytes.fromhex("3B80800101")))
+    assert p11.start().open().ids() == MAIN_IDS

@@ -60,3 +60,40 @@ def test_a_privileged_host_ignores_the_environment(embed, c_host):
         os.chmod(host, 0o2755)
         done = run(host, MODULE, "count_slots", env=env)
     assert (done.out, done.err) == ("0\n", "") and not Path("log").exists()
+
+
+def test_a_second_copy_of_the_library(embed):
+    embed()
+    script = """
+import sys
+from support.p11 import Module, fails
+Module().start().Finalize(None)
+with fails("PIN_INCORRECT"):
+    Module(sys.argv[1]).start().open().login("654321")
+"""
+    assert python(script, shutil.copy(MODULE, Path("second.so").resolve())).err == ""
+
+
+def test_a_python_host_with_a_sub_interpreter(embed):
+    embed()
+    python("""
+import importlib, importlib.util
+from support.p11 import Module
+name = next(filter(importlib.util.find_spec, ("_interpreters", "_xxsubinterpreters")))
+kept = importlib.import_module(name).create()
+assert Module().start().slots() == [0]
+""")
+
+
+def test_a_python_hosts_signal_handler_can_end_a_wait(embed):
+    embed()
+    script = """
+import ctypes, signal, sys, time
+from support.p11 import Module
+signal.signal(signal.SIGALRM, lambda *_: sys.exit(7))
+module = Module().start()
+signal.alarm(1)
+module.code("WaitForSlotEvent", 0, ctypes.c_ulong(), None)
+time.sleep(0.1)
+"""
+    assert python(script, code=7).err == ""

@@ -231,3 +231,49 @@ def test_row_39_a_yubikey_over_nfc(insert, p11):
     state.atr = bytes.fromhex("3B8D80018073C021C057597562694B6579F9")
     insert(state)
     assert signs(p11.start().open(login=True), state)
+
+
+def test_a_signature_never_spends_the_last_try(insert, p11):
+    card = insert()
+    session = p11.start().open(login=True)
+    card.state.secrets[0x80].value, card.state.secrets[0x80].tries = b"777777", 1
+    card.piv.deselect()
+    with fails("USER_NOT_LOGGED_IN"):
+        session.sign(session.one("02"))
+    assert card.state.secrets[0x80].tries == 1
+
+
+def test_a_host_that_starts_again_with_the_same_wrong_pin(insert, p11):
+    secret = insert().state.secrets[0x80]
+    for _ in range(4):
+        with fails("PIN_INCORRECT"):
+            p11.start().open().login("654321")
+    assert secret.tries == 2
+    secret.value, secret.tries = b"654321", 3
+    assert p11.start().open().login("654321").logged_in
+
+
+def test_consent_ends_with_the_login(insert, p11):
+    insert()
+    session = p11.start().open(login=True)
+    start_signing(session)
+    session.consent()
+    session.Logout()
+    with OtherProgram() as other:
+        other.send("0020008008" + PIN.encode().hex() + "FFFF")
+        with fails("USER_NOT_LOGGED_IN"):
+            session.output("Sign", b"data", 4)
+
+
+def test_a_logout_that_fails_says_so_and_is_tried_again(insert, p11, configure):
+    configure("timeout = 1")
+    card = insert()
+    session = p11.start().open(login=True)
+    resets = card.resets
+    with OtherProgram() as other:
+        other.begin()
+        with fails("DEVICE_ERROR"):
+            session.Logout()
+    assert not session.logged_in
+    p11.Finalize(None)
+    assert not card.piv.verified and card.resets == resets

@@ -270,3 +270,17 @@ def test_a_slow_card_stalls_nothing_else(insert, p11):
         assert signs(p11.open(1, login=True), quick.state) and not signing.done()
         touched.set()
         assert signing.result()
+
+
+def test_another_programs_slow_command_stalls_no_information_call(insert, p11):
+    card, reached, finished = insert(), threading.Event(), threading.Event()
+    session = p11.start().open()
+    card.on_command = lambda command, normal: (reached.set(), finished.wait(25), normal(command))[
+        -1
+    ]
+    with OtherProgram() as other, ThreadPoolExecutor() as pool:
+        sending = pool.submit(other.send, SELECT_OTHER)
+        assert (
+            reached.wait(10) and p11.token().label and not session.logged_in and not sending.done()
+        )
+        finished.set()

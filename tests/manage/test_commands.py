@@ -1,6 +1,7 @@
 import os
 import pty
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -187,4 +188,34 @@ def test_repair_shows_the_keys_to_opensc(insert, broken):
     assert (
         tool_decrypts(state, "84", "07", module=opensc())
         and "history repair" not in cli("doctor").out
+    )
+
+
+def test_a_puk_that_cannot_be_right_or_safe_is_not_sent(insert, pcscd):
+    card = insert()
+    Path("short").write_text(PIN)
+    Path("puk").write_text("12345678")
+    assert (
+        "8 characters"
+        in cli("pin", "unblock", "--puk-file", "short", "--new-pin-file", "short", code=1).err
+    )
+    pcscd.remove()
+    card.state.atr = bytes.fromhex("3B80800101")
+    card.on_command = lambda c, normal: cards.refuse(0x6985) if c.ins == 0x20 else normal(c)
+    insert(card)
+    assert (
+        "contact reader"
+        in cli("pin", "unblock", "--puk-file", "puk", "--new-pin-file", "short", code=1).err
+    )
+    assert not card.sent(0x2C)
+
+
+def test_generating_may_outlast_the_timeout(insert, configure):
+    configure("timeout = 1")
+    card = insert(cards.issue("yubikey"))
+    card.on_command = lambda command, normal: (
+        time.sleep(2 * (command.ins == 0x47)) or normal(command)
+    )
+    assert edit("key", "generate", "82").stdout == pem.encode(
+        "PUBLIC KEY", keys_of(card.state)["82"].spki
     )

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import shutil
+from dataclasses import astuple
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from cryptography import x509
 
 from pivp11.cli.main import main
 from pivp11.errors import CardRemoved
+from pivp11.iso7816 import tlv
+from pivp11.model.credential import TouchRule
 from pivp11.piv import slots
 from pivp11.virtual import state as card_state
 from pivp11.virtual.reader import VirtualConnection
@@ -19,7 +22,7 @@ from support import cards
 from support.cards import certificate_of
 from support.checks import tool_decrypts
 from support.mail import LETTER, encrypt, export, opened
-from support.managing import ADMIN_KEY, edit, history_of, keys_of
+from support.managing import ADMIN_KEY, certify, edit, history_of, keys_of
 from support.retired import HistoryFile, id_of, off_card
 from support.tools import PIN, cli, opensc
 
@@ -120,6 +123,7 @@ JOBS = {
     "add": ("history", "add", "new.pem"),
     "add, no metadata": ("history", "add", "new.pem"),
     "rotate, no metadata": ("history", "rotate"),
+    "rotate, no move": ("history", "rotate", "--key", "new.pem"),
 }
 
 
@@ -130,11 +134,11 @@ def test_a_card_pulled_after_any_apdu(embed, home, monkeypatch, job):
     Path("admin").write_text(ADMIN_KEY)
     export(cards.issue(skip=30, algorithm="P-256"), "9D", "new.pem")
     monkeypatch.setenv("PIVP11_PIN", PIN)
-    if "no metadata" in job:
-        start.firmware = b"\4\3\7"
+    if ", no " in job:
+        start.firmware = b"\4\3\7" if "metadata" in job else b"\5\4\3"
     embed(start)
     cli("history", "import", "file")
-    if job == "rotate, no metadata":
+    if job.startswith("rotate, no"):
         edit("history", "add", export(start, "9D"))
         start = card_state.load("card.json")
     shutil.copytree(home, "saved home")
@@ -180,3 +184,64 @@ def test_a_card_pulled_after_any_apdu(embed, home, monkeypatch, job):
         attempt(-1)
         assert outcome() == expected, apdus
     assert apdus > 30 and outcome() == expected
+
+
+def test_mail_to_a_replaced_certificate_still_opens(embed):
+    state = cards.issue("yubikey")
+    state.keys[0x9D].touch = TouchRule.CACHED
+    embed(state)
+    first = encrypt(export(state, "9D"), "-outform", "DER")
+    edit("history", "add", "9D.pem")
+    certify(cards.public_of(state, "9D"))
+    edit("cert", "import", "9D", "issued.pem", "--force")
+    renewed = encrypt("issued.pem", "-outform", "DER")
+    edit("history", "rotate")
+    after = card_state.load("card.json")
+    assert certificate_of(after, "82") == certificate_of(state, "9D")
+    assert opened(first) == opened(renewed) == LETTER and after.keys[0x9D].touch is TouchRule.CACHED
+
+
+def test_a_stale_certificate_does_not_speak_for_the_key(embed):
+    state = cards.issue("yubikey")
+    state.firmware = b"\4\3\7"
+    embed(state)
+    edit("history", "add", export(state, "9D"))
+    state = card_state.load("card.json")
+    state.keys[0x9D] = cards.issue(skip=20).keys[0x9D]
+    embed(state)
+    for arguments in (("history", "rotate"), ("key", "import", "9D", "9D.pem")):
+        assert "destroys the key in slot 9D" in edit(*arguments, code=1).err
+    assert keys_of(card_state.load("card.json")) == keys_of(state)
+
+
+def test_a_rotation_resumed_after_another_change(insert):
+    card = insert(cards.issue("yubikey"))
+    card.on_command = lambda c, normal: cards.refuse(0x6F00) if c.ins == 0x47 else normal(c)
+    edit("history", "rotate", code=1)
+    card.on_command = lambda command, normal: normal(command)
+    edit("history", "add", export(cards.issue(skip=20), "9D"))
+    edit("history", "rotate")
+    assert history_of(card.state).on_card == 2 and 0x9D in card.state.keys
+
+
+def test_a_dropped_keys_certificate_does_not_hide_the_next(embed):
+    state, file, _ = table_3()
+    state.objects[cards.tag_of("95")] = tlv.encode(
+        0x53, tlv.encode(0x70, HistoryFile.load(file)[3]["certificate"].dump())
+    )
+    embed(state)
+    mail = encrypt(export(state, "83"), "-outform", "DER")
+    Path("file").write_bytes(file)
+    cli("history", "import", "file")
+    edit("history", "rotate", "--drop-oldest", "--force")
+    assert cli("export", "certificate", "95", "--der").stdout == certificate_of(state, "83")
+    assert opened(mail, "--offline") == LETTER
+
+
+def test_a_bad_url_keeps_its_counts(embed):
+    state = cards.issue("yubikey", retired=2)
+    cards.put_history(state, b"\xc1\1\1\xc2\1\2" + tlv.encode(0xF3, b"https://history.invalid/x"))
+    embed(state)
+    edit("history", "repair")
+    assert astuple(history_of(card_state.load("card.json"))) == (2, 2, "https://history.invalid/x")
+    assert "cannot be used" in cli("history", "fetch", code=1).err

@@ -193,3 +193,11 @@ def test_an_unknown_card(insert, p11):
         p11.token()
     with fails("TOKEN_NOT_PRESENT"):
         p11.open(1)
+
+
+def test_a_nitrokey_gives_empty_metadata_and_a_shared_serial(insert, p11, configure):
+    card = insert(cards.issue("yubikey"))
+    card.state.serial = 0x0052F743
+    card.on_command = lambda c, normal: Reply(b"", 0x9000) if c.ins == 0xF7 else normal(c)
+    configure("hardware_serial = true")
+    assert works(p11, card) and b"%d" % card.state.serial not in p11.token().serial

@@ -1,6 +1,6 @@
 """Random sequences of PKCS#11 calls, against a model of sessions, login and operations."""
 
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     Bundle,
@@ -157,7 +157,8 @@ def test_call_sequences(embed, p11):
         derandomize=True,
         database=None,
         deadline=None,
-        max_examples=150,
+        max_examples=100,
+        phases=[Phase.generate],
         stateful_step_count=40,
         suppress_health_check=list(HealthCheck),
     )

@@ -37,7 +37,7 @@ def test_a_virtual_card_verifies(monkeypatch, profile):
     passed = having("passed", verify(*options, code=0))
     key = "Key CAC2" if profile == "cac-transitional" else "Key 9A"
     assert {key, "Facial image signature", "Hash of Printed Information"} < set(passed)
-    skipped = having("not checked", verify(*options, code=0, pin=""))
+    skipped = having("not checked", verify(*options, code=0 if key == "Key 9A" else 3, pin=""))
     assert skipped[key] == skipped["Fingerprints header"] == "it needs the PIN"
 
 
@@ -209,3 +209,30 @@ def test_revocation_by_ocsp(embed, web):
     verify(*options, online=True, code=3)
     web.answer = lambda request: b"junk"
     verify(*options, online=True, code=3)
+
+
+def test_a_copy_with_no_keys_is_not_valid(embed):
+    issuer = cards.new_issuer()
+    state = issuer.issue()
+    state.keys.clear()
+    del state.objects[cards.tag_of("9E")]
+    embed(state)
+    assert "Possession" in having("not checked", verify(*trusting(issuer.ca), code=3, pin=""))
+
+
+def test_printed_information_cannot_be_mapped_away(embed):
+    state = cards.issue()
+    state.objects[0x5FC123] = state.objects[0x5FC109]
+    state.objects[0x5FC109] = state.objects[0x5FC109].replace(b"Test", b"Best")
+    state.objects[0x5FC106] = state.objects[0x5FC106].replace(b"\x04\x30\x01", b"\x04\x10\x18", 1)
+    embed(state)
+    assert list(having("failed", verify(code=1))) == ["Printed Information"]
+
+
+def test_the_card_is_checked_and_not_the_cache(embed):
+    issuer = cards.new_issuer()
+    state, options = embed(issuer.issue()), trusting(issuer.ca)
+    verify(*options, code=0)
+    cards.put_certificate(state, "9A", cards.certificate_of(state, "9A")[:-9] + bytes(9))
+    embed(state)
+    assert list(having("failed", verify(*options, code=1))) == ["Certificate 9A path"]

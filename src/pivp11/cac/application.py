@@ -118,7 +118,7 @@ class CacApplication:
         return False
 
     def _certificate(self, slot: KeySlot) -> Certificate | None:
-        cache = CardCache(self.card_id if self._settings.cache else None)
+        cache = CardCache(self.card_id, self._settings)
         if cache.has(slot.name) and (known := cache.certificate(slot.name, self._head(slot))):
             return known
         self._edge.select(self._layout.keys[slot])
@@ -148,7 +148,7 @@ class CacApplication:
 
     def forget(self, slot: KeySlot) -> None:
         self._certificates.pop(slot, None)
-        CardCache(self.card_id).drop(slot.name)
+        CardCache(self.card_id, self._settings).drop(slot.name)
 
     def _select_container(self, container: Container) -> bool:
         location = self._layout.containers.get(container) or self._by_id.get(container.id)

@@ -47,9 +47,10 @@ def _no_card(readers: Readers, names: list[str], wanted: str | None) -> Error:
 
 
 @contextmanager
-def open_card(wanted: str | None) -> Iterator[OpenCard]:
+def open_card(wanted: str | None, trust_cache: bool = True) -> Iterator[OpenCard]:
     """The one card that fits. Other kinds of card in other readers are passed over."""
     chosen = load_settings()
+    chosen.trust_cache = trust_cache
     readers = Readers(chosen)
     with ExitStack() as stack:
         stack.callback(readers.close)

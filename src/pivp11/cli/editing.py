@@ -45,7 +45,7 @@ class Editing:
                 editor.piv, lambda: token.login.with_pin(editor.piv, card.protected_key)
             )
         if self.admin_key_file is None:
-            facts = token.on(editor.piv, lambda: card.describe(slots.ADMIN_KEY))
+            facts = token.on(editor.piv, lambda: editor.piv.extensions.describe(slots.ADMIN_KEY))
             if facts.get(_DEFAULT_FLAG) == b"\1":
                 return admin_key.DEFAULT
         typed = secrets.ask("administration key (hex)", self.admin_key_file, "--admin-key-file")
@@ -53,7 +53,7 @@ class Editing:
 
     @contextmanager
     def open(self) -> Iterator[Editor]:
-        with open_card(self.reader) as card:
+        with open_card(self.reader, trust_cache=False) as card:
             editor: Editor = Editor(
                 card.token,
                 cache(lambda: self._admin_key(editor)),

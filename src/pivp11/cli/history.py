@@ -51,7 +51,7 @@ def show(reader: str | None, as_json: bool) -> None:
     missing = [key["slot"] for key in listed if not key["certificate"]]
     ours = {KEY_HISTORY.label, OFF_CARD_FILE, *(f"Key {slot.name}" for slot in RETIRED)}
     problems = {name: problem for name, problem in found.problems.items() if name in ours}
-    url = found.history and found.history.url
+    url = found.history.url if found.history and found.history.file_hash else None
     if as_json:
         say_json({"keys": listed, "missing": missing, "url": url, "problems": problems})
         return

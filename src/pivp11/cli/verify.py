@@ -96,7 +96,7 @@ def verify(
         [c for path in each for c in formats.read_certificates(path)] for each in (trust, chain)
     )
     lists = [der for path in crl for der in _read_crls(path)]
-    with open_card(reader) as card:
+    with open_card(reader, trust_cache=False) as card:
         if ask_pin or secrets.has_pin(pin_file):
             unlocker(card.token, pin_file)()
         checks = examine(card.token, Trust(roots, others, lists, at, offline, not no_revocation))

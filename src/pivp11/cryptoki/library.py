@@ -9,7 +9,6 @@ from pivp11 import log, settings
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.results import Refused, require
 from pivp11.cryptoki.slot import Slot
-from pivp11.errors import Error
 from pivp11.token.readers import Readers
 
 TYPE_CHECKING = False
@@ -86,10 +85,7 @@ class Library:
             self._running.release()
             self._readers.close()
         for slot in self.slots:
-            try:
-                slot.close()
-            except Error as problem:
-                log.trace(f"closing {slot.reader}: {problem}")
+            slot.close()
 
 
 _current: Library | None = None

@@ -104,6 +104,7 @@ class Operation:
     def end(self) -> None:
         if self.consent is not None:
             self.consent.wipe()
+        self.consent = None
 
 
 def _hashes(parameters: Parameters) -> tuple[Digest, Digest]:

@@ -29,6 +29,7 @@ class Status(IntEnum):
     TRIES_LEFT = 0x63C0  # the low four bits say how many
     PIN_PAD_TIMEOUT = 0x6400
     PIN_PAD_CANCELLED = 0x6401
+    PIN_PAD_WRONG_LENGTH = 0x6403
     WRONG_LENGTH = 0x6700
     CHAIN_UNFINISHED = 0x6883
     SECURITY_NOT_SATISFIED = 0x6982

@@ -11,6 +11,7 @@ class Connection(Protocol):
 
     atr: bytes
     uses_t0: bool
+    # These two are known from the first `begin` on.
     max_data: int  # the most that the reader carries in one APDU
     has_pin_pad: bool
 

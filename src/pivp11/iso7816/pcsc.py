@@ -25,11 +25,13 @@ if TYPE_CHECKING:
     from typing import Any
 
 _PIN_PAD_SECONDS = 120
+_GENERATE, _GENERATE_SECONDS = b"\x47", 900  # a card can take minutes to find RSA primes
 _REMOVAL_NOTICE_MS = 600  # pcscd looks for a card every 400 ms
 _SECURITY_VIOLATION = 0x8010006A
 _scard: Any = None
 
-# libpcsclite holds one mutex while it makes or drops a context. A child must not inherit it held.
+# libpcsclite holds global mutexes while it makes or drops a context, and from 2.0.1 on while it
+# polls. A child must not inherit one held.
 _context_lock = allocate_lock()
 _forking: list[bool] = []
 
@@ -99,6 +101,11 @@ def _check(result: int) -> None:
     raise ReaderError(f"The reader failed ({cause}); reinsert the card, or replug the reader.")
 
 
+def _unforked(function: Callable[..., Any], *arguments: object) -> Any:
+    with _context_lock:
+        return function(*arguments)
+
+
 class _Context:
     """One connection to pcscd. libpcsclite lets only one call at a time use it."""
 
@@ -107,6 +114,7 @@ class _Context:
         _scard = _scard or _load()
         self.seconds = seconds
         self.handle: int | None = None
+        self.card: int | None = None
         self.abandoned = False
         _check(self.call(self._establish))
 
@@ -130,8 +138,16 @@ class _Context:
             "close the program that is using it, or reinsert it."
         )
 
+    def connect(self, reader: str) -> tuple[int, int]:
+        """The result and the protocol."""
+        modes = _scard.SCARD_SHARE_SHARED, _scard.SCARD_PROTOCOL_T0 | _scard.SCARD_PROTOCOL_T1
+        result, card, protocol = _scard.SCardConnect(self.handle, reader, *modes)
+        self.card = None if result else card
+        return result, protocol
+
     def status(self, states: list[tuple[str, int]], wait_ms: int = 0) -> list[Any]:
-        result, found = self.call(_scard.SCardGetStatusChange, self.handle, wait_ms, states)
+        ask = _scard.SCardGetStatusChange, self.handle, wait_ms, states
+        result, found = self.call(*ask) if wait_ms else self.call(_unforked, *ask)
         if not _is(result, "E_TIMEOUT"):
             _check(result)
         return list(found)
@@ -144,6 +160,9 @@ class _Context:
                 log.trace(str(problem))
 
     def _release(self) -> None:
+        card, self.card = self.card, None
+        if card is not None:  # pcscd resets a card whose handle is open when its context goes
+            _scard.SCardDisconnect(card, _scard.SCARD_LEAVE_CARD)
         with _context_lock:
             handle, self.handle = self.handle, None
             if handle is not None:
@@ -178,7 +197,7 @@ class Monitor:
         return self._poll(self._context)
 
     def _poll(self, context: _Context) -> dict[str, tuple[int, int] | None]:
-        result, names = context.call(_scard.SCardListReaders, context.handle, [])
+        result, names = context.call(_unforked, _scard.SCardListReaders, context.handle, [])
         if _is(result, "E_NO_READERS_AVAILABLE"):
             return {}
         _check(result)
@@ -200,20 +219,19 @@ class Monitor:
 class PcscConnection:
     """A Connection. Each has its own context, so that a slow card delays no other."""
 
-    def __init__(self, reader: str, insertion: int, seconds: float | None) -> None:
+    def __init__(
+        self, reader: str, insertion: int, seconds: float | None, use_pin_pad: bool
+    ) -> None:
         self._reader, self._insertion, self._seconds = reader, insertion, seconds
         self._open: _Context | None = None
-        self._handle = self._protocol = 0
-        self.atr, self.uses_t0 = b"", False
+        self._use_pin_pad, self._protocol = use_pin_pad, 0
+        self._features: dict[int, int] | None = None
+        self.atr, self.uses_t0, self.max_data, self.has_pin_pad = b"", False, 256, False
         try:
             self.reconnect()
-            self._features = part10.parse_features(self._ask_reader(part10.GET_FEATURES))
-            properties = self._ask_reader(self._features.get(part10.GET_PROPERTIES))
         except BaseException:
             self.close()
             raise
-        self.max_data = part10.parse_max_data(properties)
-        self.has_pin_pad = part10.VERIFY_PIN_DIRECT in self._features
 
     @property
     def _context(self) -> _Context:
@@ -222,7 +240,7 @@ class PcscConnection:
         return self._open
 
     def _call(self, function: Callable[..., Any], *arguments: object, extra: float = 0) -> Any:
-        answer = self._context.call(function, self._handle, *arguments, extra=extra)
+        answer = self._context.call(function, self._context.card, *arguments, extra=extra)
         result, value = (answer, None) if isinstance(answer, int) else answer
         if _is(result, "E_NO_SERVICE", "F_COMM_ERROR"):  # the insertion ended with pcscd
             raise CardRemoved
@@ -232,22 +250,18 @@ class PcscConnection:
     def _ask_reader(self, code: int | None) -> bytes:
         if code is None:
             return b""
-        result, answer = self._context.call(_scard.SCardControl, self._handle, code, [])
+        result, answer = self._context.call(_scard.SCardControl, self._context.card, code, [])
         return b"" if result else bytes(answer)
 
     def reconnect(self) -> None:
         self.close()
         self._open = context = _Context(self._seconds)
-        protocols = _scard.SCARD_PROTOCOL_T0 | _scard.SCARD_PROTOCOL_T1
-        result, handle, self._protocol = context.call(
-            _scard.SCardConnect, context.handle, self._reader, _scard.SCARD_SHARE_SHARED, protocols
-        )
+        result, self._protocol = context.call(context.connect, self._reader)
         if result:
             self.close()
             if _is(result, "W_UNRESPONSIVE_CARD", "W_UNSUPPORTED_CARD", "E_PROTO_MISMATCH"):
                 raise UnknownCard
             _check(result)
-        self._handle = handle
         self.uses_t0 = self._protocol == _scard.SCARD_PROTOCOL_T0
         # A handle keeps only its last event, so a reset can hide a swap. The count cannot.
         _, state, atr = context.status([(self._reader, 0)])[0]
@@ -257,13 +271,21 @@ class PcscConnection:
 
     def begin(self) -> None:
         self._call(_scard.SCardBeginTransaction)
+        if self._features is None:  # outside a transaction a busy reader refuses to say
+            self._features = part10.parse_features(self._ask_reader(part10.GET_FEATURES))
+            properties = self._ask_reader(self._features.get(part10.GET_PROPERTIES))
+            self.max_data = part10.parse_max_data(properties)
+            self.has_pin_pad = self._use_pin_pad and part10.VERIFY_PIN_DIRECT in self._features
 
     def end(self) -> None:
         self._call(_scard.SCardEndTransaction, _scard.SCARD_LEAVE_CARD)
 
     def transmit(self, apdu: bytes) -> bytes:
+        extra = _GENERATE_SECONDS if apdu[1:2] == _GENERATE else 0
         try:
-            answer = bytes(self._call(_scard.SCardTransmit, self._protocol, list(apdu)))
+            answer = bytes(
+                self._call(_scard.SCardTransmit, self._protocol, list(apdu), extra=extra)
+            )
         except ReaderError as problem:
             if type(problem) is ReaderError and not (self._open and self._open.abandoned):
                 self._notice_removal()
@@ -282,7 +304,7 @@ class PcscConnection:
             raise CardRemoved
 
     def verify_on_pin_pad(self, apdu: bytes, shortest: int) -> bytes:
-        code = self._features[part10.VERIFY_PIN_DIRECT]
+        code = (self._features or {})[part10.VERIFY_PIN_DIRECT]
         request = list(part10.verify_request(apdu, shortest))
         return bytes(self._call(_scard.SCardControl, code, request, extra=_PIN_PAD_SECONDS))
 
@@ -292,20 +314,14 @@ class PcscConnection:
 
     def is_alive(self) -> bool:
         try:
-            # Unlike SCardStatus, this does not wait for another program's transaction.
-            self._call(_scard.SCardGetAttrib, _scard.SCARD_ATTR_ATR_STRING)
+            # There is no transaction to end. But this checks the handle, and unlike SCardStatus
+            # and SCardGetAttrib it does not wait for another program.
+            self.end()
         except ReaderError as problem:
             return not isinstance(problem, CardRemoved)
         return True
 
     def close(self) -> None:
-        if self._open is None:
-            return
-        try:
-            # pcscd resets a card whose handle is still open when its context goes.
-            if self._handle:
-                self._call(_scard.SCardDisconnect, _scard.SCARD_LEAVE_CARD)
-        except ReaderError as problem:
-            log.trace(f"disconnecting: {problem}")
-        self._open.release()
-        self._open, self._handle = None, 0
+        context, self._open = self._open, None
+        if context is not None:
+            context.release()

@@ -16,8 +16,9 @@ from pivp11.keys.software import SoftwareKey
 from pivp11.mail.keyring import MailKey
 from pivp11.manage import offcard
 from pivp11.manage.possession import Unlock
-from pivp11.model.credential import KeySlot, PinRule
+from pivp11.model.credential import Credential, KeySlot, PinRule
 from pivp11.piv import slots
+from pivp11.piv.offcard import replaced
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token
 
@@ -60,17 +61,22 @@ class EscrowKey:
         return operations.agree(self._key, peer)
 
 
-def _card_key(token: Token, slot: KeySlot, unlock: Unlock) -> MailKey | None:
-    credential = token.credential(slot)
-    if not (credential and credential.certificate and credential.public_key):
-        return None
-
+def _raw_key(
+    token: Token, credential: Credential, certificate: Certificate, unlock: Unlock
+) -> MailKey:
     def unlocked() -> PrivateKey:
         if credential.pin is not PinRule.NEVER:
             unlock()
         return token.key(credential)
 
-    return RawKey(slot.name, credential.certificate, credential.public_key, unlocked)
+    return RawKey(credential.slot.name, certificate, certificate.public_key, unlocked)
+
+
+def _card_key(token: Token, slot: KeySlot, unlock: Unlock) -> MailKey | None:
+    credential = token.credential(slot)
+    if credential and credential.certificate and credential.public_key:
+        return _raw_key(token, credential, credential.certificate, unlock)
+    return None
 
 
 def card_keys(
@@ -84,6 +90,10 @@ def card_keys(
             yield key
         else:
             lacking.append(slot)
+    for certificate in replaced():
+        for credential in token.credentials():
+            if credential.public_key and certificate.certifies(credential.public_key):
+                yield _raw_key(token, credential, certificate, unlock)
     known = key_history(token)
     missing = [slot for slot in lacking if known and slot in known.off_card_slots]
     if missing and offline:

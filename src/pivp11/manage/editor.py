@@ -1,17 +1,20 @@
 """Writing to a card: authorised, checked against its Security Object, and never cached stale."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from pivp11.errors import Malformed, Prohibited, Unsupported
 from pivp11.iso7816 import tlv
-from pivp11.manage.possession import Unlock
+from pivp11.keys.public import PublicKey
+from pivp11.manage.possession import Unlock, holds
 from pivp11.model import containers, security_object
 from pivp11.model.containers import Container
 from pivp11.model.credential import Credential, KeySlot
 from pivp11.model.stored_certificate import CERTIFICATE_TAG, INFO_TAG
-from pivp11.piv import history, slots
+from pivp11.piv import history, offcard, placeholder, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.management import Management
 from pivp11.token.survey import key_history, on_card_slots
@@ -25,7 +28,7 @@ _MOVE_FIRMWARE = (5, 7, 0)
 
 def management_of(token: Token) -> Management:
     piv = token.require_piv()
-    return Management(piv.edge, piv.version is not None)
+    return Management(piv.edge, piv.extensions)
 
 
 @dataclass
@@ -47,7 +50,8 @@ class Editor:
 
     @property
     def can_move(self) -> bool:
-        return (self.piv.version or ()) >= _MOVE_FIRMWARE
+        self.token.credential(slots.KEY_MANAGEMENT)  # which settles `lists_keys`
+        return self.piv.extensions.lists_keys and (self.piv.version or ()) >= _MOVE_FIRMWARE
 
     def require_move(self, what: str, instead: str = "nothing was changed") -> None:
         if not self.can_move:
@@ -67,15 +71,29 @@ class Editor:
             details = describe_certificate(found)
             return f"the {found.public_key.algorithm} key in slot {slot.name}{details}"
         problem = self.token.problems.get(f"Key {slot.name}")
-        if self.piv.lists_keys:
-            listed = self.token.on(self.piv, lambda: self.piv.has_listed_key(slot))
+        if self.piv.extensions.lists_keys:
+            describe = partial(self.piv.extensions.describe, slots.reference(slot))
+            listed = self.token.on(self.piv, describe)  # of a kind that we cannot use
             return f"the key in slot {slot.name}" if listed else None
         if found or problem or (known and slot in known.off_card_slots):
             return f"the key in slot {slot.name}"
+        hidden = self._may_hold_key(slot)
+        return f"a key with no certificate that slot {slot.name} may hold" if hidden else None
+
+    def _may_hold_key(self, slot: KeySlot) -> bool:
         if self.unlock:
             self.unlock()  # some cards ask for the PIN before they say that a slot is empty
-        hidden = self.token.on(self.piv, lambda: self.card.may_hold_key(slot))
-        return f"a key with no certificate that slot {slot.name} may hold" if hidden else None
+        return self.token.on(self.piv, lambda: self.card.may_hold_key(slot))
+
+    def confirm_key_is(self, slot: KeySlot, key: PublicKey) -> None:
+        """Before writing over a key that is safe elsewhere. Its certificate may be stale."""
+        if self.piv.extensions.lists_keys:
+            return
+        proved = self.unlock and holds(self.token, slot, key, self.unlock)
+        if not proved and self._may_hold_key(slot):
+            self.confirm(
+                f"This destroys the key in slot {slot.name}, which may not be its certificate's."
+            )
 
     def history_after(
         self, filled: Iterable[KeySlot] = (), emptied: Iterable[KeySlot] = ()
@@ -84,12 +102,8 @@ class Editor:
         known = key_history(self.token)
         after = {*on_card_slots(self.token.credentials(slots.RETIRED)), *filled} - set(emptied)
         true = history.counted(after, known)
-        return (
-            None if true == (known or KeyHistory(0, 0)) and not self._history_is_damaged() else true
-        )
-
-    def _history_is_damaged(self) -> bool:
-        return containers.KEY_HISTORY.label in self.token.problems
+        unreadable = known is None and containers.KEY_HISTORY.label in self.token.problems
+        return true if unreadable or true != (known or KeyHistory(0, 0)) else None
 
     def check_unsigned(self, changed: Iterable[Container]) -> None:
         content = None if self.may_break_signature else self.token.read(containers.SECURITY_OBJECT)
@@ -133,7 +147,13 @@ class Editor:
         return self.token.on(self.piv, action)
 
     def put_certificate(self, slot: KeySlot, der: bytes | None) -> None:
-        """A step. None deletes."""
+        """A step. None deletes. The certificate that was there is kept on this machine."""
+        self.token.reload(slot)
+        old = None
+        with suppress(Malformed):
+            old = self.piv.certificates.get(slot)
+        if old and old.der != der and not placeholder.is_placeholder(old):
+            offcard.keep_replaced(old)
         content = (
             b""
             if der is None

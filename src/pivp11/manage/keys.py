@@ -22,8 +22,8 @@ def _confirm_loss(editor: Editor, slot: KeySlot, key: PublicKey | None = None) -
     """`key` is what goes in. Writing a key over itself loses nothing."""
     found = editor.token.credential(slot)
     if key and found and found.public_key == key:
-        return
-    if occupant := editor.occupant(slot):
+        editor.confirm_key_is(slot, key)
+    elif occupant := editor.occupant(slot):
         mail = slot == slots.KEY_MANAGEMENT or slot in slots.RETIRED
         warning = f" {LOST_MAIL}" if mail else ""
         editor.confirm(f"This destroys {occupant}.{warning}")
@@ -105,6 +105,8 @@ def import_certificate(editor: Editor, slot: KeySlot, candidates: list[Certifica
         editor.confirm(
             f"This replaces the certificate in {slot.name}{describe_certificate(found)}."
         )
+    elif problem := editor.token.problems.get(f"Key {slot.name}"):
+        editor.confirm(f"This replaces the certificate in {slot.name} ({problem}).")
     editor.write(
         [slot], _history(editor, slot, True), lambda: editor.put_certificate(slot, certificate.der)
     )
@@ -119,7 +121,7 @@ def delete_certificate(editor: Editor, slot: KeySlot) -> None:
         details = describe_certificate(found) if found else ""
         editor.confirm(f"This removes the certificate in {slot.name}{details}. Its key stays.")
     key = found and found.public_key
-    needs_record = key and (slot in slots.RETIRED or not editor.piv.lists_keys)
+    needs_record = key and (slot in slots.RETIRED or not editor.piv.extensions.lists_keys)
     der = placeholder.make(key, editor.token.label) if key and needs_record else None
 
     def steps() -> None:

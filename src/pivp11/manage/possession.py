@@ -16,8 +16,8 @@ Unlock = Callable[[], None]  # logs in, unless that is done
 def holds(token: Token, slot: KeySlot, key: PublicKey, unlock: Unlock) -> bool:
     """From the card's metadata where there is some. Otherwise the key must answer a challenge."""
     piv = token.require_piv()
-    metadata = token.on(piv, lambda: piv.metadata(slot))
-    if piv.lists_keys:
+    metadata = token.on(piv, lambda: piv.extensions.metadata(slot))
+    if piv.extensions.lists_keys:
         return metadata is not None and metadata.public_key == key
     assumed = Credential(slot, key, None, Usage(0), slots.default_pin_rule(slot))
     if assumed.pin is not PinRule.NEVER:

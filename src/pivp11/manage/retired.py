@@ -66,11 +66,11 @@ def all_certificates(token: Token) -> dict[KeySlot, Certificate]:
 
 def url_for(token: Token, file: bytes, host: str | None) -> str:
     known = key_history(token)
-    host = host or (known.url.split("/")[2] if known and known.url else None)
+    host = host or (known.url.split("/")[2] if known and known.url and known.file_hash else None)
     if host is None:
         raise BadInput("The card names no server for off-card certificates; give --host.")
     url = f"http://{host}/{SHA256(file).hex().upper()}"
-    if not history.is_valid_url(url.encode(errors="replace")):
+    if not history.is_valid_url(url):
         raise BadInput("--host must be a DNS name of at most 46 characters.")
     return url
 

@@ -86,29 +86,39 @@ def _make_room(
     return moves, slot, known
 
 
-def _plan(editor: Editor, choices: Choices) -> Plan:
+def _plan(editor: Editor, choices: Choices, is_retry: bool) -> Plan:
     token = editor.token
     current = token.credential(KEY_MANAGEMENT)
     if current is None or current.public_key is None:
         raise BadInput("Slot 9D has no key to retire; use `pivp11 key generate 9D`.")
-    key = current.public_key
+    key, certificate = current.public_key, current.certificate
     if choices.key and choices.key.public_key == key:
         raise BadInput("That key is in slot 9D already, so there is nothing to do.")
     slot = retired.slot_with(token, key)
     assert editor.unlock is not None
-    moves: list[Move] = []
-    if slot and holds(token, slot, key, editor.unlock):  # its copy from escrow is there
-        true = editor.history_after(filled=[slot]) or key_history(token) or KeyHistory(0, 0)
-    else:
+    if not (slot and holds(token, slot, key, editor.unlock)):  # unless it came from escrow
         instead = "first put its copy from escrow in a retired slot with `pivp11 history add`"
         editor.require_move("move a key", instead if editor.piv.version else "nothing was changed")
-        moves, slot, true = _make_room(editor, choices, current.certificate)
-    der = current.certificate.der if current.certificate else placeholder.make(key, token.label)
-    return Plan(moves, slot.name, key.spki.hex(), der.hex(), history.encode(true).hex())
+    elif not is_retry:  # on a retry, what 9D holds is the new key of the first attempt
+        editor.confirm_key_is(KEY_MANAGEMENT, key)
+    moves: list[Move] = []
+    if slot:
+        there = token.credential(slot)
+        certificate = (there and there.certificate) or certificate
+        true = editor.history_after(filled=[slot]) or key_history(token) or KeyHistory(0, 0)
+    else:
+        moves, slot, true = _make_room(editor, choices, certificate)
+    der = certificate.der if certificate else placeholder.make(key, token.label)
+    policy = (
+        management.policies(current.pin, current.touch) if current.generated is not None else b""
+    )
+    return Plan(
+        moves, slot.name, *(each.hex() for each in (key.spki, der, history.encode(true), policy))
+    )
 
 
 def _key_in(editor: Editor, slot: KeySlot) -> PublicKey | None:
-    metadata = editor.piv.metadata(slot)
+    metadata = editor.piv.extensions.metadata(slot)
     return metadata.public_key if metadata else None
 
 
@@ -131,21 +141,34 @@ class _Overtaken(Prohibited):
         )
 
 
-def _carry_out(editor: Editor, plan: Plan, choices: Choices) -> None:
+def _retire(editor: Editor, plan: Plan) -> KeyHistory:
     old, slot = parse_spki(bytes.fromhex(plan.spki)), BY_NAME[plan.slot]
     for move in plan.before:
         _move(editor, move)
-    if editor.can_move:
-        _move(editor, Move(plan.spki, KEY_MANAGEMENT.name, plan.slot))
+        if move.target:  # an off-card slot, where a dropped key's certificate would hide this one
+            editor.put_certificate(BY_NAME[move.target], None)
+    if _key_in(editor, slot) not in (None, old):
+        raise _Overtaken
+    # The certificate goes first, so that the key is never without it.
     editor.put_certificate(slot, bytes.fromhex(plan.certificate))
-    editor.card.put(containers.KEY_HISTORY.tag, bytes.fromhex(plan.history))
+    if editor.piv.extensions.lists_keys:
+        _move(editor, Move(plan.spki, KEY_MANAGEMENT.name, plan.slot))
+    editor.token.reload(slot)
+    filled = on_card_slots(editor.token.credentials(RETIRED))
+    true = history.counted(filled, history.parse(bytes.fromhex(plan.history)))
+    editor.card.put(containers.KEY_HISTORY.tag, history.encode(true))
+    return true
+
+
+def _install(editor: Editor, plan: Plan, choices: Choices) -> None:
+    old, policy = parse_spki(bytes.fromhex(plan.spki)), bytes.fromhex(plan.policy)
     new = _key_in(editor, KEY_MANAGEMENT)
     if new is None or new == old:
         if choices.key:
-            editor.card.import_key(KEY_MANAGEMENT, choices.key, b"")
+            editor.card.import_key(KEY_MANAGEMENT, choices.key, policy)
             new = choices.key.public_key
         else:
-            new = editor.card.generate(KEY_MANAGEMENT, choices.algorithm or old.algorithm, b"")
+            new = editor.card.generate(KEY_MANAGEMENT, choices.algorithm or old.algorithm, policy)
     elif choices.key and new != choices.key.public_key:
         raise _Overtaken
     editor.token.reload(KEY_MANAGEMENT)
@@ -167,13 +190,14 @@ def rotate(editor: Editor, choices: Choices) -> tuple[KeySlot, KeyHistory]:
     if choices.key:
         management.check_importable(choices.key)
     pending = rotation_plan.load(card_id)
-    if pending and not editor.can_move:  # it cannot be asked where its keys are, so prove anew
-        current = editor.token.credential(KEY_MANAGEMENT)
+    current = editor.token.credential(KEY_MANAGEMENT)
+    if pending and not editor.piv.extensions.lists_keys:  # it cannot say where its keys are
         if current and current.public_key and current.public_key.spki.hex() != pending.spki:
             rotation_plan.drop(card_id)
             return BY_NAME[pending.slot], history.parse(bytes.fromhex(pending.history))
-        pending = None
-    plan = pending or _plan(editor, choices)
+        plan = _plan(editor, choices, is_retry=True)
+    else:
+        plan = pending or _plan(editor, choices, is_retry=False)
     if not choices.key:
         editor.check_can_generate(
             choices.algorithm or parse_spki(bytes.fromhex(plan.spki)).algorithm
@@ -182,16 +206,18 @@ def rotate(editor: Editor, choices: Choices) -> tuple[KeySlot, KeyHistory]:
     named = (name for move in plan.before for name in (move.source, move.target) if name)
     touched = [KEY_MANAGEMENT, *(BY_NAME[name] for name in (plan.slot, *named))]
 
-    def steps() -> None:
+    def steps() -> KeyHistory:
         rotation_plan.save(card_id, plan)
-        _carry_out(editor, plan, choices)
+        true = _retire(editor, plan)
+        _install(editor, plan, choices)
         for slot in touched:
             offcard.drop_certificate(card_id, slot)
+        return true
 
     try:
-        editor.write(touched, None, steps)
+        true = editor.write(touched, None, steps)
     except _Overtaken:
         rotation_plan.drop(card_id)
         raise
     rotation_plan.drop(card_id)
-    return BY_NAME[plan.slot], history.parse(bytes.fromhex(plan.history))
+    return BY_NAME[plan.slot], true

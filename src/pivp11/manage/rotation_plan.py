@@ -25,6 +25,7 @@ class Plan:
     spki: str
     certificate: str
     history: str
+    policy: str  # the old key's PIN and touch rules, for the new one
 
 
 def _path(card_id: str) -> str:

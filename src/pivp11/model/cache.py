@@ -14,6 +14,7 @@ from typing import Any
 from pivp11 import files, log
 from pivp11.errors import Error
 from pivp11.keys.certificate import Certificate
+from pivp11.settings import Settings
 
 VERSION = 1
 HEAD = 240  # bytes of an object that are compared: the most that one APDU gives on every card
@@ -60,9 +61,10 @@ def _decode(kind: object, value: Any) -> Any:
 
 
 class CardCache:
-    def __init__(self, card_id: str | None) -> None:
+    def __init__(self, card_id: str | None, settings: Settings) -> None:
         """With no `card_id` nothing is kept: one such card cannot be told from another."""
-        base = root()
+        base = root() if settings.cache else None
+        self._trusted = settings.trust_cache
         self._folder = os.path.join(base, card_id) if base and card_id else None
 
     def _path(self, name: str) -> str | None:
@@ -70,11 +72,11 @@ class CardCache:
 
     def has(self, name: str) -> bool:
         path = self._path(name)
-        return path is not None and os.path.exists(path)
+        return self._trusted and path is not None and os.path.exists(path)
 
     def get(self, name: str, check: bytes) -> Any:
         path = self._path(name)
-        entry = load_entry(path) if path else None
+        entry = load_entry(path) if path and self._trusted else None
         return entry[1] if entry and entry[0] == check else None
 
     def put(self, name: str, check: bytes, value: object) -> None:

@@ -17,7 +17,6 @@ from pivp11.iso7816.channel import PlainChannel
 
 SHORTEST, LONGEST = 6, 8
 Pin = bytes | bytearray
-_UNAVAILABLE = (Status.NOT_SUPPORTED, Status.UNKNOWN_INSTRUCTION, Status.SECURITY_NOT_SATISFIED)
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,9 +28,9 @@ class PinState:
 
 def check_length(pin: Pin, shortest: int = SHORTEST, secret: str = "PIN") -> None:
     if not shortest <= len(pin) <= LONGEST:
+        size = LONGEST if shortest == LONGEST else f"{shortest} to {LONGEST}"
         raise BadPinFormat(
-            f"A {secret} has {shortest} to {LONGEST} characters, so this one was not tried; "
-            "check it and try again."
+            f"A {secret} has {size} characters, so this one was not tried; check it and try again."
         )
 
 
@@ -48,7 +47,7 @@ def _tries_left(status: int) -> int | None:
 
 def state_in(reply: Reply, contactless: bool = False) -> PinState:
     """What the answer to an empty VERIFY says."""
-    unavailable = contactless and reply.status in _UNAVAILABLE
+    unavailable = contactless and not reply.ok and _tries_left(reply.status) is None
     return PinState(reply.ok, _tries_left(reply.status), USE_CONTACT if unavailable else None)
 
 
@@ -91,4 +90,6 @@ def verify(
         raise Cancelled("No PIN was entered on the PIN pad in time; try again.")
     if status == Status.PIN_PAD_CANCELLED:
         raise Cancelled("PIN entry was cancelled on the PIN pad.")
+    if status == Status.PIN_PAD_WRONG_LENGTH:
+        raise BadPinFormat("The PIN on the PIN pad was too short or too long; try again.")
     check(Reply(b"", status))

@@ -1,10 +1,9 @@
 """The PIV application as a set of credentials and containers."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from pivp11.errors import BadPinFormat, CardError
+from pivp11.errors import BadPinFormat, Malformed
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
@@ -22,8 +21,8 @@ from pivp11.model.problems import noting
 from pivp11.piv import history, offcard, placeholder, properties, slots, yubikey
 from pivp11.piv.certificates import Certificates
 from pivp11.piv.edge import CHALLENGE, PEER_POINT, PivEdge, has_head, unwrap
+from pivp11.piv.extensions import Extensions
 from pivp11.piv.history import KeyHistory
-from pivp11.piv.yubikey import KeyMetadata, YubicoIns
 from pivp11.settings import Settings
 
 if TYPE_CHECKING:
@@ -75,11 +74,10 @@ class PivApplication:
                 start = tlv.header(self._chuid_head)[1]
                 self.ids = chuid.ids_in(Content(self._chuid_head[start:]))
 
-        self.version, self.hardware_serial = self._ask_hardware()
-        self._has_metadata = self.version is not None
-        self.card_id = f"serial-{self.hardware_serial}" if self.hardware_serial else self.ids.unique
-        prefer_hardware = settings.hardware_serial and self.hardware_serial
-        self.serial = str(self.hardware_serial) if prefer_hardware else self.ids.serial
+        self.extensions = self._probe_extensions()
+        self.version, serial = self.extensions.version, self.extensions.serial
+        self.card_id = f"serial-{serial}" if serial else self.ids.unique
+        self.serial = str(serial) if serial and settings.hardware_serial else self.ids.serial
         self.certificates = Certificates(self.edge, self._cache(self.card_id))
         self.find_holder()
 
@@ -89,7 +87,7 @@ class PivApplication:
         return SecureChannel(self.edge, self.properties, self.discovery, self._settings)
 
     def _cache(self, card_id: str | None) -> CardCache:
-        return CardCache(card_id if self._settings.cache else None)
+        return CardCache(card_id, self._settings)
 
     def _may_have(self, container: Container) -> bool:
         return {
@@ -103,16 +101,14 @@ class PivApplication:
             return (self.edge.get_data(containers.CHUID.tag, has_head) or b"")[:HEAD]
         return b""
 
-    def _ask_hardware(self) -> tuple[tuple[int, ...] | None, int | None]:
+    def _probe_extensions(self) -> Extensions:
         cache = self._cache(self.ids.unique)
         check = self.edge.plain.connection.atr + self._select_reply
-        if self.edge.secure or cache.get(_NO_EXTENSIONS, check):
-            return None, None
-        version = self._ask(YubicoIns.GET_VERSION)
-        if len(version) != 3:
+        probe = not self.edge.secure and not cache.get(_NO_EXTENSIONS, check)
+        found = Extensions(self.edge, probe)
+        if probe and found.version is None:
             cache.put(_NO_EXTENSIONS, check, True)
-            return None, None
-        return tuple(version), self._ask_serial()
+        return found
 
     def capabilities(self, wanted: Callable[[Ccc], bool]) -> Ccc | None:
         """The CCC, if it is `wanted`. Only an issuer writes it, so a no is remembered."""
@@ -126,16 +122,6 @@ class PivApplication:
                 return found
             cache.put(_PLAIN_CCC, self._chuid_head, True)
         return None
-
-    def _ask(self, ins: int) -> bytes:
-        with suppress(CardError):
-            return self.edge.ask(ins) or b""
-        return b""
-
-    def _ask_serial(self) -> int | None:
-        # Before firmware 5 the serial is in another applet, and asking there ends the login.
-        serial = self._ask(YubicoIns.GET_SERIAL)
-        return int.from_bytes(serial) or None if len(serial) == 4 else None
 
     def find_holder(self) -> None:
         """The name in the first certificate, which also helps to know the card again."""
@@ -156,8 +142,8 @@ class PivApplication:
 
     def is_same_card(self) -> bool:
         self.select()
-        if self.hardware_serial:
-            return self._ask_serial() == self.hardware_serial
+        if self.extensions.serial:
+            return self.extensions.ask_serial() == self.extensions.serial
         if self._read_chuid_head() != self._chuid_head:
             return False
         if self.ids.unique or self._first is None:
@@ -208,28 +194,10 @@ class PivApplication:
                 content = self.read(containers.KEY_HISTORY)
                 self._has[containers.KEY_HISTORY] = content is not None
                 found = history.parse(content.data) if content else None
+                if found and found.url and not found.file_hash:
+                    raise Malformed("its URL is not http://HOST/ followed by a SHA-256 hash")
             self._history.append(found)
         return self._history[0]
-
-    def metadata(self, slot: KeySlot) -> KeyMetadata | None:
-        """What a token says of a key; None if there is no key, or `lists_keys` is false."""
-        if not self._has_metadata:
-            return None
-        try:
-            data = self.edge.ask(YubicoIns.GET_METADATA, slots.reference(slot))
-        except CardError:
-            self._has_metadata = False
-            return None
-        return None if data is None else yubikey.parse_metadata(data)
-
-    def has_listed_key(self, slot: KeySlot) -> bool:
-        """Also one of a kind that we cannot use."""
-        return self.edge.ask(YubicoIns.GET_METADATA, slots.reference(slot)) is not None
-
-    @property
-    def lists_keys(self) -> bool:
-        """Meaningful once `metadata` has been called."""
-        return self._has_metadata
 
     def _off_card_certificate(self, slot: KeySlot) -> Certificate | None:
         if self.card_id and (single := offcard.load_certificate(self.card_id, slot)):
@@ -255,10 +223,10 @@ class PivApplication:
             with noting(self.problems, name):
                 certificate = self._off_card_certificate(slot)
         with noting(self.problems, name):
-            metadata = self.metadata(slot)
+            metadata = self.extensions.metadata(slot)
             if metadata:
                 key = metadata.public_key
-            elif (source := record or certificate) and not self.lists_keys:
+            elif (source := record or certificate) and not self.extensions.lists_keys:
                 key = source.public_key
         if record and key and certificate and not certificate.certifies(key):
             certificate = None  # stored for the key that was here before

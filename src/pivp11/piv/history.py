@@ -14,7 +14,7 @@ from pivp11.piv.slots import BY_NAME, RETIRED, RETIRED_COUNT, reference
 MAX_URL = 118
 MAX_FILE = 1 << 18
 _ON_CARD, _OFF_CARD, _URL = 0xC1, 0xC2, 0xF3
-_URL_FORM = rb"http://[A-Za-z0-9](?:[A-Za-z0-9.-]*[A-Za-z0-9])?(?::\d{1,5})?/[0-9A-Fa-f]{64}"
+_URL_FORM = r"http://[A-Za-z0-9](?:[A-Za-z0-9.-]*[A-Za-z0-9])?(?::[0-9]{1,5})?/[0-9A-Fa-f]{64}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,10 +33,11 @@ class KeyHistory:
 
     @property
     def file_hash(self) -> str | None:
-        return self.url and self.url[-64:].lower()
+        """None unless the URL has the form that it must. Nothing else of it may be used."""
+        return self.url[-64:].lower() if self.url and is_valid_url(self.url) else None
 
 
-def is_valid_url(url: bytes) -> bool:
+def is_valid_url(url: str) -> bool:
     return len(url) <= MAX_URL and re.fullmatch(_URL_FORM, url) is not None
 
 
@@ -49,14 +50,12 @@ def parse(content: bytes) -> KeyHistory:
     on_card, off_card, url = fields[_ON_CARD][0], fields[_OFF_CARD][0], fields.get(_URL)
     if on_card + off_card > RETIRED_COUNT:
         raise Malformed(f"it counts {on_card + off_card} keys, and a card holds {RETIRED_COUNT}")
-    if url and not is_valid_url(url):
-        raise Malformed("its URL is not http://HOST/ followed by a SHA-256 hash")
-    return KeyHistory(on_card, off_card, url.decode() if url else None)
+    return KeyHistory(on_card, off_card, url.decode("latin-1") if url else None)
 
 
 def encode(history: KeyHistory) -> bytes:
     counts = bytes([_ON_CARD, 1, history.on_card, _OFF_CARD, 1, history.off_card])
-    url = tlv.encode(_URL, history.url.encode()) if history.url else b""
+    url = tlv.encode(_URL, history.url.encode("latin-1")) if history.url else b""
     return counts + url + tlv.encode(0xFE)
 
 

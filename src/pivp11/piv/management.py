@@ -23,6 +23,7 @@ from pivp11.piv.edge import (
     PivEdge,
     unwrap,
 )
+from pivp11.piv.extensions import Extensions
 from pivp11.piv.yubikey import YubicoIns
 
 ADMIN = "administration key"
@@ -60,8 +61,8 @@ def check_importable(key: SoftwareKey) -> None:
 
 
 class Management:
-    def __init__(self, edge: PivEdge, has_extensions: bool) -> None:
-        self._edge, self._has_extensions = edge, has_extensions
+    def __init__(self, edge: PivEdge, extensions: Extensions) -> None:
+        self._edge, self._extensions = edge, extensions
 
     def _send(self, action: str, command: Command) -> bytes:
         self._edge.ensure_selected()
@@ -74,16 +75,9 @@ class Management:
             raise CardError(action, reply.status)
         return reply.data
 
-    def describe(self, reference: int) -> dict[int, bytes]:
-        """The metadata of a secret; empty if the card has none."""
-        with suppress(CardError):
-            if self._has_extensions:
-                return tlv.fields(self._edge.ask(YubicoIns.GET_METADATA, reference) or b"")
-        return {}
-
     def has_protected_key(self) -> bool:
         with suppress(CardError, Malformed):
-            if self._has_extensions and (data := self._edge.get_data(yubikey.ADMIN_DATA)):
+            if self._extensions.version and (data := self._edge.get_data(yubikey.ADMIN_DATA)):
                 flags = tlv.find(data, DATA_WRAPPER, 0x80, 0x81)
                 return bool(int.from_bytes(flags) & _KEY_IS_PROTECTED)
         return False
@@ -95,7 +89,7 @@ class Management:
 
     def _witness(self, key: bytes) -> tuple[int, bytes]:
         """Asking for one costs nothing, and so tells TDES from AES-192."""
-        named = self.describe(slots.ADMIN_KEY).get(0x01)
+        named = self._extensions.describe(slots.ADMIN_KEY).get(0x01)
         for algorithm in named or admin_key.KEY_SIZES:
             if admin_key.KEY_SIZES.get(algorithm) != len(key):
                 continue

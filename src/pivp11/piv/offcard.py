@@ -2,10 +2,13 @@
 
 history/v1/HASH               a file or a certificate, named by its SHA-256
 history/v1/cards/CARD/SLOT    the HASH of a certificate that was imported by itself
+history/v1/replaced/HASH      empty; marks a certificate that we took off a card
 """
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 
 from pivp11 import files
 from pivp11.errors import BadInput, Malformed
@@ -77,3 +80,16 @@ def drop_certificate(card_id: str, slot: KeySlot) -> None:
     path = _path("cards", card_id, slot.name)
     if path and os.path.exists(path):
         os.unlink(path)
+
+
+def keep_replaced(old: Certificate) -> None:
+    """Old mail names its recipient by certificate, so one that leaves a card is still needed."""
+    _write(b"", "replaced", save(old.der))
+
+
+def replaced() -> Iterator[Certificate]:
+    folder = _path("replaced")
+    for name in sorted(os.listdir(folder)) if folder and os.path.isdir(folder) else ():
+        with suppress(Malformed):
+            if data := _load(name):
+                yield certificate.parse(data)

@@ -26,7 +26,9 @@ def discover(link: Link, settings: Settings) -> list[Application]:
     link.channel.extended_limit = _extended_limit(link, settings, piv.properties.max_command)
     # Selecting a CAC applet, even an absent one, can end the login. So the PIV side must say
     # that there is one.
-    capabilities = None if piv.version else piv.capabilities(layout.names_cac_keys)
+    # Over contactless that side would take the PIN in the clear, so it is left alone.
+    skip = piv.version or piv.edge.contactless
+    capabilities = None if skip else piv.capabilities(layout.names_cac_keys)
     if capabilities is None:
         return [piv]
     cac = CacApplication(edge, layout.from_ccc(edge, capabilities), settings)

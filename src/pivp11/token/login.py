@@ -9,10 +9,10 @@ from pivp11 import log
 from pivp11.errors import (
     BadPinFormat,
     Cancelled,
+    CardRemoved,
     ContactRequired,
     LoginRequired,
     PinBlocked,
-    ReaderError,
     WrongPin,
 )
 from pivp11.model.application import Application
@@ -20,7 +20,7 @@ from pivp11.model.credential import Credential, TouchRule
 from pivp11.model.pin import Pin, PinState
 from pivp11.settings import Settings
 from pivp11.token.link import Link
-from pivp11.token.secret import KeptPin, RejectedPins
+from pivp11.token.secret import KeptPin, rejected_by
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ class Login:
         self._link, self._settings = link, settings
         self._pin = KeptPin()
         self._consents: list[KeptPin] = []
-        self._rejected = RejectedPins()
+        self._rejected = rejected_by(link.applications[0], state.tries_left)
         self._unused = False  # no PIN-always signature has used this login yet
         self._unlocked_card = False
 
@@ -83,10 +83,11 @@ class Login:
 
         was_officer = self.is_officer
         self.forget()
-        if self._unlocked_card or was_officer:
-            self._unlocked_card = False
-            with suppress(ReaderError):  # a card that is gone is logged out
+        self._unlocked_card |= was_officer
+        if self._unlocked_card:
+            with suppress(CardRemoved):  # a card that is gone is logged out
                 self._link.run(action)
+            self._unlocked_card = False
 
     def check_available(self) -> None:
         if self.state.remedy:
@@ -101,8 +102,8 @@ class Login:
             raise PinBlocked if tries == 0 else WrongPin(tries, name)
         try:
             yield
-        except WrongPin:
-            self._rejected.add(named)
+        except WrongPin as problem:
+            self._rejected.add(named, problem.tries_left if name == "PIN" else None)
             raise
 
     def spend_try(self, pin: Pin | None, send: Callable[[], None]) -> None:
@@ -116,6 +117,8 @@ class Login:
             except (WrongPin, PinBlocked) as problem:
                 self.state, self.failed = PinState(tries_left=problem.tries_left), True
                 self._pin.wipe()
+                if isinstance(problem, PinBlocked):
+                    self.forget()
                 raise
         self.state, self.failed = PinState(verified=True), False
         self._unlocked_card = True
@@ -195,11 +198,11 @@ class Login:
         consent: KeptPin | None,
     ) -> T:
         """Do what needs the PIN each time. Nothing comes between VERIFY and the action."""
-        if consent is None and not self._covers_signature():
+        if not (self.active if consent else self._covers_signature()):
             raise LoginRequired(f"Key {credential.slot.name} needs the PIN for each use")
         pin = (consent or self._pin).value
         if pin is not None:
-            if consent is None and not self._unused:
+            if consent is None:
                 self._check_tries(application)
             self._resend(application, pin, credential)
             result = _after_verify(action, credential)

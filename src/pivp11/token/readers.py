@@ -51,10 +51,8 @@ class Readers:
             from pivp11.virtual.reader import VirtualConnection
 
             return VirtualConnection(self.virtual_card, self._settings.timeout)
-        connection = pcsc.PcscConnection(reader, insertion[1], self._seconds)
-        if matches(reader, self._settings.ignored_pin_pads):
-            connection.has_pin_pad = False
-        return connection
+        use_pin_pad = not matches(reader, self._settings.ignored_pin_pads)
+        return pcsc.PcscConnection(reader, insertion[1], self._seconds, use_pin_pad)
 
     def close(self) -> None:
         self._monitor.close()

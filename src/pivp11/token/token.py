@@ -6,7 +6,7 @@ from functools import partial
 from typing import TypeVar
 
 from pivp11 import log
-from pivp11.errors import LoginRequired, Unsupported
+from pivp11.errors import Error, LoginRequired, Unsupported
 from pivp11.iso7816.connection import Connection
 from pivp11.keys.private import Usage
 from pivp11.keys.public import PublicKey
@@ -193,6 +193,8 @@ class Token:
     def close(self) -> None:
         try:
             self.login.end()
+        except Error as problem:
+            log.trace(f"the card could not be logged out: {problem}")
         finally:
             self.link.drop()
 

@@ -8,7 +8,7 @@ from pivp11.verify import (
     check_secure_messaging,
     check_security_object,
 )
-from pivp11.verify.results import Checks
+from pivp11.verify.results import Checks, Undecided
 from pivp11.verify.subject import Subject
 from pivp11.verify.trust import Trust
 
@@ -24,4 +24,7 @@ def examine(token: Token, trust: Trust) -> Checks:
         check_secure_messaging,
     ):
         part.run(subject)
+    if not subject.proved_a_key and subject.checks.verdict != "invalid":
+        with subject.checks.check("Possession"):
+            raise Undecided("no key was challenged, so this could be a copy; give --ask-pin")
     return subject.checks

@@ -38,6 +38,7 @@ def _possession(subject: Subject, credential: Credential) -> None:
             prove(subject.token.key(credential))
         except KeyMismatch:
             raise Failed("the key on the card does not match its certificate") from None
+        subject.proved_a_key = True
         passed.reason = "the card holds it, and answered a fresh challenge"
 
 
@@ -57,7 +58,11 @@ def run(subject: Subject) -> None:
     # On a transitional card the e-mail signature key is the PIV authentication key.
     main = slots.AUTHENTICATION if token.piv else cac.SLOTS[1]
     current = [slot for slot in token.slots if slot not in slots.RETIRED]
-    found = {each.slot: each for each in token.credentials(current) if each.certificate}
+    found = {
+        each.slot: each
+        for each in token.credentials(current)
+        if each.certificate and not each.off_card
+    }
     for slot in dict.fromkeys([*current, main]):
         authenticates = slot in (main, slots.CARD_AUTHENTICATION)
         if slot not in found:

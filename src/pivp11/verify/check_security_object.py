@@ -1,17 +1,14 @@
 """The Security Object: its signature, and the hash of each container that it maps."""
 
 from pivp11.model import containers, oids, security_object
-from pivp11.model.containers import Container
 from pivp11.model.content import Content
 from pivp11.piv import slots
 from pivp11.verify import signed_data
-from pivp11.verify.results import Failed, Undecided, require
+from pivp11.verify.results import Check, Failed, Result, Undecided, require
 from pivp11.verify.subject import Subject
 
 _BY_ID = {each.id: each for each in (*containers.PIV, *slots.CERTIFICATES.values())}
 _KINDS = (oids.SECURITY_OBJECT_CONTENT, oids.ICAO_SECURITY_OBJECT_CONTENT)
-# They carry no signature of their own, so only this object can vouch for them.
-_UNSIGNED = (containers.PRINTED, containers.KEY_HISTORY)
 
 
 def _hashed_forms(content: Content) -> list[bytes]:
@@ -19,10 +16,17 @@ def _hashed_forms(content: Content) -> list[bytes]:
     return [content.data, *([b"".join(each.value for each in content)] if content.simple else [])]
 
 
-def _check_unmapped(subject: Subject, container: Container) -> None:
-    if subject.token.containers([container]):
-        reason = "the Security Object does not cover it, so nothing shows that it is the issuer's"
-        subject.checks.warn(container.label, reason)
+def _check_unmapped(subject: Subject, mapped: set[int]) -> None:
+    """These two carry no signature of their own, so only the Security Object vouches for them."""
+    reason = "the Security Object does not cover it, so nothing shows that it is the issuer's"
+    unmapped = (
+        each for each in (containers.PRINTED, containers.KEY_HISTORY) if each.id not in mapped
+    )
+    for container in subject.token.containers(unmapped):
+        if container == containers.KEY_HISTORY:  # GSA's golden cards leave it out
+            subject.checks.warn(container.label, reason)
+        else:
+            subject.checks.append(Check(container.label, Result.FAILED, reason))
 
 
 def run(subject: Subject) -> None:
@@ -49,6 +53,5 @@ def run(subject: Subject) -> None:
             matches = hashes.by_group.get(group, b"") in map(hashes.digest, forms)
             require(matches, "it differs from what the issuer signed")
             passed.reason = "matches"
-    for container in _UNSIGNED if mapping else ():
-        if container.id not in mapping.values():
-            _check_unmapped(subject, container)
+    if mapping:
+        _check_unmapped(subject, set(mapping.values()))

@@ -25,6 +25,7 @@ class Subject:
     checks: Checks = field(default_factory=Checks)
     chuid: Chuid | None = None
     signer: Certificate | None = None  # of the CHUID
+    proved_a_key: bool = False
     _contents: dict[Container, Content | None] = field(default_factory=dict)
     _paths: "Paths | None" = None
 

@@ -9,7 +9,6 @@ import sys
 from pivp11 import environment, log
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, results
-from pivp11.cryptoki.abi.memory import ffi, lib
 from pivp11.errors import Error
 
 TYPE_CHECKING = False
@@ -46,7 +45,8 @@ def _handler(name: str) -> Callable[..., None]:
     return found
 
 
-def _guarded(name: str) -> Callable[..., int]:
+def _guarded(name: str, lib: Any) -> Callable[..., int]:
+    """The entry gives its return code plus one: see `from_engine` in exports.c."""
     handler = None
 
     def entry(*arguments: object) -> int:
@@ -59,10 +59,12 @@ def _guarded(name: str) -> Callable[..., int]:
         except BaseException as problem:
             code = results.code_for(problem)
             _report(name, code, problem)
-            return code
+            if isinstance(problem, KeyboardInterrupt | SystemExit) and not lib.pivp11_owns_python():
+                lib.pivp11_defer(id(problem))
+            return code + 1
         if log.enabled():
             log.trace(f"{name}: CKR_OK")
-        return ck.CKR_OK
+        return ck.CKR_OK + 1
 
     return entry
 
@@ -98,11 +100,13 @@ def _prepare_own_python() -> None:
 
 
 def attach() -> None:
+    """Runs for each copy of the library that a process loads. They then share one engine."""
+    ffi, lib = sys.modules["_pivp11_shim"].ffi, sys.modules["_pivp11_shim"].lib
     if lib.pivp11_privileged():
         environment.distrust()
     if lib.pivp11_owns_python():
         _prepare_own_python()
     for symbol in dir(lib):
         if symbol.startswith("engine_"):
-            entry = _guarded(symbol.removeprefix("engine_"))
-            ffi.def_extern(name=symbol, error=ck.CKR_GENERAL_ERROR)(entry)
+            entry = _guarded(symbol.removeprefix("engine_"), lib)
+            ffi.def_extern(name=symbol, error=0)(entry)
