@@ -123,6 +123,7 @@ def test_however_the_message_was_labelled_or_saved(card):
         }.items()
     }
     messages["bom.eml"] = codecs.BOM_UTF8 + messages["x.eml"]
+    messages["mac.eml"] = messages["x.eml"].replace(b"\n", b"\r")
     expected = start + LETTER.replace(b"\r", b"")
     opens_all(messages, expected)
     assert opened(messages["x.eml"].replace(b"\n", b"\r\n")) == expected.replace(b"\n", b"\r\n")
@@ -202,6 +203,7 @@ def test_what_cannot_be_opened_is_copied_and_explained(card):
         "cut": (good[:-30], "cut short"),
         "altered": (good[:-1] + bytes([good[-1] ^ 1]), "is damaged"),
         "camellia": (encrypt("82.pem", cipher="-camellia128"), "not supported"),
+        "utf-16 mbox": (as_mbox(encrypt("82.pem")).decode().encode("utf-16"), "holds an envelope"),
         "deep": (nested, "more than 32 deep"),
         "old.pst": (b"!BDN" + bytes(99), "readpst"),
         "old.msg": (bytes.fromhex("D0CF11E0A1B11AE1"), "msgconvert"),

@@ -2,6 +2,7 @@
 
 import base64
 import codecs
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from email.errors import MessageError
@@ -23,6 +24,10 @@ MAX_ENVELOPES = 1000
 _MESSAGE_ERRORS = (Malformed, Unsupported, BadInput, BadPadding, KeyMismatch, CardError)
 _PKCS7_TYPES = ("application/pkcs7-mime", "application/x-pkcs7-mime")
 _MAX_WANTED = 50
+# The start of enveloped data, at each of base64's three alignments. Such mail is not "plain".
+_BASE64_ENVELOPE = re.compile(
+    rb"MIAGCSqGSIb3DQEHA[46]|MII...YJKoZIhvcNAQcD|MI.{2,6}BgkqhkiG9w0BBwO"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +39,7 @@ class Opener:
     def open(self, data: bytes, in_mbox: bool = False) -> Outcome:
         walk = _Walk(self, Outcome(data), in_mbox)
         try:
-            result = walk.file(_as_utf8(data))
+            result = walk.file(_tidied(data))
         except _MESSAGE_ERRORS as problem:
             walk.fail(problem)
         else:
@@ -43,10 +48,12 @@ class Opener:
         return walk.outcome
 
 
-def _as_utf8(data: bytes) -> bytes:
+def _tidied(data: bytes) -> bytes:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         with suppress(UnicodeDecodeError):
             return text.decode(data).encode()
+    if b"\n" not in data and mime.HEADER_NAME.match(data):  # classic Mac line ends
+        return data.replace(b"\r", b"\n")
     return data.removeprefix(codecs.BOM_UTF8)
 
 
@@ -92,6 +99,8 @@ class _Walk:
         entity = mime.parse(data.lstrip(b"\r\n"))
         self.outcome.subject = _subject(entity)
         result = self._entity(entity, 0, whole=True)
+        if not (self._envelopes or self.outcome.failures) and _BASE64_ENVELOPE.search(data):
+            raise Malformed("it holds an envelope, but not where MIME would put one")
         return None if result is None else bytes(result.without(b"content-length"))
 
     def _bare(self, der: bytes, depth: int) -> bytes | None:

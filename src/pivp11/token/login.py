@@ -16,7 +16,7 @@ from pivp11.errors import (
     WrongPin,
 )
 from pivp11.model.application import Application
-from pivp11.model.credential import Credential, TouchRule
+from pivp11.model.credential import Credential, PinRule, TouchRule
 from pivp11.model.pin import Pin, PinState
 from pivp11.settings import Settings
 from pivp11.token.link import Link
@@ -208,7 +208,7 @@ class Login:
             result = _after_verify(action, credential)
         else:
             result = self._without_kept_pin(application, action, credential)
-        self._unused = False
+        self._unused &= credential.pin is not PinRule.ALWAYS
         return result
 
     def _without_kept_pin(
