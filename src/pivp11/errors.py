@@ -129,7 +129,8 @@ class LoginRequired(Error):
 class WrongPin(Error):
     def __init__(self, tries_left: int | None, secret: str = "PIN") -> None:
         tries = "" if tries_left is None else f" (tries left: {tries_left})"
-        super().__init__(f"The {secret} is wrong{tries}; check it before you try again.")
+        step = "it is now blocked" if tries_left == 0 else "check it before you try again"
+        super().__init__(f"The {secret} is wrong{tries}; {step}.")
         self.tries_left = tries_left
 
 

@@ -6,8 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import click
 import pytest
+from click.testing import CliRunner
 
+from pivp11.cli.main import main
 from pivp11.virtual import authority
 from pivp11.virtual import state as card_state
 from support import cards
@@ -133,3 +136,22 @@ def test_demo(home):
     out = cli("demo").out
     assert "verifies" in out and "The budget is approved." in out
     assert not list(home.iterdir())
+
+
+def commands(group=main, path=()):
+    for name in group.list_commands(None):
+        command = group.get_command(None, name)
+        yield (*path, name), command
+        if isinstance(command, click.Group):
+            yield from commands(command, (*path, name))
+
+
+def test_every_command_has_help_and_completes():
+    found = list(commands())
+    assert len(found) == len(dict(found)) > 30
+    for path, command in found:
+        assert command.help and "Usage:" in CliRunner().invoke(main, [*path, "--help"]).output
+        for option in command.params:
+            assert not isinstance(option, click.Option) or option.help or option.show_default, path
+    env = {"_PIVP11_COMPLETE": "bash_complete", "COMP_WORDS": "pivp11 history ro", "COMP_CWORD": 2}
+    assert cli(env=env).out == "plain,rotate\n"

@@ -56,6 +56,7 @@ def test_without_the_code(card, p11, monkeypatch, code, cause):
     assert session.find(LABEL="Card Holder Unique Identifier")
     with fails("FUNCTION_FAILED"):
         session.login("654321")
+    assert cause in cli("status").out and cause in cli("history", "show", code=1).err
     assert cause in cli("doctor").out and card.state.secrets[0x80].tries == 3
 
 

@@ -16,7 +16,7 @@ from pivp11.mail.message import Opener
 from support import cards
 from support.cards import AUTHENTICATE
 from support.mail import HEADERS, LETTER, SEPARATOR, as_mbox, counts, decrypt, encrypt, export
-from support.tools import PIN, cli, python, run
+from support.tools import PIN, cli, converse, python, run
 
 PLAIN = HEADERS + b"\nHello.\n\nFrom the desk of nobody\nNote: unescaped\n\n>From escaped\n\xff\n"
 
@@ -183,3 +183,31 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
         command = Path(sys.executable).with_name("pivp11"), "decrypt", "in", "-o", count
         peaks.append(int(python(script, *command, env={"PIVP11_PIN": PIN}).out))
     assert Path("10000").read_bytes().count(SEPARATOR) == 10_000 and peaks[1] < peaks[0] + 2048
+
+
+def test_resume_trusts_only_what_its_own_run_wrote(card):
+    Path("in").write_bytes(as_mbox(*numbered(2)))
+    decrypt("in", "-o", "out")
+    assert "exists" in cli("decrypt", "in", "-o", "out", "--resume", code=1).err
+    again = "in", "-o", "out", "--force", "--to", "card"
+    decrypt(*again, pin="654321", code=1)
+    assert (
+        counts(decrypt(*again, "--resume")) == (2, 0, 0)
+        and b"secret" not in Path("out").read_bytes()
+    )
+
+
+def test_odd_outputs(card):
+    Path("in").write_bytes(numbered(1)[0])
+    os.mkfifo("pipe")
+    assert "not a regular file" in cli("decrypt", "in", "-o", "pipe", "--force", code=1).err
+    decrypt("in", "-o", "folder/")
+    assert b"secret" in Path("folder/in").read_bytes()
+
+
+def test_on_a_terminal(card):
+    Path("in").write_bytes(encrypt("82.pem", content=LETTER + b"\x1b]0;title\x07"))
+    code, seen = converse("decrypt", "in", "-o", "-", answers=[("PIN (tries left: 3): ", PIN)])
+    assert code == 0 and "\\x1b]0;title" in seen and "\x1b" not in seen
+    code, seen = converse("decrypt", "in", "-o", "out", answers=[("PIN (tries left: 3): ", PIN)])
+    assert code == 0 and "Reading" in seen and PIN not in seen

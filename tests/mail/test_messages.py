@@ -3,6 +3,7 @@
 import base64
 import codecs
 import email
+import gzip
 import os
 from pathlib import Path
 
@@ -184,6 +185,12 @@ def test_plaintext_never_joins_the_html_around_it(card, boundary):
     assert ["secret" in str(part) for part in parts] == [False, True, False]
 
 
+def test_a_footer_after_the_envelope_is_kept(card):
+    result = opened(HEADERS + encrypt("82.pem") + b"-- \nScanned by the gateway.\n")
+    secret, footer = email.message_from_bytes(result).get_payload()
+    assert "The old secret." in str(secret) and "Scanned by the gateway." in footer.get_payload()
+
+
 def test_a_hidden_subject_is_kept(card):
     result = opened(HEADERS + encrypt("82.pem", content=b"Subject: The real one\r\n" + LETTER))
     parsed = email.message_from_bytes(result)
@@ -204,6 +211,7 @@ def test_what_cannot_be_opened_is_copied_and_explained(card):
         "altered": (good[:-1] + bytes([good[-1] ^ 1]), "is damaged"),
         "camellia": (encrypt("82.pem", cipher="-camellia128"), "not supported"),
         "utf-16 mbox": (as_mbox(encrypt("82.pem")).decode().encode("utf-16"), "holds an envelope"),
+        "zipped": (gzip.compress(good), "unpack it"),
         "deep": (nested, "more than 32 deep"),
         "old.pst": (b"!BDN" + bytes(99), "readpst"),
         "old.msg": (bytes.fromhex("D0CF11E0A1B11AE1"), "msgconvert"),

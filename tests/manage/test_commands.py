@@ -1,6 +1,4 @@
 import os
-import pty
-import sys
 import time
 from pathlib import Path
 
@@ -15,32 +13,13 @@ from support.checks import tool_decrypts, tool_signs
 from support.mail import export
 from support.managing import certify, edit, history_of, keys_of
 from support.retired import card_with
-from support.tools import PIN, cli, opensc, openssl
-
-
-def converse(*arguments, answers):
-    """Runs the command on a terminal, and gives each answer after its prompt."""
-    child, terminal = pty.fork()
-    if child == 0:
-        os.execv(Path(sys.executable).with_name("pivp11"), ["pivp11", *arguments])
-    seen = b""
-    try:
-        for prompt, answer in answers:
-            start = len(seen)
-            while prompt.encode() not in seen[start:]:
-                seen += os.read(terminal, 1000)
-            os.write(terminal, answer.encode() + b"\n")
-        while True:
-            seen += os.read(terminal, 1000)
-    except OSError:
-        os.close(terminal)
-    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), seen.decode()
+from support.tools import PIN, cli, converse, opensc, openssl
 
 
 def test_pin_change_on_a_terminal(insert):
     secret = insert().state.secrets[0x80]
     answers = [
-        ("PIN (tries left: 3): ", PIN),
+        ("left: 3\r\nPIN: ", PIN),
         ("New PIN: ", "24681357"),
         ("confirmation: ", "24681357"),
     ]
@@ -51,8 +30,9 @@ def test_pin_change_on_a_terminal(insert):
     assert (code, secret.tries) == (1, 1) and "one try left" in seen
 
 
-def test_the_puk(insert):
-    state = insert(cards.issue("yubikey", pin=b"777777")).state
+@pytest.mark.parametrize("profile", ["piv", "yubikey"])
+def test_the_puk(insert, profile):
+    state = insert(cards.issue(profile, pin=b"777777")).state
     for name, value in (("puk", "12345678"), ("new-puk", "87654321"), ("pin", PIN)):
         Path(name).write_text(value + "\r\n", "utf-8-sig")
     cli("pin", "change-puk", "--puk-file", "puk", "--new-puk-file", "new-puk")
@@ -84,6 +64,8 @@ def test_generate_request_import_delete(insert, profile, algorithm):
     text = cli("cert", "request", "9C", *asked, env={"PIVP11_PIN": PIN}).stdout
     checked = openssl("req", "-verify", "-noout", "-text", stdin=text)
     assert "verify OK" in checked.err and "z@pivp11.example" in checked.out
+    bare = cli("cert", "request", "9C", "--subject", "CN=Name, O=Agency", env={"PIVP11_PIN": PIN})
+    assert x509.load_pem_x509_csr(bare.stdout).subject.rfc4514_string() == "CN=Name,O=Agency"
     der = certify(x509.load_pem_x509_csr(text).public_key())
     assert "not for the key" in edit("cert", "import", "9A", "issued.pem", "--force", code=1).err
     edit("cert", "import", "9C", "issued.pem")

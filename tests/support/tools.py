@@ -1,6 +1,7 @@
 """Running other people's programs, and ours."""
 
 import os
+import pty
 import shutil
 import socket
 import subprocess
@@ -111,3 +112,22 @@ def wait_for_port(port):
             return probe.connect_ex(("127.0.0.1", port)) == 0
 
     wait_until(listens, f"port {port}", 60)
+
+
+def converse(*arguments, answers):
+    """Runs the command on a terminal, and gives each answer after its prompt."""
+    child, terminal = pty.fork()
+    if child == 0:
+        os.execv(Path(sys.executable).with_name("pivp11"), ["pivp11", *arguments])
+    seen = b""
+    try:
+        for prompt, answer in answers:
+            start = len(seen)
+            while prompt.encode() not in seen[start:]:
+                seen += os.read(terminal, 1000)
+            os.write(terminal, answer.encode() + b"\n")
+        while True:
+            seen += os.read(terminal, 1000)
+    except OSError:
+        os.close(terminal)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), seen.decode()

@@ -93,7 +93,9 @@ class CacApplication:
             self._edge.select(Location(names.TRANSITIONAL_AID))
 
     def check_pin(self, secret: Pin, new: bool = False) -> None:
-        pin.check_length(secret, pin.SHORTEST if new else self.shortest_pin)
+        pin.check_length(
+            secret, pin.SHORTEST if new else self.shortest_pin, "new PIN" if new else "PIN"
+        )
 
     def pin_state(self) -> PinState:
         try:

@@ -2,20 +2,20 @@
 
 import io
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
+from datetime import date
 from itertools import chain
 from pathlib import Path
 
 import click
-from rich.console import Console
-from rich.progress import Progress
 
 from pivp11.cli import secrets
 from pivp11.cli.card import open_card, reader_option
 from pivp11.cli.login import unlocker
 from pivp11.cli.mail_summary import summarise
 from pivp11.cli.output import force_option, json_option, offline_option, say
+from pivp11.cli.progress import Bar
 from pivp11.errors import BadInput, NoCard, NoService, UnknownCard
 from pivp11.keys import formats
 from pivp11.keys.certificate import Certificate
@@ -32,6 +32,18 @@ from pivp11.token.token import Token
 _STREAM = Path("-")
 
 
+def _warn(message: str) -> None:
+    say(message, err=True)
+
+
+def _print_mail(data: bytes) -> None:
+    if not sys.stdout.isatty():
+        click.echo(data, nl=False)
+        return
+    for line in data.decode(errors="replace").splitlines():
+        say(line.expandtabs())
+
+
 def _escrow_key(path: Path, password_file: Path | None) -> MailKey:
     key, certificate = secrets.read_key_file(path, password_file).with_certificate(path)
     return EscrowKey(str(path), certificate, key)
@@ -46,17 +58,23 @@ def _target(to: str, token: Token | None) -> Certificate:
     for each in filter(None, found):
         if certified_usage(each.public_key, each) & (Usage.DECRYPT | Usage.DERIVE):
             recipients.check_can_receive(each)
+            if each.not_after < date.today().isoformat():
+                _warn(f"Warning: the certificate to encrypt to expired on {each.not_after}.")
             return each
-    raise BadInput(f"There is no certificate for encryption in {to}; give --to another.")
+    place = "the card's key management slot" if to == "card" else to
+    raise BadInput(f"There is no certificate for encryption in {place}; give --to another.")
 
 
-def _layout(inputs: tuple[Path, ...], output: Path | None, dry_run: bool) -> Layout:
+def _layout(inputs: tuple[Path, ...], named: str | None, dry_run: bool) -> Layout:
+    output = None if named is None else Path(named)
     if _STREAM in inputs and len(inputs) > 1:
         raise click.UsageError("Standard input cannot be mixed with files.")
     if output is None and not dry_run and inputs != (_STREAM,):
         raise click.UsageError("Give the output with -o, or look first with --dry-run.")
     sources = tuple(each for each in inputs if each != _STREAM)
-    layout = Layout(sources, None if dry_run or output == _STREAM else output)
+    layout = Layout(
+        sources, None if dry_run or output == _STREAM else output, str(named).endswith("/")
+    )
     if output == _STREAM and layout.into_folder:
         raise click.UsageError("Standard output takes one file; give -o a folder.")
     if len(sources) == 1 and sources[0].is_file():
@@ -89,7 +107,7 @@ def _go(run: Run, layout: Layout, resume: bool, write: Callable[[bytes], object]
 @click.option(
     "-o",
     "--output",
-    type=click.Path(allow_dash=True, path_type=Path),
+    type=click.Path(allow_dash=True),
     help="A file or a folder, like the input; - for standard output.",
 )
 @click.option(
@@ -114,7 +132,7 @@ def _go(run: Run, layout: Layout, resume: bool, write: Callable[[bytes], object]
 @json_option
 def decrypt(
     inputs: tuple[Path, ...],
-    output: Path | None,
+    output: str | None,
     keys: tuple[Path, ...],
     to: str | None,
     dry_run: bool,
@@ -137,23 +155,10 @@ def decrypt(
       pivp11 decrypt Mail/ -o Moved/ --to card
     """
     layout = _layout(inputs, output, dry_run)
-    if not layout.inputs and layout.output and layout.output.exists() and not force:
-        raise BadInput(f"{layout.output} exists; add --force, or choose another.")
-    size = layout.check(may_exist=force or resume)
+    size = layout.check(force, resume)
     escrow = [_escrow_key(path, password_file) for path in keys]
-    progress = Progress(
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        disable=not sys.stderr.isatty(),
-    )
-
-    @contextmanager
-    def quiet() -> Iterator[None]:
-        progress.stop()
-        yield
-        progress.start()
-
+    prints_mail = not (dry_run or layout.output)
+    bar = Bar(size, shown=sys.stderr.isatty() and not (prints_mail and sys.stdout.isatty()))
     with ExitStack() as stack:
         token = None
         try:
@@ -161,28 +166,21 @@ def decrypt(
         except (NoCard, NoService, UnknownCard) as problem:
             if to == "card" or not (escrow or dry_run):
                 raise
-            say(f"Going on without a card. {problem}", err=True)
+            _warn(f"Going on without a card. {problem}")
         on_card = (
-            card_keys(token, unlocker(token, pin_file, quiet), offline, lambda t: say(t, err=True))
-            if token
-            else ()
+            card_keys(token, unlocker(token, pin_file, bar.paused), offline, _warn) if token else ()
         )
-        opener = Opener(
-            Keyring(chain(escrow, on_card)), _target(to, token) if to else None, dry_run
+        target = _target(to, token) if to else None
+        run, finished = (
+            Run(Opener(Keyring(chain(escrow, on_card)), target, dry_run), bar.advance),
+            False,
         )
-        task = progress.add_task("Reading", total=size or None)
-        run = Run(opener, lambda done: progress.advance(task, done))
-        finished = False
         try:
-            with progress:
-                _go(
-                    run, layout, resume, len if dry_run else lambda data: click.echo(data, nl=False)
-                )
+            with bar.running():
+                _go(run, layout, resume, _print_mail if prints_mail else len)
             finished = True
         finally:
-            summarise(
-                run.report, as_json, dry_run, finished, to_stderr=not (dry_run or layout.output)
-            )
+            summarise(run.report, as_json, dry_run, finished, to_stderr=prints_mail)
             if not finished and layout.inputs and layout.output:
-                say("The run stopped. Repeat it with --resume to carry on.", err=True)
+                _warn("The run stopped. Repeat it with --resume to carry on.")
     sys.exit(int(bool(run.report.failed)))

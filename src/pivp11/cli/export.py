@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives import serialization
 
 from pivp11.cli.card import open_card, reader_option, slot_named
 from pivp11.cli.login import unlocker
-from pivp11.cli.output import force_option, say, write_result
+from pivp11.cli.output import force_option, refuse_to_replace, say, write_result
 from pivp11.cli.secrets import pin_file_option
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import pem
@@ -49,6 +49,7 @@ _FORMATS: dict[str, tuple[Format, str]] = {
 
 
 def _face(reader: str | None, pin_file: Path | None, output: Path | None, force: bool) -> None:
+    refuse_to_replace(output, force)
     with open_card(reader) as card:
         unlocker(card.token, pin_file)()
         content = card.token.read(containers.FACE)

@@ -41,6 +41,7 @@ def _row(key: dict[str, Any]) -> list[object]:
 def show(reader: str | None, as_json: bool) -> None:
     """List each retired key, where its certificate is, and what is missing."""
     with open_card(reader) as card:
+        card.token.login.check_available()
         found = survey(card.token)
     keys = {
         slot: {"slot": slot.name, "id": slot.id.hex(), "algorithm": None, "certificate": None}

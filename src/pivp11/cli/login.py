@@ -26,12 +26,12 @@ def guard_last_try(tries_left: int | None, secret: str, agreed: bool = False) ->
         raise Cancelled("Nothing was tried.")
 
 
-def current_pin(token: Token, pin_file: Path | None, what: str = "PIN") -> bytes:
+def _current_pin(token: Token, pin_file: Path | None) -> bytes:
     given = secrets.given_pin(pin_file)
     if given is not None:
         return given
     tries = token.login.state.tries_left
-    prompt = f"{what} (tries left: {tries})" if tries and secrets.has_terminal() else what
+    prompt = f"PIN (tries left: {tries})" if tries and secrets.has_terminal() else "PIN"
     return secrets.ask(prompt, None, "--pin-file or PIVP11_PIN")
 
 
@@ -50,7 +50,7 @@ def unlocker(
             guard_last_try(token.login.state.tries_left, "PIN")
             try:
                 on_pad = token.link.connection.has_pin_pad and not secrets.has_pin(pin_file)
-                pin = None if on_pad else current_pin(token, pin_file)
+                pin = None if on_pad else _current_pin(token, pin_file)
             except BadInput as problem:  # it must end the run, and not count against one message
                 raise Cancelled(str(problem)) from None
             if on_pad:

@@ -39,6 +39,5 @@ def summarise(
         line(f"Key {name}: {count} message{'s' * (count != 1)}")
     for wanted in report.missing() if dry_run else ():
         line(f"Missing: {_certificate(wanted)} (named by {wanted['messages']})")
-    skipped = f", {report.skipped} files already there" if report.skipped else ""
     opened = "can be opened" if dry_run else "opened"
-    line(f"{report.opened} {opened}, {report.plain} plain, {report.failed} failed{skipped}")
+    line(f"{report.opened} {opened}, {report.plain} plain, {report.failed} failed")

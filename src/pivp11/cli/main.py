@@ -25,7 +25,6 @@ _COMMANDS = (
     "key",
     "cert",
     "cache",
-    "cache",
     "virtual",
 )
 
@@ -50,7 +49,7 @@ class _Commands(click.Group):
         except OSError as problem:
             if problem.errno == errno.EPIPE:
                 raise
-            message = f"{problem.filename or 'A file'} cannot be used: {problem.strerror}."
+            message = f"{problem.filename or 'The output'} cannot be used: {problem.strerror}."
         raise click.ClickException(printable(message))
 
 

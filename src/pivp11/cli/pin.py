@@ -6,7 +6,7 @@ import click
 
 from pivp11.cli import secrets
 from pivp11.cli.card import open_card, reader_option
-from pivp11.cli.login import current_pin, guard_last_try, unlocker
+from pivp11.cli.login import guard_last_try, unlocker
 from pivp11.cli.output import say
 from pivp11.errors import BadInput
 from pivp11.manage import pins
@@ -50,7 +50,10 @@ def change(
     with open_card(reader) as card:
         card.token.login.check_available()
         _show_tries("PIN", card.token.login.state.tries_left, force)
-        card.token.change_pin(current_pin(card.token, pin_file), _new("PIN", new_pin_file))
+        old = secrets.given_pin(pin_file) or secrets.ask(
+            "PIN", pin_file, "--pin-file or PIVP11_PIN"
+        )
+        card.token.change_pin(old, _new("PIN", new_pin_file))
     say("The PIN is changed.")
 
 

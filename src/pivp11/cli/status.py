@@ -43,6 +43,7 @@ def _uuid(value: bytes | None) -> str | None:
 def _describe(card: OpenCard) -> dict[str, Any]:
     token = card.token
     found, state = survey(token), token.login.state
+    hidden = {"Contactless": f"most keys are hidden; {state.remedy}"} if state.remedy else {}
     version = token.piv.version if token.piv else None
     return {
         "reader": card.reader,
@@ -59,7 +60,7 @@ def _describe(card: OpenCard) -> dict[str, Any]:
         "pin": {"tries_left": state.tries_left, "verified": state.verified},
         "keys": [describe_key(credential) for credential in found.credentials],
         "keys_without_certificate": [slot.name for slot in found.missing],
-        "problems": found.problems,
+        "problems": found.problems | hidden,
     }
 
 

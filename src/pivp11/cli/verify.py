@@ -52,7 +52,8 @@ def _moment(_: click.Context, __: click.Parameter, value: str | None) -> datetim
 
 def conclusion(checks: Checks) -> str:
     if checks.verdict == "could not tell":
-        return "Could not tell: nothing failed, but some checks could not be made."
+        first = next(each for each in checks if each.undecided)
+        return f"Could not tell. Nothing failed, but for {first.name}: {first.reason}."
     if checks.verdict == "invalid":
         failed = [each.name for each in checks if each.result is Result.FAILED]
         return f"The card is NOT valid. Failed: {', '.join(failed)}."

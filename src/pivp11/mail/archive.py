@@ -19,6 +19,7 @@ from pivp11.mail.outcome import Failure, Outcome
 from pivp11.mail.report import Record, Report
 from pivp11.mail.sink import Sink, partial_path
 
+_COMPRESSED = (b"\x1f\x8b", b"PK\3\4", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd")
 _TOO_LARGE = f"It is larger than {MAX_SIZE >> 20} MiB, so it was copied as it is."
 
 
@@ -27,6 +28,10 @@ def foreign_format(start: bytes, name: str) -> str | None:
         return "It is an Outlook .pst; convert it with `readpst -o FOLDER FILE.pst` (pst-utils)."
     if start.startswith(b"\xd0\xcf\x11\xe0") and name.lower().endswith((".msg", "-")):
         return "It is an Outlook .msg; convert it with `msgconvert FILE.msg`, or save it as .eml."
+    if start.startswith(_COMPRESSED):
+        return "It is compressed; unpack it first."
+    if name.lower().endswith(".emlx"):
+        return "It is an Apple Mail file; use Export Mailbox there, which writes an mbox."
     return None
 
 
@@ -97,7 +102,7 @@ class Run:
         try:
             if job.source.is_file() or job.is_folder:
                 return job.source.open("rb")
-            cause = "It is not a regular file."
+            cause = "It is not a regular file; give a pipe as standard input, with -."
         except OSError as problem:
             cause = f"It cannot be read: {problem.strerror}."
         self.report.add(
@@ -118,30 +123,23 @@ class Run:
             sink.finish(None)
 
     def to_files(self, layout: Layout, resume: bool) -> None:
-        output, target = layout.output, self.opener.target
-        assert output is not None
-        path = (
-            output / ".pivp11-resume"
-            if layout.into_folder
-            else partial_path(output).with_suffix(".resume")
-        )
-        run = {
-            "inputs": [str(each.resolve()) for each in layout.inputs],
-            "to": target and target.der.hex(),
-        }
-        with closing(Journal(path.absolute(), run, resume)) as journal:
+        target = self.opener.target
+        inputs = [str(each.resolve()) for each in layout.inputs]
+        run = {"inputs": inputs, "to": target and target.der.hex()}
+        with closing(Journal(layout.journal, run, resume)) as journal:
             done, last = set(), None
             for last in journal.replay():
                 self.report.add(last)
                 done.add(last["source"])
             for job in layout.jobs():
                 assert job.destination is not None
+                name = os.path.abspath(job.source)
                 if job.is_folder:
                     files.make_private_dirs(os.path.abspath(job.destination))
-                is_last = last is not None and last["source"] == os.path.abspath(job.source)
-                unfinished = is_last and partial_path(job.destination).exists()
-                if resume and job.destination.is_file() and not unfinished:
-                    self.report.skipped += os.path.abspath(job.source) not in done
+                unfinished = (
+                    last and last["source"] == name and partial_path(job.destination).exists()
+                )
+                if name in done and job.destination.exists() and not unfinished:
                     self.advance(job.source.stat().st_size)
                 elif source := self._opened(job):
                     with source:

@@ -13,6 +13,24 @@ from pivp11.mail.report import Record
 VERSION = 1
 
 
+def _entries(path: Path) -> Iterator[tuple[int, Record]]:
+    """With the length of each line."""
+    with path.open("rb") as lines:
+        for line in lines:
+            try:
+                entry = json.loads(line) if line.endswith(b"\n") else None
+            except ValueError:
+                entry = None
+            if not isinstance(entry, dict):
+                return  # torn by a full disk or a power cut
+            yield len(line), entry
+
+
+def sources_in(path: Path) -> set[str]:
+    """The files whose output an interrupted run wrote."""
+    return {entry.get("source", "") for _, entry in _entries(path)} if path.exists() else set()
+
+
 class Journal:
     """One JSON object a line. The first describes the run, and each further one a message."""
 
@@ -25,22 +43,15 @@ class Journal:
     def replay(self) -> Iterator[Record]:
         if not self._resumed:
             return
-        with self._path.open("rb") as lines:
-            for number, line in enumerate(lines):
-                try:
-                    entry = json.loads(line) if line.endswith(b"\n") else None
-                except ValueError:
-                    entry = None
-                if not isinstance(entry, dict):
-                    return  # torn by a full disk or a power cut
-                if not number and entry != self._header:
-                    raise BadInput(
-                        "The run to resume had other input or another --to; "
-                        "repeat its command, or start again with --force."
-                    )
-                self._size += len(line)
-                if number:
-                    yield entry
+        for number, (size, entry) in enumerate(_entries(self._path)):
+            if not number and entry != self._header:
+                raise BadInput(
+                    "The run to resume had other input or another --to; "
+                    "repeat its command, or start again with --force."
+                )
+            self._size += size
+            if number:
+                yield entry
 
     def append(self, entry: Record) -> None:
         if self._file is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric import padding as rsa_padding
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from pivp11.errors import BadInput, BadPadding, NetworkError
+from pivp11.errors import BadInput, BadPadding, ContactRequired, NetworkError
 from pivp11.keys import operations
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.padding import Oaep, Pkcs1Encryption
@@ -94,6 +94,8 @@ def card_keys(
         for credential in token.credentials():
             if credential.public_key and certificate.certifies(credential.public_key):
                 yield _raw_key(token, credential, certificate, unlock)
+    if token.login.state.remedy:
+        warn(str(ContactRequired(token.login.state.remedy)))
     known = key_history(token)
     missing = [slot for slot in lacking if known and slot in known.off_card_slots]
     if missing and offline:

@@ -154,16 +154,22 @@ class _Walk:
             return self._forwarded(entity, depth)
         if entity.type not in _PKCS7_TYPES and not entity.filename.endswith(".p7m"):
             return None
-        data = entity.decoded()
-        der = _bare_cms(data)
+        trimmed, trailer = entity.split_trailer()
+        der = _bare_cms(trimmed.decoded())
         if der is None:
             if entity.type in _PKCS7_TYPES and entity.parameter("smime-type") != "compressed-data":
                 self.fail(Malformed("its S/MIME part is not CMS"))
             return None
         if envelope.content_type(der) != envelope.SIGNED:
-            return self._enveloped(entity, der, depth, whole)
-        content = envelope.signed_content(der)
-        return None if content is None else self._signed(entity, content, depth, whole)
+            result = self._enveloped(entity, der, depth, whole and not trailer)
+        else:
+            content = envelope.signed_content(der)
+            result = (
+                None
+                if content is None
+                else self._signed(entity, content, depth, whole and not trailer)
+            )
+        return plaintext.with_trailer(result, trailer) if result and trailer else result
 
     def _enveloped(self, entity: Entity, der: bytes, depth: int, whole: bool) -> Entity | None:
         content, newline = self._decrypt(der), entity.newline
@@ -193,12 +199,8 @@ class _Walk:
             # Triple wrapping. This signature covered only the ciphertext, so it goes with it.
             return plaintext.merge(entity, result)
         # The signature must still verify, so what was opened goes beside the signed part.
-        signed = replace(
-            entity,
-            fields=tuple(f for f in entity.fields if mime.name_of(f).startswith(b"content-")),
-        )
         opened = self._opened[known:] or [plaintext.as_attachment(result, entity.newline)]
-        return plaintext.merge(entity, mime.mixed(entity.newline, [signed, *opened]))
+        return plaintext.merge(entity, mime.mixed(entity.newline, [entity.content_only(), *opened]))
 
     def _multipart(self, entity: Entity, depth: int) -> Entity | None:
         pieces, changed = mime.split(entity), False

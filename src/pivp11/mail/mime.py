@@ -18,6 +18,9 @@ MAX_PARTS = 10_000
 _MAX_HEADER = 1 << 14  # of one that we interpret
 HEADER_NAME = re.compile(rb"[!-9;-~]{1,200}[ \t]*:")
 _FIELD = re.compile(HEADER_NAME.pattern + rb".*(?:\n[ \t].*)*+\n?")
+_BASE64_RUN = re.compile(
+    rb"\s*(?:[ \t]*[A-Za-z0-9+/=]+[ \t\r]*(?:\n|\Z)|\r?\n(?=[A-Za-z0-9+/]{40}))++"
+)
 _BLANK = re.compile(rb"\r?\n")
 
 
@@ -67,6 +70,13 @@ class Entity:
         field = next((field for field in self.fields if name_of(field) == name), b"")
         return b" ".join(field.partition(b":")[2].split())
 
+    def split_trailer(self) -> tuple["Entity", bytes]:
+        """Apart from any text that a gateway appended after its base64."""
+        found = _BASE64_RUN.match(self.body) if self.encoding == "base64" else None
+        if found is None or not self.body[found.end() :].strip():
+            return self, b""
+        return replace(self, body=self.body[: found.end()]), self.body[found.end() :]
+
     def decoded(self) -> bytes:
         if self.encoding == "quoted-printable":
             return quopri.decodestring(self.body)
@@ -80,6 +90,12 @@ class Entity:
     def without(self, *prefixes: bytes) -> "Entity":
         return replace(
             self, fields=tuple(f for f in self.fields if not name_of(f).startswith(prefixes))
+        )
+
+    def content_only(self) -> "Entity":
+        """As a part, without the headers of a message."""
+        return replace(
+            self, fields=tuple(f for f in self.fields if name_of(f).startswith(b"content-"))
         )
 
     def with_fields(self, *lines: bytes) -> "Entity":

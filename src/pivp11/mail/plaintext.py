@@ -55,6 +55,11 @@ def as_attachment(inner: Entity, newline: bytes) -> Entity:
     return mime.make(newline, bytes(inner.with_fields(b"MIME-Version: 1.0")), *header)
 
 
+def with_trailer(opened: Entity, trailer: bytes) -> Entity:
+    text = mime.make(opened.newline, trailer, b"Content-Type: text/plain")
+    return merge(opened, mime.mixed(opened.newline, [opened.content_only(), text]))
+
+
 def pkcs7(newline: bytes, der: bytes, kind: bytes) -> Entity:
     header = b'Content-Type: application/pkcs7-mime; smime-type=%b; name="smime.p7m"' % kind
     return mime.in_base64(newline, der, header, ATTACHMENT + b'; filename="smime.p7m"')

@@ -23,7 +23,6 @@ class Report:
     opened: int = 0
     plain: int = 0
     failed: int = 0
-    skipped: int = 0  # files that an earlier run had finished
     keys: Counter[str] = field(default_factory=Counter)
     failures: list[dict[str, Any]] = field(default_factory=list)
 

@@ -26,6 +26,8 @@ def _confirm_loss(editor: Editor, slot: KeySlot, key: PublicKey | None = None) -
     elif occupant := editor.occupant(slot):
         mail = slot == slots.KEY_MANAGEMENT or slot in slots.RETIRED
         warning = f" {LOST_MAIL}" if mail else ""
+        if slot == slots.KEY_MANAGEMENT:
+            warning += " `pivp11 history rotate` would keep it."
         editor.confirm(f"This destroys {occupant}.{warning}")
     elif found and found.certificate and not (key and found.certificate.certifies(key)):
         editor.confirm(f"This removes the certificate in {slot.name}{describe_certificate(found)}.")

@@ -1,19 +1,30 @@
 """The PUK: unblocking the PIN with it, and changing it."""
 
-from pivp11.errors import BadPinFormat
+from pivp11.errors import BadPinFormat, WrongPin
 from pivp11.iso7816.apdu import Ins
 from pivp11.model import pin as pins
+from pivp11.model.cache import CardCache
 from pivp11.model.pin import Pin
 from pivp11.piv.properties import PIV_PIN, PUK
 from pivp11.token.token import Token
 
+_PUK_TRIES = "puk-tries"
+
+
+def _memory(token: Token) -> CardCache:
+    return CardCache(token.main.card_id, token.settings)
+
 
 def puk_tries(token: Token) -> int | None:
-    """Only YubiKeys say."""
+    """A standard card says only when it rejects a PUK, so that count is remembered."""
     piv = token.require_piv()
     token.login.check_available()
     counts = token.on(piv, lambda: piv.extensions.describe(PUK)).get(0x06, b"")
-    return counts[1] if len(counts) == 2 else None
+    remembered = _memory(token).get(_PUK_TRIES, b"")
+    # Never 0 from memory: an issuer may have restored the tries since.
+    return (
+        counts[1] if len(counts) == 2 else int(remembered) if remembered in range(1, 16) else None
+    )
 
 
 def _check_puk(token: Token, puk: Pin) -> None:
@@ -26,7 +37,12 @@ def _present_puk(token: Token, ins: int, reference: int, puk: Pin, new: Pin) -> 
     token.login.check_available()
     _check_puk(token, puk)
     with token.login.guarding("PUK", puk):
-        token.on(piv, lambda: piv.edge.change_secret(ins, reference, puk, new, "PUK"))
+        try:
+            token.on(piv, lambda: piv.edge.change_secret(ins, reference, puk, new, "PUK"))
+        except WrongPin as problem:
+            _memory(token).put(_PUK_TRIES, b"", problem.tries_left)
+            raise
+    _memory(token).drop(_PUK_TRIES)
 
 
 def unblock(token: Token, puk: Pin, new_pin: Pin) -> None:

@@ -1,5 +1,7 @@
 """A certificate request (PKCS#10), signed on the card."""
 
+import re
+
 from cryptography import x509
 
 from pivp11.errors import BadInput
@@ -11,18 +13,25 @@ _EXTENSION_REQUEST = bytes.fromhex("2A864886F70D01090E")
 _ALTERNATIVE_NAME = bytes.fromhex("551D11")
 
 
+def _attributes(emails: list[str]) -> bytes:
+    try:
+        addresses = x509.SubjectAlternativeName(map(x509.RFC822Name, emails)).public_bytes()
+    except ValueError:
+        raise BadInput("An address must be ASCII, as name@example.org; correct --email.") from None
+    extension = encode(0x30, encode(0x06, _ALTERNATIVE_NAME), encode(0x04, addresses))
+    return encode(0x30, encode(0x06, _EXTENSION_REQUEST), encode(0x31, encode(0x30, extension)))
+
+
 def names(subject: str, emails: list[str]) -> tuple[bytes, bytes]:
     """The subject, and the request's attributes."""
     try:
-        name = x509.Name.from_rfc4514_string(subject).public_bytes()
-        addresses = x509.SubjectAlternativeName(map(x509.RFC822Name, emails)).public_bytes()
-    except ValueError:
-        raise BadInput("Write the subject as CN=Name,O=Agency, and addresses in ASCII.") from None
-    extension = encode(0x30, encode(0x06, _ALTERNATIVE_NAME), encode(0x04, addresses))
-    attribute = encode(
-        0x30, encode(0x06, _EXTENSION_REQUEST), encode(0x31, encode(0x30, extension))
-    )
-    return name, encode(0xA0, attribute if emails else b"")
+        name = x509.Name.from_rfc4514_string(re.sub(r"(?<!\\), +", ",", subject.strip()))
+    except ValueError as problem:
+        cause = f" ({problem})" if str(problem) else ""
+        raise BadInput(
+            f"The subject cannot be read{cause}; write it as CN=Name,O=Agency."
+        ) from None
+    return name.public_bytes(), encode(0xA0, _attributes(emails) if emails else b"")
 
 
 def sign(key: PrivateKey, subject: bytes, attributes: bytes) -> bytes:

@@ -95,6 +95,8 @@ def _plan(editor: Editor, choices: Choices, is_retry: bool) -> Plan:
     if choices.key and choices.key.public_key == key:
         raise BadInput("That key is in slot 9D already, so there is nothing to do.")
     slot = retired.slot_with(token, key)
+    if current.has_placeholder and not certificate and not slot:
+        editor.confirm("The key in 9D has no certificate yet, and retiring it uses up a slot.")
     assert editor.unlock is not None
     if not (slot and holds(token, slot, key, editor.unlock)):  # unless it came from escrow
         instead = "first put its copy from escrow in a retired slot with `pivp11 history add`"
@@ -187,6 +189,8 @@ def rotate(editor: Editor, choices: Choices) -> tuple[KeySlot, KeyHistory]:
         raise BadInput(
             "The card has no CHUID or serial number to know it by; give it a CHUID first."
         )
+    if "Ed25519" in (choices.algorithm, choices.key and choices.key.public_key.algorithm):
+        raise BadInput("An Ed25519 key cannot decrypt; choose another for key management.")
     if choices.key:
         management.check_importable(choices.key)
     pending = rotation_plan.load(card_id)

@@ -151,7 +151,7 @@ class PivApplication:
         return self.certificates.head(self._first[0]) == self._first[1]
 
     def check_pin(self, secret: Pin, new: bool = False) -> None:
-        pin.check_length(secret)
+        pin.check_length(secret, secret="new PIN" if new else "PIN")
         # Tokens take letters too. On a federal card they could only cost a try.
         if self.ids.is_federal and self.version is None and not secret.isdigit():
             raise BadPinFormat("This card's PIN is digits only, so this one was not tried.")

@@ -69,7 +69,7 @@ class Paths:
             raise Undecided("no path leads to a trusted root; see --trust and --chain") from None
         except errors.InsufficientRevinfoError:
             raise Undecided(
-                "no current, properly signed CRL or OCSP answer covers its path"
+                "no current, properly signed CRL or OCSP answer covers its path; see --crl"
             ) from None
         except errors.ValidationError as problem:
             reason = str(problem).removeprefix("The path could not be validated because ")

@@ -1,0 +1,40 @@
+"""The manual against the product."""
+
+import re
+import shlex
+
+import click
+import pytest
+
+from pivp11.cli.main import main
+from pivp11.settings import Settings
+from support.tools import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
+        assert not anchor or anchor in [
+            re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings
+        ]
+
+
+def test_commands_and_flags_exist():
+    lines = [line for page in PAGES for line in re.findall(r"^pivp11 (.*)", page.read_text(), re.M)]
+    assert len(lines) > 40
+    for line in lines:
+        command, words = main, shlex.split(line, comments=True)
+        while isinstance(command, click.Group):
+            command = command.get_command(None, words.pop(0))
+        flags = {name for parameter in command.params for name in parameter.opts}
+        assert {word for word in words if re.match(r"--?\w", word)} <= flags, line
+
+
+def test_every_setting_is_described():
+    described = re.findall(
+        r"^\| `([a-z_]+)` \|", (ROOT / "docs/configuration.md").read_text(), re.M
+    )
+    assert set(described) == set(Settings.__annotations__) - {"problems", "trust_cache"}
