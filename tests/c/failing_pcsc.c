@@ -1,5 +1,6 @@
 /* Stands in for libpcsclite where pcscd cannot be made to fail in the way that a test needs.
- * FAIL_WITH is the result, and FAIL_IN is "establish" or "transmit".
+ * FAIL_WITH is the result, and FAIL_IN is "establish", "begin" or "transmit". It fails
+ * FAIL_TIMES times, or always.
  *
  * The readers are gone while the file "unplugged" exists. Once the file "replugged" exists,
  * handles from before are invalid, as when pcscd has removed their reader. */
@@ -13,7 +14,11 @@
 
 static LONG failure(const char *place)
 {
-    return strcmp(getenv("FAIL_IN"), place) ? 0 : strtol(getenv("FAIL_WITH"), NULL, 16);
+    static long count;
+    const char *times = getenv("FAIL_TIMES");
+    if (strcmp(getenv("FAIL_IN"), place) || (times && count++ >= atol(times)))
+        return 0;
+    return strtol(getenv("FAIL_WITH"), NULL, 16);
 }
 
 #define REAL(name) ((__typeof__(name) *)dlsym(dlopen(PCSC_PATH, RTLD_NOW), #name))
@@ -21,6 +26,11 @@ static LONG failure(const char *place)
 LONG SCardEstablishContext(DWORD scope, LPCVOID one, LPCVOID two, LPSCARDCONTEXT context)
 {
     return failure("establish") ?: REAL(SCardEstablishContext)(scope, one, two, context);
+}
+
+LONG SCardBeginTransaction(SCARDHANDLE card)
+{
+    return failure("begin") ?: REAL(SCardBeginTransaction)(card);
 }
 
 LONG SCardTransmit(SCARDHANDLE card, const SCARD_IO_REQUEST *send, LPCBYTE in, DWORD size,

@@ -116,9 +116,17 @@ def test_row_25_a_reset(insert, p11):
     assert signs(session, card.state, "9C", "02") and card.pins == [PIN] * 3
 
 
-def test_row_26_endless_resets(insert):
+def test_many_resets_while_we_wait_for_our_turn(insert):
     insert()
-    done = pkcs11_tool("-O", code=1, env=readers.failing_pcsc("transmit", 0x80100068))
+    env = readers.failing_pcsc("begin", 0x80100068) | {"FAIL_TIMES": "20"}
+    assert "PIV AUTH" in pkcs11_tool("-O", env=env).out
+
+
+@pytest.mark.parametrize("place", ["begin", "transmit"])
+def test_row_26_endless_resets(insert, configure, place):
+    configure("timeout = 1")
+    insert()
+    done = pkcs11_tool("-O", code=1, env=readers.failing_pcsc(place, 0x80100068))
     assert "CKR_DEVICE_ERROR" in done.err
 
 

@@ -16,8 +16,6 @@ _IMAGE_KINDS = ((b"\xff\xd8\xff", "jpg"), (b"\0\0\0\x0cjP  ", "jp2"), (b"\xff\x4
 class Cbeff:
     version: int
     security_options: int
-    format_owner: int
-    format_type: int
     biometric_type: int
     not_before: datetime
     not_after: datetime
@@ -39,7 +37,7 @@ def parse(content: Content) -> Cbeff:
     data = content.require(RECORD_TAG, "the biometric")
     if len(data) < _HEADER.size:
         raise Malformed(f"its CBEFF header has {len(data)} bytes, not {_HEADER.size}")
-    version, options, size, signature_size, owner, form, *rest = _HEADER.unpack_from(data)
+    version, options, size, signature_size, _, _, *rest = _HEADER.unpack_from(data)
     _, start, end, kind, _, _, _, fascn, _ = rest
     record_end = _HEADER.size + size
     if record_end + signature_size > len(data):
@@ -47,8 +45,6 @@ def parse(content: Content) -> Cbeff:
     return Cbeff(
         version=version,
         security_options=options,
-        format_owner=owner,
-        format_type=form,
         biometric_type=int.from_bytes(kind),
         not_before=_time(start),
         not_after=_time(end),

@@ -1,5 +1,6 @@
 """Transactions on one insertion of a card, which other programs may reset between any two."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from threading import RLock
@@ -10,20 +11,21 @@ from pivp11.errors import CardRemoved, CardReset, Error, ReaderError, UnknownCar
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.iso7816.connection import Connection
 from pivp11.model.application import Application
+from pivp11.settings import Settings
 
 T = TypeVar("T")
 _ATTEMPTS = 4
 
 
 class Link:
-    def __init__(self, connection: Connection, release_when_idle: bool) -> None:
+    def __init__(self, connection: Connection, settings: Settings) -> None:
         self.connection = connection
         self.channel = PlainChannel(connection)
         self.applications: list[Application] = []
         self.on_removal: Callable[[], None] = lambda: None
         self.removed = False
         self._atr = connection.atr
-        self._release_when_idle = release_when_idle
+        self._settings = settings
         self._lock = RLock()
         self._inside = False
         self._must_reconnect = False
@@ -41,29 +43,43 @@ class Link:
                 self.drop()
                 raise
             finally:
-                if self.removed or self._release_when_idle:
+                if self.removed or self._settings.release_when_idle:
                     self.connection.close()
                     self._must_reconnect = True
 
     def _retry(self, action: Callable[[], T]) -> T:
         for _ in range(_ATTEMPTS):
-            if self.removed:
-                raise CardRemoved
+            self._wait_for_turn()
             try:
                 return self._transaction(action)
             except ReaderError as problem:
-                self._must_reconnect = True
-                if not isinstance(problem, CardReset):
-                    raise
-                log.trace("the card was reset")
+                self._recover(problem)
         raise CardReset
 
+    def _wait_for_turn(self) -> None:
+        """pcscd keeps no queue, so many resets can pass while a busy program has the card."""
+        give_up = time.monotonic() + self._settings.timeout
+        while not self.removed:
+            try:
+                if self._must_reconnect:
+                    self.connection.reconnect()
+                    self._must_reconnect = False
+                    self._was_reset()
+                return self.connection.begin()
+            except ReaderError as problem:
+                self._recover(problem)
+                if time.monotonic() > give_up:
+                    raise
+        raise CardRemoved
+
+    def _recover(self, problem: ReaderError) -> None:
+        """Returns only if it is worth trying again."""
+        self._must_reconnect = True
+        if not isinstance(problem, CardReset):
+            raise problem
+        log.trace("the card was reset")
+
     def _transaction(self, action: Callable[[], T]) -> T:
-        if self._must_reconnect:
-            self.connection.reconnect()
-            self._must_reconnect = False
-            self._was_reset()
-        self.connection.begin()
         self._inside = True
         try:
             for application in self.applications:

@@ -30,7 +30,7 @@ class Token:
     def __init__(self, connection: Connection, settings: Settings) -> None:
         """Takes over the connection. Raises UnknownCard."""
         self.settings = settings
-        self.link = Link(connection, settings.release_when_idle)
+        self.link = Link(connection, settings)
         try:
             self.login = Login(self.link, settings, self.link.run(self._open))
         except BaseException:

@@ -15,14 +15,8 @@ from pivp11.model import stored_certificate
 from pivp11.model.content import Content
 
 TAG = 0x7F21
-FIELDS = PROFILE, ISSUER, SUBJECT, KEY, ROLE, SIGNATURE = (
-    0x5F29,
-    0x42,
-    0x5F20,
-    0x7F49,
-    0x5F4C,
-    0x5F37,
-)
+SIGNATURE = 0x5F37
+FIELDS = 0x5F29, 0x42, 0x5F20, 0x7F49, 0x5F4C, SIGNATURE  # profile, issuer, subject, key, role
 CARD_ROLE, INTERMEDIATE_ROLE = b"\x00", b"\x12"
 
 
