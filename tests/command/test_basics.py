@@ -132,8 +132,10 @@ def test_virtual_serve(pcscd):
             server.terminate()
 
 
-def test_demo(home):
-    out = cli("demo").out
+@pytest.mark.parametrize("options", [(), ("--card", "cac")])
+def test_demo(home, options):
+    out = cli("demo", *options).out
+    assert ("CAC" in out) == bool(options)
     assert "verifies" in out and "The budget is approved." in out
     assert not list(home.iterdir())
 
