@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 
 from pivp11.iso7816.apdu import Reply
+from pivp11.keys.digests import SHA256, SHA384
+from pivp11.piv.secure import cvc
 from pivp11.virtual import issuer as issuing
 from pivp11.virtual import secure_issuer
 from support import cards
@@ -36,10 +38,9 @@ def test_pkcs11_tool_signs_and_decrypts(insert, paired, suite, intermediate):
     issuer = cards.new_issuer("contactless", retired=1, intermediate_cvc=intermediate)
     state = issuer.issue()
     if suite == 7:
-        for each in secure_issuer.add(
-            state, issuer.signer, issuer.ids.guid, "P-384", intermediate
-        ).items():
+        for each in issuer.add_secure_messaging(state, suite).items():
             issuing.put(state, *each)
+    assert cvc.parse(state.cvc).scheme.digest is (SHA256 if suite == 2 else SHA384)
     card = insert(state)
     tool_signs(state, "9A", "01")
     tool_signs(state, "9C", "02")

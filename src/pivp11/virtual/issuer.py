@@ -88,6 +88,13 @@ class Issuer:
         self.expiry = (today() + 3 * YEAR).date()
         self.signer = ContentSigner(self.ca, self.ids, self.expiry, self.extensions)
 
+    def add_secure_messaging(self, state: CardState, suite: int) -> dict[Container, bytes]:
+        """Returns the containers that go with it."""
+        signer, curve = self.signer, "P-384" if suite == 7 else "P-256"
+        if suite == 7:  # its card verifiable certificate must be signed with SHA-384
+            signer = ContentSigner(self.ca, self.ids, self.expiry, self.extensions, curve)
+        return secure_issuer.add(state, signer, self.ids.guid, curve, self.intermediate_cvc)
+
     def issue(self) -> CardState:
         state = CardState(self.profile, CONTACT_ATR)
         state.secrets = {PIV_PIN: Secret(self.pin), PUK: Secret(b"12345678")}
@@ -116,10 +123,7 @@ class Issuer:
         if self.profile == "contactless":
             state.atr = CONTACTLESS_ATR
             put_discovery(state, b"\x48\x00")
-            curve = "P-384" if self.algorithm == "P-384" else "P-256"  # cipher suite 7, or 2
-            signed |= secure_issuer.add(
-                state, self.signer, self.ids.guid, curve, self.intermediate_cvc
-            )
+            signed |= self.add_secure_messaging(state, 7 if self.algorithm == "P-384" else 2)
         for container, content in signed.items():
             put(state, container, content)
 

@@ -54,8 +54,9 @@ class ContentSigner:
         ids: chuid.CardIds,
         expiry: date,
         extensions: Iterable[x509.ExtensionType] = (),
+        curve: str = "P-256",
     ) -> None:
-        self.key, self._ids, self._expiry = SoftwareKey.generate("P-256"), ids, expiry
+        self.key, self._ids, self._expiry = SoftwareKey.generate(curve), ids, expiry
         purpose = oids.PIV_CONTENT_SIGNING if ids.is_federal else oids.PIVI_CONTENT_SIGNING
         uses = (
             key_usage("digital_signature"),
