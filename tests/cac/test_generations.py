@@ -79,7 +79,10 @@ def test_the_chuid_alone_by_read_binary(insert):
     card.on_command = lambda c, normal: normal(c) if c.ins in (SELECT, 0xB0) else refuse(0x6D00)
     insert(card)
     report = status()
-    assert (report["expires"], report["keys"], report["problems"]) == (str(issuer.expiry), [], {})
+    assert (report["expires"], report["keys"]) == (str(issuer.expiry), [])
+    assert report["problems"] == {
+        "Contactless": "most keys are hidden; put the card in a contact reader"
+    }
     assert "contact reader" in cli("doctor").out
 
 
