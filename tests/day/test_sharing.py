@@ -122,6 +122,12 @@ def test_many_resets_while_we_wait_for_our_turn(insert):
     assert "PIV AUTH" in pkcs11_tool("-O", env=env).out
 
 
+def test_a_reset_that_shows_only_as_a_protocol_mismatch(insert):
+    insert()
+    env = readers.failing_pcsc("transmit", 0x8010000F) | {"FAIL_TIMES": "2"}
+    assert "PIV AUTH" in pkcs11_tool("-O", env=env).out
+
+
 @pytest.mark.parametrize("place", ["begin", "transmit"])
 def test_row_26_endless_resets(insert, configure, place):
     configure("timeout = 1")

@@ -244,6 +244,9 @@ class PcscConnection:
         result, value = (answer, None) if isinstance(answer, int) else answer
         if _is(result, "E_NO_SERVICE", "F_COMM_ERROR"):  # the insertion ended with pcscd
             raise CardRemoved
+        # pcscd forgets the protocol in a reset, and tells no handle that opened during it.
+        if _is(result, "E_PROTO_MISMATCH"):
+            raise CardReset
         _check(result)
         return value
 
