@@ -1,6 +1,7 @@
 """Other programs use the card, and cards, readers and pcscd come and go."""
 
 import ctypes as c
+import itertools
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -9,9 +10,9 @@ import pytest
 
 from pivp11.cryptoki import constants as ck
 from support import cards, readers
-from support.cards import AUTHENTICATE, SELECT, SELECT_OTHER, VERIFY, Card, refuse
+from support.cards import AUTHENTICATE, GET_RESPONSE, SELECT, SELECT_OTHER, VERIFY, Card, refuse
 from support.checks import decrypts, signs
-from support.p11 import fails
+from support.p11 import Failure, fails
 from support.pcscd import OtherProgram
 from support.retired import MAIN_IDS
 from support.tools import PIN, cli, opensc, pkcs11_tool, python
@@ -114,6 +115,47 @@ def test_row_25_a_reset(insert, p11):
         assert session.logged_in and signs(session, card.state, key=key)
         other.reset()
     assert signs(session, card.state, "9C", "02") and card.pins == [PIN] * 3
+
+
+@pytest.mark.parametrize("profile", ["piv", "yubikey", "cac", "cac-v2"])
+@pytest.mark.parametrize("number", [0, 1])
+def test_a_select_that_slips_into_our_transaction(insert, p11, configure, profile, number):
+    """Before each APDU in turn of a signature that has to restore the login."""
+    configure("reuse_pin_for_signatures = true")
+    card = insert(cards.issue(profile))
+    session = p11.start().open(login=True)
+    key = session.one(session.ids(ck.CKO_PRIVATE_KEY)[number])
+    expected = session.sign(key)
+
+    def slip_in(apdu, normal):
+        if len(card.apdus) == position:
+            normal(bytes.fromhex(SELECT_OTHER))
+        return normal(apdu)
+
+    card.on_apdu = slip_in
+    for position in itertools.count(1):
+        card.reset()
+        card.clear()
+        try:
+            assert session.sign(key) == expected
+        except Failure as failure:  # a reply cut in two looks like a broken card
+            assert failure.code == "DEVICE_ERROR" and session.logged_in
+            assert card.apdus[position - 1][1] == GET_RESPONSE
+        assert all(secret.tries == 3 for secret in card.state.secrets.values())
+        if len(card.apdus) < position:
+            break
+    assert position > 4
+
+
+def test_a_card_that_never_knows_the_command_is_asked_twice(insert, p11):
+    card = insert()
+    session = p11.start().open()
+    card.on_command = lambda command, normal: (
+        refuse(0x6D00) if command.ins == VERIFY and command.data else normal(command)
+    )
+    with fails("DEVICE_ERROR"):
+        session.login()
+    assert card.pins == [PIN] * 2
 
 
 def test_many_resets_while_we_wait_for_our_turn(insert):

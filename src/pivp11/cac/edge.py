@@ -40,23 +40,29 @@ class CacEdge:
                 self._class ^= 0x80
         return reply
 
-    def try_select(self, location: Location) -> bool:
+    def _select(self, location: Location) -> int:
+        """The status."""
         if self.selected == location:
-            return True
+            return Status.OK
         known, self.selected = self.selected, None
         in_applet = known and known.aid == location.aid and location.object_id is not None
-        if not in_applet and not self.channel.exchange(apdu.select(location.aid, le=None)).ok:
-            return False
+        commands = [] if in_applet else [apdu.select(location.aid, le=None)]
         if location.object_id is not None:
-            command = Command(Ins.SELECT, 0x02, 0x00, location.object_id.to_bytes(2))
-            if not self.channel.exchange(command).ok:
-                return False
+            commands.append(Command(Ins.SELECT, 0x02, 0x00, location.object_id.to_bytes(2)))
+        for command in commands:
+            reply = self.channel.exchange(command)
+            if not reply.ok:
+                return reply.status
         self.selected = location
-        return True
+        return Status.OK
+
+    def try_select(self, location: Location) -> bool:
+        return self._select(location) == Status.OK
 
     def select(self, location: Location) -> None:
-        if not self.try_select(location):
-            raise CardError(f"select applet {location.aid.hex().upper()}", Status.NOT_FOUND)
+        status = self._select(location)
+        if status != Status.OK:
+            raise CardError(f"select applet {location.aid.hex().upper()}", status)
 
     def _read_buffer(self, buffer: int, offset: int, size: int) -> bytes:
         reply = self.send(

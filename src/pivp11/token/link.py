@@ -7,7 +7,8 @@ from threading import RLock
 from typing import TypeVar
 
 from pivp11 import log
-from pivp11.errors import CardRemoved, CardReset, Error, ReaderError, UnknownCard
+from pivp11.errors import CardError, CardRemoved, CardReset, Error, ReaderError, UnknownCard
+from pivp11.iso7816.apdu import Status
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.iso7816.connection import Connection
 from pivp11.model.application import Application
@@ -15,6 +16,9 @@ from pivp11.settings import Settings
 
 T = TypeVar("T")
 _ATTEMPTS = 4
+# pcscd checks its lock and transmits in two steps, so another program's SELECT can land inside our
+# transaction. These answers show one. They mean that the command was not run, and spent no try.
+_FROM_ANOTHER_APPLET = (Status.UNKNOWN_INSTRUCTION, Status.UNKNOWN_CLASS)
 
 
 class Link:
@@ -48,12 +52,17 @@ class Link:
                     self._must_reconnect = True
 
     def _retry(self, action: Callable[[], T]) -> T:
+        refused_before = False
         for _ in range(_ATTEMPTS):
             self._wait_for_turn()
             try:
                 return self._transaction(action)
             except ReaderError as problem:
                 self._recover(problem)
+            except CardError as problem:
+                if refused_before or problem.status not in _FROM_ANOTHER_APPLET:
+                    raise
+                refused_before = True
         raise CardReset
 
     def _wait_for_turn(self) -> None:
@@ -82,8 +91,7 @@ class Link:
     def _transaction(self, action: Callable[[], T]) -> T:
         self._inside = True
         try:
-            for application in self.applications:
-                application.disturbed(reset=False)
+            self._disturb(reset=False)
             if self._must_confirm:
                 self.confirm_card()
             result = action()
@@ -105,8 +113,11 @@ class Link:
         self._must_confirm = True
         self._active = None
         self.channel.card_was_reset()
+        self._disturb(reset=True)
+
+    def _disturb(self, reset: bool) -> None:
         for application in self.applications:
-            application.disturbed(reset=True)
+            application.disturbed(reset)
 
     def use(self, application: Application) -> Application:
         """Make it the active application. Within a transaction, before each use of one."""
@@ -120,15 +131,19 @@ class Link:
 
     def confirm_card(self) -> None:
         """Raises CardRemoved unless this is the card that was opened."""
+        if not self._looks_the_same():
+            self._disturb(reset=False)  # it may have been another applet that answered
+            if not self._looks_the_same():
+                raise CardRemoved
+        self._must_confirm = False
+
+    def _looks_the_same(self) -> bool:
         try:
-            same = self.connection.atr == self._atr and all(
+            return self.connection.atr == self._atr and all(
                 self.use(application).is_same_card() for application in self.applications[:1]
             )
         except UnknownCard:
-            same = False
-        if not same:
-            raise CardRemoved
-        self._must_confirm = False
+            return False
 
     def reset_card(self) -> None:
         self.connection.reset()
