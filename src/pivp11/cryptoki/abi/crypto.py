@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, operations, secret_keys
@@ -95,31 +94,92 @@ def _verify(
         session.end(ck.CKF_VERIFY)
 
 
-C_EncryptInit = partial(_init, ck.CKF_ENCRYPT)
-C_Encrypt = partial(_single, ck.CKF_ENCRYPT)
-C_EncryptUpdate = partial(_update_giving_nothing, ck.CKF_ENCRYPT)
-C_EncryptFinal = partial(_final, ck.CKF_ENCRYPT)
-C_DecryptInit = partial(_init, ck.CKF_DECRYPT)
-C_Decrypt = partial(_single, ck.CKF_DECRYPT)
-C_DecryptUpdate = partial(_update_giving_nothing, ck.CKF_DECRYPT)
-C_DecryptFinal = partial(_final, ck.CKF_DECRYPT)
-C_DigestInit = partial(_init, ck.CKF_DIGEST)
-C_Digest = partial(_single, ck.CKF_DIGEST)
-C_DigestUpdate = partial(_update, ck.CKF_DIGEST)
-C_DigestFinal = partial(_final, ck.CKF_DIGEST)
-C_SignInit = partial(_init, ck.CKF_SIGN)
-C_Sign = partial(_single, ck.CKF_SIGN)
-C_SignUpdate = partial(_update, ck.CKF_SIGN)
-C_SignFinal = partial(_final, ck.CKF_SIGN)
-C_VerifyInit = partial(_init, ck.CKF_VERIFY)
-C_Verify = partial(_verify, False)
-C_VerifyUpdate = partial(_update, ck.CKF_VERIFY)
-C_VerifyRecoverInit = partial(_init, ck.CKF_VERIFY_RECOVER)
-C_VerifyRecover = partial(_single, ck.CKF_VERIFY_RECOVER)
+def C_EncryptInit(handle: int, mechanism: Pointer, key: int) -> None:
+    _init(ck.CKF_ENCRYPT, handle, mechanism, key)
+
+
+def C_Encrypt(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    _single(ck.CKF_ENCRYPT, handle, data, size, out, room)
+
+
+def C_EncryptUpdate(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    _update_giving_nothing(ck.CKF_ENCRYPT, handle, data, size, out, room)
+
+
+def C_EncryptFinal(handle: int, out: Pointer, room: Pointer) -> None:
+    _final(ck.CKF_ENCRYPT, handle, out, room)
+
+
+def C_DecryptInit(handle: int, mechanism: Pointer, key: int) -> None:
+    _init(ck.CKF_DECRYPT, handle, mechanism, key)
+
+
+def C_Decrypt(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    _single(ck.CKF_DECRYPT, handle, data, size, out, room)
+
+
+def C_DecryptUpdate(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    _update_giving_nothing(ck.CKF_DECRYPT, handle, data, size, out, room)
+
+
+def C_DecryptFinal(handle: int, out: Pointer, room: Pointer) -> None:
+    _final(ck.CKF_DECRYPT, handle, out, room)
+
+
+def C_DigestInit(handle: int, mechanism: Pointer) -> None:
+    _init(ck.CKF_DIGEST, handle, mechanism)
+
+
+def C_Digest(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    _single(ck.CKF_DIGEST, handle, data, size, out, room)
+
+
+def C_DigestUpdate(handle: int, data: Pointer, size: int) -> None:
+    _update(ck.CKF_DIGEST, handle, data, size)
+
+
+def C_DigestFinal(handle: int, out: Pointer, room: Pointer) -> None:
+    _final(ck.CKF_DIGEST, handle, out, room)
+
+
+def C_SignInit(handle: int, mechanism: Pointer, key: int) -> None:
+    _init(ck.CKF_SIGN, handle, mechanism, key)
+
+
+def C_Sign(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    _single(ck.CKF_SIGN, handle, data, size, out, room)
+
+
+def C_SignUpdate(handle: int, data: Pointer, size: int) -> None:
+    _update(ck.CKF_SIGN, handle, data, size)
+
+
+def C_SignFinal(handle: int, out: Pointer, room: Pointer) -> None:
+    _final(ck.CKF_SIGN, handle, out, room)
+
+
+def C_VerifyInit(handle: int, mechanism: Pointer, key: int) -> None:
+    _init(ck.CKF_VERIFY, handle, mechanism, key)
+
+
+def C_Verify(handle: int, data: Pointer, size: int, signature: Pointer, length: int) -> None:
+    _verify(False, handle, data, size, signature, length)
+
+
+def C_VerifyUpdate(handle: int, data: Pointer, size: int) -> None:
+    _update(ck.CKF_VERIFY, handle, data, size)
 
 
 def C_VerifyFinal(handle: int, signature: Pointer, length: int) -> None:
     _verify(True, handle, ffi.NULL, 0, signature, length)
+
+
+def C_VerifyRecoverInit(handle: int, mechanism: Pointer, key: int) -> None:
+    _init(ck.CKF_VERIFY_RECOVER, handle, mechanism, key)
+
+
+def C_VerifyRecover(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+    _single(ck.CKF_VERIFY_RECOVER, handle, data, size, out, room)
 
 
 def C_DigestKey(handle: int, key: int) -> None:

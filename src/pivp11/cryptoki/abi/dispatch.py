@@ -16,21 +16,9 @@ if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-# A handler has the name of its function. Each file is imported when it is first needed.
-_HANDLERS = {
-    "general": "Initialize Finalize GetInfo GetSlotList GetSlotInfo WaitForSlotEvent",
-    "tokens": "GetTokenInfo GetMechanismList GetMechanismInfo",
-    "sessions": "OpenSession CloseSession CloseAllSessions GetSessionInfo SessionCancel Login "
-    "LoginUser Logout GetFunctionStatus CancelFunction SeedRandom GenerateRandom",
-    "management": "SetPIN GenerateKeyPair",
-    "objects": "CreateObject CopyObject DestroyObject GetObjectSize GetAttributeValue "
-    "SetAttributeValue FindObjectsInit FindObjects FindObjectsFinal",
-    "crypto": "EncryptInit Encrypt EncryptUpdate EncryptFinal DecryptInit Decrypt DecryptUpdate "
-    "DecryptFinal DigestInit Digest DigestUpdate DigestKey DigestFinal SignInit Sign SignUpdate "
-    "SignFinal VerifyInit Verify VerifyUpdate VerifyFinal VerifyRecoverInit VerifyRecover "
-    "UnwrapKey DeriveKey",
-}
-_HOMES = {f"C_{name}": home for home, names in _HANDLERS.items() for name in names.split()}
+# A handler has the name of its function. The files are searched in this order, so that a host
+# imports no more than it needs.
+_FILES = ("general", "tokens", "sessions", "objects", "crypto", "management")
 
 
 def _unsupported(*_: object) -> None:
@@ -38,11 +26,12 @@ def _unsupported(*_: object) -> None:
 
 
 def _handler(name: str) -> Callable[..., None]:
-    if name not in _HOMES:
-        return _unsupported
-    module = __import__(f"{__package__}.{_HOMES[name]}", fromlist=[name])
-    found: Callable[..., None] = getattr(module, name)
-    return found
+    for file in _FILES:
+        module = __import__(f"{__package__}.{file}", fromlist=["*"])
+        found: Callable[..., None] | None = getattr(module, name, None)
+        if found:
+            return found
+    return _unsupported
 
 
 def _guarded(name: str, lib: Any) -> Callable[..., int]:

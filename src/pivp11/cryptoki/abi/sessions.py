@@ -96,7 +96,8 @@ def C_GetFunctionStatus(handle: int) -> None:
     raise Refused(ck.CKR_FUNCTION_NOT_PARALLEL)
 
 
-C_CancelFunction = C_GetFunctionStatus
+def C_CancelFunction(handle: int) -> None:
+    C_GetFunctionStatus(handle)
 
 
 def C_SeedRandom(handle: int, seed: Pointer, size: int) -> None:
