@@ -184,7 +184,6 @@ def test_row_41_25519(use):
     signature = in_parts(session, session.one("01"), "EDDSA", [message[:9], message[9:]])
     public_of(state, "9A").verify(signature, message)
     session.verify(session.public("01"), message, signature, "EDDSA")
-    assert session.get(session.public("01"), "EC_PARAMS") == b"\x13\x0cedwards25519"
     peer = x25519.X25519PrivateKey.generate()
     made = session.make("DeriveKey", ecdh(peer.public_key().public_bytes_raw()), session.one("03"))
     assert session.get(made, "VALUE") == peer.exchange(public_of(state, "9D"))

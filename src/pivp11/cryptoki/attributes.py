@@ -22,8 +22,11 @@ KEY_TYPES = {
     KeyKind.ED25519: ck.CKK_EC_EDWARDS,
     KeyKind.X25519: ck.CKK_EC_MONTGOMERY,
 }
-# PKCS#11 allows an OID too, but OpenSSH takes only these names.
-CURVE_NAMES = {KeyKind.ED25519: b"edwards25519", KeyKind.X25519: b"curve25519"}
+# PKCS#11 allows a name or an OID in CKA_EC_PARAMS. We take both, and give the OID, as NSS needs.
+CURVES_BY_NAME = {
+    tlv.encode(0x13, name): tlv.encode(0x06, CURVE_OIDS[kind])
+    for name, kind in ((b"edwards25519", KeyKind.ED25519), (b"curve25519", KeyKind.X25519))
+}
 RSA_SECRETS = (
     ck.CKA_PRIVATE_EXPONENT,
     ck.CKA_PRIME_1,
@@ -122,8 +125,7 @@ def _key_pair(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Values
         values[ck.CKA_MODULUS_BITS] = key.bits
         values[ck.CKA_PUBLIC_EXPONENT] = unsigned(key.exponent)
     else:
-        name, oid = CURVE_NAMES.get(key.kind), CURVE_OIDS[key.kind]
-        values[ck.CKA_EC_PARAMS] = tlv.encode(0x13, name) if name else tlv.encode(0x06, oid)
+        values[ck.CKA_EC_PARAMS] = tlv.encode(0x06, CURVE_OIDS[key.kind])
         values[ck.CKA_EC_POINT] = tlv.encode(0x04, key.value)
     return values
 

@@ -59,11 +59,17 @@ class Object:
                 value = self.get(kind)
             except Refused:
                 return False
-            # Some programs, NSS among them, also search by the bare serial number.
-            bare = kind == ck.CKA_SERIAL_NUMBER and tlv.encode(0x02, template[kind]) == value
-            if value != template[kind] and not bare:
+            if not _is_same(kind, value, template[kind]):
                 return False
         return True
+
+
+def _is_same(kind: int, value: bytes, wanted: bytes) -> bool:
+    if kind == ck.CKA_EC_PARAMS:
+        names = attributes.CURVES_BY_NAME
+        return names.get(value, value) == names.get(wanted, wanted)
+    # Some programs, NSS among them, also search by the bare serial number.
+    return value == wanted or (kind == ck.CKA_SERIAL_NUMBER and value == tlv.encode(0x02, wanted))
 
 
 def for_credential(credential: Credential, settings: Settings) -> list[Object]:

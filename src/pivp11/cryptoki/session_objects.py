@@ -8,10 +8,9 @@ from pivp11.cryptoki.attributes import Attributes, Values, flag, number, require
 from pivp11.cryptoki.objects import Object, new_handle
 from pivp11.cryptoki.results import Refused, recoded, require
 from pivp11.errors import Malformed, Unsupported
-from pivp11.iso7816 import tlv
 from pivp11.keys import certificate
 from pivp11.keys.private import CAPABILITIES
-from pivp11.keys.public import KeyKind, PublicKey, curve_kind, rsa_key
+from pivp11.keys.public import KeyKind, PublicKey, curve_key, parse_curve, rsa_key
 
 FIXED_SIZES = {ck.CKK_DES: (8,), ck.CKK_DES2: (16,), ck.CKK_DES3: (24,), ck.CKK_AES: (16, 24, 32)}
 _DERIVED = (ck.CKA_LOCAL, ck.CKA_ALWAYS_SENSITIVE, ck.CKA_NEVER_EXTRACTABLE, ck.CKA_UNIQUE_ID)
@@ -23,10 +22,7 @@ VALUE_CODES = {Malformed: ck.CKR_ATTRIBUTE_VALUE_INVALID, Unsupported: ck.CKR_CU
 
 def curve_in(template: Attributes) -> KeyKind:
     parameters = required(template, ck.CKA_EC_PARAMS)
-    for kind, name in attributes.CURVE_NAMES.items():
-        if parameters == tlv.encode(0x13, name):
-            return kind
-    return curve_kind(tlv.find(parameters, 0x06))
+    return parse_curve(attributes.CURVES_BY_NAME.get(parameters, parameters))
 
 
 def bare_point(point: bytes, size: int) -> bytes:
@@ -42,7 +38,7 @@ def _public_key_in(template: Attributes) -> PublicKey:
         )
     kind = curve_in(template)
     size = 48 if kind is KeyKind.P384 else 32
-    return PublicKey(kind, bare_point(required(template, ck.CKA_EC_POINT), size))
+    return curve_key(kind, bare_point(required(template, ck.CKA_EC_POINT), size))
 
 
 def create(template: Attributes) -> Object:

@@ -101,14 +101,32 @@ def curve_kind(oid: bytes) -> KeyKind:
     raise Unsupported(f"Keys with algorithm {oid[:16].hex().upper()} are not supported.")
 
 
+def parse_curve(parameters: bytes) -> KeyKind:
+    """From DER: an OID, or explicit parameters."""
+    if parameters[:1] == b"\x30":
+        from pivp11.keys import curves
+
+        return KeyKind(curves.name_of(tlv.find(parameters, 0x30)))
+    return curve_kind(tlv.find(parameters, 0x06))
+
+
+def curve_key(kind: KeyKind, point: bytes) -> PublicKey:
+    if kind in EC_KINDS and point[:1] in (b"\2", b"\3"):
+        from pivp11.keys import curves
+
+        point = curves.uncompressed(kind.value, point)
+    return PublicKey(kind, point)
+
+
 def parse_spki(spki: bytes) -> PublicKey:
-    algorithm = tlv.find(spki, 0x30, 0x30)
     body = tlv.find(spki, 0x30, 0x03)[1:]
-    oids = [element.value for element in tlv.each(algorithm) if element.tag == 0x06]
-    if not oids:
+    algorithm = list(tlv.each(tlv.find(spki, 0x30, 0x30)))
+    if not algorithm or algorithm[0].tag != 0x06:
         raise Malformed("the public key names no algorithm")
-    if oids[0] not in (_RSA_OID, _RSA_PSS_OID):
-        return PublicKey(curve_kind(oids[-1]), body)
+    if algorithm[0].value not in (_RSA_OID, _RSA_PSS_OID):
+        first, last = algorithm[0], algorithm[-1]
+        has_curve = last.tag == 0x06 or (last.tag == 0x30 and first.value == _EC_OID)
+        return curve_key(parse_curve((last if has_curve else first).raw), body)
     numbers = [element.value for element in tlv.each(tlv.find(body, 0x30))]
     if len(numbers) != 2:
         raise Malformed("the RSA public key is invalid")
