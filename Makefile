@@ -8,7 +8,7 @@ RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv swig pkg-config libpcsclit
 TEST_PACKAGES = $(RUN_PACKAGES) git strace vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
 	openssh-client openssh-server default-jdk-headless firefox-esr libcacard0 yubico-piv-tool
-SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/*)
+SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 
 .PHONY: demo test bench fuzz soak lint run-packages test-packages clean
 
@@ -53,4 +53,4 @@ $(BIN)/pip: | run-packages
 	@touch $@ .venv/installed
 
 clean:
-	rm -rf .venv build src/*.egg-info src/pivp11/libpivp11.so
+	rm -rf .venv build src/*.egg-info src/pivp11/libpivp11.so src/pivp11/keys/*.so

@@ -59,11 +59,16 @@ def extension() -> Extension:
 
 class BuildLibrary(build_ext):
     def get_ext_filename(self, fullname: str) -> str:
+        if not fullname.endswith("libpivp11"):
+            return super().get_ext_filename(fullname)
         # No Python tag in the name: people save this path in browser profiles and ssh configs.
         return os.path.join(*fullname.split(".")) + ".so"
 
     def build_extension(self, ext: Extension) -> None:
         folder = libpython_folder()
+        if ext.sources:  # an ordinary extension module
+            super().build_extension(ext)
+            return
         source = Path(self.build_temp, "libpivp11.c")
         source.parent.mkdir(parents=True, exist_ok=True)
         write_source(source)

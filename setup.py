@@ -3,7 +3,11 @@
 import runpy
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import Extension, setup
 
 build_ffi = runpy.run_path(str(Path(__file__).with_name("build_ffi.py")))
-setup(ext_modules=[build_ffi["extension"]()], cmdclass={"build_ext": build_ffi["BuildLibrary"]})
+constant_time = Extension("pivp11.keys._constant_time", ["src/pivp11/keys/_constant_time.c"])
+setup(
+    ext_modules=[build_ffi["extension"](), constant_time],
+    cmdclass={"build_ext": build_ffi["BuildLibrary"]},
+)

@@ -43,7 +43,7 @@ class _LibraryKey:
         self.public_key = self.certificate.public_key
 
     def decrypt(self, block: bytes, padding: Pkcs1Encryption | Oaep) -> bytes:
-        return padding.decode(self.handle.decrypt(block, mechanism=Mechanism.RSA_X_509))
+        return padding.remove(self.handle.decrypt(block, mechanism=Mechanism.RSA_X_509)).checked()
 
     def agree(self, peer: bytes) -> bytes:
         raise Error("The demo card has only RSA keys.")

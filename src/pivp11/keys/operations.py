@@ -1,5 +1,7 @@
 """Signing, decryption and key agreement over a raw key, for every card and every caller."""
 
+import os
+from contextlib import suppress
 from typing import NoReturn
 
 from cryptography.exceptions import InvalidSignature
@@ -7,7 +9,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, utils
 
 from pivp11.errors import BadInput, BadLength, BadPadding, BadSignature, KeyMismatch, Malformed
-from pivp11.keys.padding import EncryptionPadding, Raw, SignaturePadding
+from pivp11.keys.padding import EncryptionPadding, Raw, SignaturePadding, Unpadded
 from pivp11.keys.private import PrivateKey, Usage
 from pivp11.keys.public import EC_KINDS, KeyKind, PublicKey
 
@@ -16,6 +18,7 @@ CURVES: dict[KeyKind, ec.EllipticCurve] = {
     KeyKind.P384: ec.SECP384R1(),
 }
 RAW = Raw()
+_BLINDING_ATTEMPTS = 128  # each succeeds at least half the time
 
 
 def ecdsa(size: int) -> ec.ECDSA:
@@ -103,13 +106,38 @@ def encrypt(key: PublicKey, data: bytes, padding: EncryptionPadding) -> bytes:
     return _rsa_public(key, _encode(key, data, padding))
 
 
-def decrypt(key: PrivateKey, data: bytes, padding: EncryptionPadding) -> bytes:
+def _blind(key: PublicKey, ciphertext: bytes) -> tuple[bytes, bytes]:
+    """A ciphertext of the message times a random number, and the factor that undoes that."""
+    modulus, radix = int.from_bytes(key.value), 1 << 32 * -(-key.size // 4)
+    for _ in range(_BLINDING_ATTEMPTS):
+        chosen = int.from_bytes(os.urandom(key.size + 16)) % modulus
+        blinded = int.from_bytes(ciphertext) * pow(chosen, key.exponent, modulus) % modulus
+        # Below every modulus of this size, so that a replaced key answers, and is found out.
+        if blinded.bit_length() < key.bits:
+            with suppress(ValueError):  # no inverse
+                factor = pow(chosen, -1, modulus) * radix % modulus
+                return blinded.to_bytes(key.size), factor.to_bytes(key.size)
+    raise Malformed("the RSA public key is invalid")
+
+
+def decrypt_evenly(key: PrivateKey, data: bytes, padding: EncryptionPadding) -> Unpadded:
+    """Takes the same time for every plaintext, well padded or not.
+
+    The card, the reader and the check of the result all see the message blinded.
+    """
+    from pivp11.keys._constant_time import unblind
+
     public = key.public_key
     if len(data) != public.size:
         raise BadLength(f"A ciphertext for this key has {public.size} bytes, not {len(data)}.")
     if data >= public.value:
         raise BadPadding
-    return padding.decode(_rsa_private(key, Usage.DECRYPT, data))
+    blinded, factor = _blind(public, data)
+    return padding.remove(unblind(_rsa_private(key, Usage.DECRYPT, blinded), factor, public.value))
+
+
+def decrypt(key: PrivateKey, data: bytes, padding: EncryptionPadding) -> bytes:
+    return decrypt_evenly(key, data, padding).checked()
 
 
 def agree(key: PrivateKey, peer: bytes) -> bytes:

@@ -1,11 +1,10 @@
 """RSA encodings (RFC 8017). A card does raw RSA, and no library offers these by themselves.
 
-Each decoder looks at every byte and fails in one place. Python cannot promise constant time.
+Encryption padding is removed in _constant_time.c. Python only passes it whole blocks.
 """
 
 import os
-from _operator import _compare_digest as same_bytes  # hmac's, without the host's OpenSSL
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pivp11.errors import BadLength, BadPadding
 from pivp11.iso7816 import tlv
@@ -26,13 +25,18 @@ def _fit(data: bytes, most: int) -> int:
     return most - len(data)
 
 
-def _first(matches: list[bool]) -> int:
-    """The index of the first match, or the length, found with no early exit."""
-    index, looking = 0, 1
-    for match in matches:
-        looking &= not match
-        index += looking
-    return index
+@dataclass(frozen=True, slots=True)
+class Unpadded:
+    """A decrypted message, or none, in one shape: a caller can treat both alike."""
+
+    buffer: bytes = field(repr=False)  # the message, then zeros; its length tells nothing
+    size: int
+    good: int  # 1 or 0
+
+    def checked(self) -> bytes:
+        if not self.good:
+            raise BadPadding
+        return self.buffer[: self.size]
 
 
 def digest_info(digest: Digest, value: bytes) -> bytes:
@@ -48,6 +52,9 @@ class Raw:
 
     def decode(self, block: bytes) -> bytes:
         return block
+
+    def remove(self, block: bytes) -> Unpadded:
+        return Unpadded(block, len(block), 1)
 
     def matches(self, key: PublicKey, data: bytes, block: bytes) -> bool:
         return block == self.encode(key, data)
@@ -100,11 +107,10 @@ class Pkcs1Encryption:
             filler += os.urandom(size).replace(b"\0", b"")
         return b"\0\2" + filler[:size] + b"\0" + data
 
-    def decode(self, block: bytes) -> bytes:
-        end = 2 + _first([byte == 0 for byte in block[2:]])
-        if not (block[0] == 0) & (block[1] == 2) & (end >= 10) & (end < len(block)):
-            raise BadPadding
-        return block[end + 1 :]
+    def remove(self, block: bytes) -> Unpadded:
+        from pivp11.keys._constant_time import unpad_pkcs1
+
+        return Unpadded(*unpad_pkcs1(block))
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,20 +129,16 @@ class Oaep:
         body = _xor(body, self.mask.mgf1(seed, len(body)))
         return b"\0" + _xor(seed, self.mask.mgf1(body, len(seed))) + body
 
-    def decode(self, block: bytes) -> bytes:
+    def remove(self, block: bytes) -> Unpadded:
+        from pivp11.keys._constant_time import unpad_oaep, xor
+
         size = self.digest.size
+        if len(block) < 2 * size + 2:
+            raise BadPadding  # the key is too short for this hash, whatever the block holds
         seed, body = block[1 : 1 + size], block[1 + size :]
-        seed = _xor(seed, self.mask.mgf1(body, size))
-        body = _xor(body, self.mask.mgf1(seed, len(body)))
-        rest = body[size:] + b"\0"
-        start = _first([byte != 0 for byte in body[size:]])
-        if (
-            not (block[0] == 0)
-            & same_bytes(body[:size], self.digest(self.label))
-            & (rest[start] == 1)
-        ):
-            raise BadPadding
-        return rest[start + 1 : -1]
+        seed = xor(seed, self.mask.mgf1(body, size))
+        body = xor(body, self.mask.mgf1(seed, len(body)))
+        return Unpadded(*unpad_oaep(block, body, self.digest(self.label)))
 
 
 SignaturePadding = Raw | Pss
