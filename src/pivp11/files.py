@@ -36,6 +36,11 @@ def data_dir() -> str | None:
     return _ours(_xdg("XDG_DATA_HOME", ".local/share"))
 
 
+def chains_dir() -> str | None:
+    base = data_dir()
+    return base and os.path.join(base, "chains")
+
+
 def read(path: Location, limit: int, *, pipes: bool = False) -> bytes:
     """The file's bytes. Pipes are refused unless asked for: reading one can block for ever."""
     flags = os.O_RDONLY if pipes else os.O_RDONLY | os.O_NONBLOCK

@@ -8,6 +8,7 @@ from pivp11 import __version__, deadline, log
 from pivp11.errors import NetworkError
 
 SECONDS = 30
+MAX_REQUESTS = 64  # for one command: certificates can name any number of addresses
 
 
 def _opener() -> urllib.request.OpenerDirector:

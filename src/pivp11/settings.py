@@ -26,6 +26,7 @@ class Settings:
 
     keys: tuple[str, ...] = ()
     signing_keys_only: bool = False
+    ca_certificates: bool = True
     keep_pin: bool = True
     reuse_pin_for_signatures: bool = False
     prefer_cac_signature: bool = False
@@ -56,6 +57,8 @@ def load(program: str | None = None) -> Settings:
     program = environment.program() if program is None else program
     settings = Settings()
     settings.signing_keys_only = program in _SSH_PROGRAMS
+    # OpenSSH takes the key in every certificate for one of the user's.
+    settings.ca_certificates = program not in (*_SSH_PROGRAMS, "ssh-keygen")
     location = path()
     if location is None or not (environment.get("PIVP11_CONFIG") or os.path.lexists(location)):
         return settings

@@ -1,9 +1,12 @@
 """An open token with its objects and sessions. A search reads only what could match."""
 
+import os
 from collections.abc import Iterator
 from functools import partial
 from threading import RLock
+from typing import TYPE_CHECKING
 
+from pivp11 import files
 from pivp11.cryptoki import attributes, objects
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes
@@ -17,6 +20,9 @@ from pivp11.model.credential import Credential, KeySlot
 from pivp11.model.pin import Pin
 from pivp11.piv.edge import wrapper_of
 from pivp11.token.token import Token
+
+if TYPE_CHECKING:
+    from pivp11.cryptoki.authority_objects import AuthorityObjects
 
 _CREDENTIAL_CLASSES = (ck.CKO_PRIVATE_KEY, ck.CKO_PUBLIC_KEY, ck.CKO_CERTIFICATE)
 
@@ -37,6 +43,7 @@ class Card:
         self._by_handle: dict[int, Object] = {self._profile.handle: self._profile}
         self._by_slot: dict[KeySlot, tuple[Credential, list[Object]]] = {}
         self._by_container: dict[Container, Object] = {}
+        self._authorities: AuthorityObjects | None = None
         shown = token.settings.keys
         by_name = {slot.name: slot for slot in token.slots}
         self._slots = [by_name[name] for name in dict.fromkeys(shown or by_name) if name in by_name]
@@ -124,6 +131,8 @@ class Card:
             for credential in self.token.credentials(wanted):
                 if Usage.SIGN in credential.usage or not self.token.settings.signing_keys_only:
                     yield from self.objects_of(credential)
+        if self.token.settings.ca_certificates and objects.could_be_authority(template):
+            yield from self._authority_objects()
         if _could_be(template, ck.CKA_CLASS, ck.CKO_DATA):
             possible = [
                 container
@@ -134,6 +143,20 @@ class Card:
             ]
             yield from map(self._data_object, self.token.containers(possible))
         yield self._profile
+
+    def _authority_objects(self) -> list[Object]:
+        piv = self.token.piv
+        if not (piv and piv.version) and not os.path.isdir(files.chains_dir() or ""):
+            return []
+        from pivp11.cryptoki.authority_objects import AuthorityObjects
+
+        with self._lock:
+            source = self._authorities = self._authorities or AuthorityObjects(self.token)
+        shown = self.token.credentials(self._slots)
+        found = source.above([each.certificate for each in shown if each.certificate])
+        with self._lock:
+            self._by_handle.update({each.handle: each for each in found})
+        return found
 
     def objects_of(self, credential: Credential) -> list[Object]:
         with self._lock:

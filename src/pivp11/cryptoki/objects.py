@@ -19,6 +19,8 @@ from pivp11.settings import Settings
 # One count for the process: a stale handle must never name another card's key.
 _handles = count(1)
 
+AUTHORITY_LABEL = "CA certificate "  # then the CA's name
+
 
 def new_handle() -> int:
     return next(_handles)
@@ -107,6 +109,28 @@ def for_credential(credential: Credential, settings: Settings) -> list[Object]:
         shown = add(ck.CKO_CERTIFICATE, slot.certificate_label, attributes.certificate(certificate))
         shown.on_request[ck.CKA_CHECK_VALUE] = lambda: SHA1(certificate.der)[:3]
     return found
+
+
+def could_be_authority(template: Attributes) -> bool:
+    """Whether a CA's certificate could match. A search for a key, or for one slot, cannot."""
+    fixed = attributes.encode(
+        {
+            **attributes.storage(ck.CKO_CERTIFICATE),
+            ck.CKA_TRUSTED: False,
+            ck.CKA_CERTIFICATE_CATEGORY: ck.CK_CERTIFICATE_CATEGORY_AUTHORITY,
+        }
+    )
+
+    def possible(kind: int, value: bytes) -> bool:
+        if kind == ck.CKA_LABEL:
+            return value.startswith(AUTHORITY_LABEL.encode())
+        if kind == ck.CKA_ID:
+            return len(value) == SHA1.size
+        # Keys have the attributes from CKA_KEY_TYPE on, and certificates share these few.
+        shared = ck.CKA_SUBJECT, ck.CKA_START_DATE, ck.CKA_END_DATE, ck.CKA_PUBLIC_KEY_INFO
+        return fixed[kind] == value if kind in fixed else kind < ck.CKA_KEY_TYPE or kind in shared
+
+    return all(map(possible, template, template.values()))
 
 
 def for_container(container: Container, read: Callable[[], bytes]) -> Object:

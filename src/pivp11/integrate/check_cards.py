@@ -5,6 +5,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from pivp11.errors import AccessDenied, CardBusy, Error, ReaderError
+from pivp11.integrate import check_chains
 from pivp11.integrate.finding import Finding, Level
 from pivp11.model.containers import KEY_HISTORY
 from pivp11.settings import Settings
@@ -73,6 +74,7 @@ def _card(reader: str, token: Token) -> Iterator[Finding]:
     yield _pin(token)
     if not token.login.state.remedy:
         yield from _key_history(found)
+        yield from check_chains.findings(token)
     for name, problem in found.problems.items():
         if name != KEY_HISTORY.label:
             fix = "The rest of the card works. Ask its issuer to write this again."

@@ -13,7 +13,6 @@ from pivp11.errors import Malformed, NetworkError
 from pivp11.keys import formats
 from pivp11.keys.der import reading
 
-_MAX_REQUESTS = 64
 _SECONDS = 15
 _CRL_SECONDS = 120
 
@@ -30,7 +29,7 @@ class Downloads:
     ) -> bytes:
         """Empty on failure."""
         key = url, query
-        if key not in self._answers and len(self._answers) < _MAX_REQUESTS:
+        if key not in self._answers and len(self._answers) < network.MAX_REQUESTS:
             post = ("application/ocsp-request", query) if query else None
             try:
                 self._answers[key] = network.fetch(url, limit, seconds, post)
