@@ -6,6 +6,8 @@ USE_CONTACT = "put the card in a contact reader"
 class Error(Exception):
     """The root of our errors."""
 
+    may_pass = False  # one odd reply from a card can cause it, so the job is tried once more
+
 
 class BadInput(Error):
     """A file, argument or value from the user cannot be used."""
@@ -17,6 +19,14 @@ class BadLength(BadInput):
 
 class Malformed(Error):
     """Bytes from a card, a mail or a server do not have the form that they must."""
+
+    may_pass = True
+
+
+class Endless(Malformed):
+    """A card's reply goes on beyond every bound. It is not read a second time."""
+
+    may_pass = False
 
 
 class Unsupported(Error):
@@ -61,6 +71,10 @@ class ReaderError(Error):
     """The way to the card failed."""
 
 
+class LostReply(ReaderError):
+    """The card is still there, and may or may not have run the command."""
+
+
 class NoService(ReaderError):
     def __init__(self, cause: str = "is not running; install and start pcscd") -> None:
         super().__init__(f"The smart card service {cause}.")
@@ -94,6 +108,8 @@ class CardBusy(ReaderError):
 
 
 class ChannelFailure(Error):
+    may_pass = True
+
     def __init__(self, cause: str) -> None:
         self.cause = cause.partition(";")[0].rstrip(".")
         super().__init__(
@@ -102,18 +118,28 @@ class ChannelFailure(Error):
 
 
 class UnknownCard(Error):
+    def __init__(self, cause: str = "is neither a PIV card nor a CAC; insert one that is") -> None:
+        super().__init__(f"The card {cause}.")
+
+
+class MuteCard(UnknownCard):
     def __init__(self) -> None:
-        super().__init__("The card is neither a PIV card nor a CAC; insert one that is.")
+        super().__init__("does not answer; insert it the right way up, or clean its contacts")
 
 
 class CardError(Error):
     """The card refused a command."""
 
+    may_pass = True
+
     def __init__(self, action: str, status: int) -> None:
-        super().__init__(
-            f"The card refused to {action} (status {status:04X}); run `pivp11 doctor`."
-        )
+        said = "its reply was cut short" if status in (0, 0x9000) else f"status {status:04X}"
+        super().__init__(f"The card refused to {action} ({said}); run `pivp11 doctor`.")
         self.status = status
+
+
+class CouldNotTell(Error):
+    """The card gave neither a yes nor a no, and asking again did not help or was not safe."""
 
 
 class ContactRequired(Error):
@@ -126,6 +152,13 @@ class LoginRequired(Error):
         super().__init__(f"{cause}; log in and try again.")
 
 
+class RefusedAfterPin(LoginRequired):
+    may_pass = True
+
+    def __init__(self) -> None:
+        super().__init__("The card refuses this although it has just taken the PIN")
+
+
 class WrongPin(Error):
     def __init__(self, tries_left: int | None, secret: str = "PIN") -> None:
         tries = "" if tries_left is None else f" (tries left: {tries_left})"
@@ -136,6 +169,10 @@ class WrongPin(Error):
 
 class BadPinFormat(Error):
     """The PIN cannot be right, and no try was spent on it."""
+
+
+class BadNewPin(BadPinFormat):
+    """The card will not take the new PIN or PUK, and the old one stands."""
 
 
 class PinBlocked(Error):

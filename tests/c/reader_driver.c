@@ -1,12 +1,22 @@
 /* A pcscd driver: vpcd, with what a real reader has besides.
  *
- * SCardControl reaches the test's card as the APDU FF C2, the code, and the data. */
+ * SCardControl reaches the test's card as the APDU FF C2, the code, and the data.
+ * While the file MUTE_PATH exists, a card gives no answer to reset. */
 
 #include <dlfcn.h>
 #include <ifdhandler.h>
 #include <string.h>
+#include <unistd.h>
 
 #define VPCD(name) ((__typeof__(name) *)dlsym(dlopen(VPCD_PATH, RTLD_NOW | RTLD_DEEPBIND), #name))
+
+RESPONSECODE IFDHPowerICC(DWORD lun, DWORD action, PUCHAR atr, PDWORD size)
+{
+    if (access(MUTE_PATH, F_OK))
+        return VPCD(IFDHPowerICC)(lun, action, atr, size);
+    *size = 0;
+    return IFD_ERROR_POWER_ACTION;
+}
 
 RESPONSECODE IFDHControl(DWORD lun, DWORD code, PUCHAR in, DWORD size, PUCHAR out, DWORD room,
                          LPDWORD written)

@@ -3,34 +3,24 @@
 import socket
 import subprocess
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 from smartcard import scard
 
+from pivp11.errors import ReaderError
+from pivp11.iso7816.pcsc.monitor import Monitor
 from pivp11.virtual import vpcd
 from support.tools import need, run, system_file, wait_until
 
 READERS = ("Virtual PCD 00 00", "Virtual PCD 00 01")
 
 
-@contextmanager
-def context():
-    result, handle = scard.SCardEstablishContext(scard.SCARD_SCOPE_USER)
-    try:
-        yield None if result else handle
-    finally:
-        if not result:
-            scard.SCardReleaseContext(handle)
-
-
 def has_card(index):
-    """None if there is no such reader."""
-    with context() as handle:
-        if handle is None or READERS[index] not in scard.SCardListReaders(handle, [])[1]:
-            return None
-        states = scard.SCardGetStatusChange(handle, 0, [(READERS[index], 0)])[1]
-        return bool(states[0][1] & scard.SCARD_STATE_PRESENT)
+    """None if there is no such reader. pyscard cannot ask about a name that is not ASCII."""
+    with suppress(ReaderError), closing(Monitor(None, lambda name: False)) as monitor:
+        found = list(monitor.poll().values())
+        return bool(found[index]) if index < len(found) else None
 
 
 class Pcscd:
@@ -39,12 +29,13 @@ class Pcscd:
         self.process = None
         self._links = {}
 
-    def start(self, driver=None, readers=True):
+    def start(self, driver=None, readers=True, name=b"Virtual PCD"):
         config = self.folder / "readers"
         config.mkdir(exist_ok=True)
         driver = driver or system_file("pcsc/drivers/serial/libifdvpcd.so")
-        entry = f'FRIENDLYNAME "Virtual PCD"\nDEVICENAME /dev/null:{vpcd.PORT}\nLIBPATH {driver}\n'
-        (config / "vpcd").write_text(entry + f"CHANNELID {vpcd.PORT}\n" if readers else "")
+        entry = f"DEVICENAME /dev/null:{vpcd.PORT}\nLIBPATH {driver}\nCHANNELID {vpcd.PORT}\n"
+        named = b'FRIENDLYNAME "%s"\n%s' % (name, entry.encode())
+        (config / "vpcd").write_bytes(named if readers else b"")
         usage = run("pcscd", "--help", code=None).out
         options = ["--disable-polkit"] if "--disable-polkit" in usage else []
         # pcscd would take over any USB reader for which it finds a driver.

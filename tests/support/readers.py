@@ -14,6 +14,7 @@ def driver():
     vpcd = system_file("pcsc/drivers/serial/libifdvpcd.so")
     Path("libifdvpcd.so.0").symlink_to(vpcd)  # its own name for itself, which Debian leaves out
     flags = f'-DVPCD_PATH="{vpcd}"', vpcd, f"-Wl,-rpath,{Path.cwd()}"
+    flags += (f'-DMUTE_PATH="{Path.cwd()}/mute"',)
     return compile_c(
         ROOT / "tests/c/reader_driver.c", Path("driver.so").resolve(), *_SHARED, *flags
     )

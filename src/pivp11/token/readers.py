@@ -6,7 +6,7 @@ import os
 
 from pivp11 import environment, log
 from pivp11.errors import CardRemoved, ReaderError
-from pivp11.iso7816 import pcsc
+from pivp11.iso7816.pcsc.monitor import Monitor
 from pivp11.settings import Settings
 
 TYPE_CHECKING = False
@@ -28,7 +28,7 @@ class Readers:
         self.service_problem: ReaderError | None = None
         self._settings = settings
         self._seconds = settings.timeout if threads_allowed else None
-        self._monitor = pcsc.Monitor(self._seconds)
+        self._monitor = Monitor(self._seconds, lambda name: matches(name, settings.ignored_readers))
 
     def poll(self) -> dict[str, Insertion | None]:
         """Each reader, with a value that changes whenever its card does, or None if it is empty."""
@@ -41,8 +41,7 @@ class Readers:
             if str(problem) != str(self.service_problem):
                 log.trace(str(problem))
             found, self.service_problem = {}, problem
-        ignored = self._settings.ignored_readers
-        return {name: card for name, card in found.items() if not matches(name, ignored)}
+        return found
 
     def connect(self, reader: str, insertion: Insertion | None) -> Connection:
         if insertion is None:
@@ -51,8 +50,11 @@ class Readers:
             from pivp11.virtual.reader import VirtualConnection
 
             return VirtualConnection(self.virtual_card, self._settings.timeout)
+        from pivp11.iso7816.pcsc.card import PcscConnection
+
         use_pin_pad = not matches(reader, self._settings.ignored_pin_pads)
-        return pcsc.PcscConnection(reader, insertion[1], self._seconds, use_pin_pad)
+        name = self._monitor.raw_names[reader]
+        return PcscConnection(name, insertion[1], self._seconds, use_pin_pad)
 
     def close(self) -> None:
         self._monitor.close()
