@@ -4,13 +4,17 @@ FUZZ_SECONDS ?= 20
 SOAK_OPERATIONS ?= 100000
 BIN = .venv/bin
 
-RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv swig pkg-config libpcsclite-dev pcscd
-TEST_PACKAGES = $(RUN_PACKAGES) git strace vsmartcard-vpcd opensc openssl \
+RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv libpcsclite1 pcscd
+DEV_PACKAGES = $(RUN_PACKAGES) pkg-config libpcsclite-dev
+DEB_PACKAGES = build-essential debhelper python3-dev python3-pip
+TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git strace \
+	vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
 	openssh-client openssh-server default-jdk-headless firefox-esr libcacard0 yubico-piv-tool
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 
-.PHONY: demo test bench fuzz soak lint run-packages test-packages clean
+.PHONY: demo test bench fuzz soak lint deb install test-deb test-debian13 clean
+.PHONY: run-packages dev-packages test-packages
 
 demo: .venv/installed
 	@$(BIN)/pivp11 demo
@@ -35,10 +39,26 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+deb:
+	@sh .ci/packages $(DEB_PACKAGES)
+	sh packaging/build-deb .
+
+install: deb
+	$(if $(filter 0,$(shell id -u)),,sudo) apt-get install --reinstall -y ./pivp11_*.deb
+
+test-deb: deb
+	sh .ci/fresh-root $$(. /etc/os-release && echo $$VERSION_CODENAME) 'sh .ci/check-deb'
+
+test-debian13:
+	sh .ci/fresh-root trixie 'make demo && make test TESTS="$(TESTS)"'
+
 run-packages:
 	@sh .ci/packages $(RUN_PACKAGES)
 
-test-packages:
+dev-packages: | run-packages
+	@sh .ci/packages $(DEV_PACKAGES)
+
+test-packages: | dev-packages
 	@sh .ci/packages $(TEST_PACKAGES)
 
 $(BIN)/pip: | run-packages
@@ -48,9 +68,9 @@ $(BIN)/pip: | run-packages
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-.venv/installed-dev: $(SOURCES) | $(BIN)/pip
+.venv/installed-dev: $(SOURCES) | $(BIN)/pip dev-packages
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ .venv/installed
 
 clean:
-	rm -rf .venv build src/*.egg-info src/pivp11/libpivp11.so src/pivp11/keys/*.so
+	rm -rf .venv build pivp11_*.deb src/*.egg-info src/pivp11/libpivp11.so src/pivp11/keys/*.so
