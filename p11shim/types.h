@@ -114,3 +114,21 @@ typedef struct {
     CK_ULONG ulContextDataLen;
     CK_BYTE *pContextData;
 } CK_EDDSA_PARAMS;
+
+typedef struct {
+    CK_BYTE *pIv;
+    CK_ULONG ulIvLen;
+    CK_ULONG ulIvBits;
+    CK_BYTE *pAAD;
+    CK_ULONG ulAADLen;
+    CK_ULONG ulTagBits;
+} CK_GCM_PARAMS;
+
+/* As the text of version 2.40 had it, unlike its header. */
+typedef struct {
+    CK_BYTE *pIv;
+    CK_ULONG ulIvLen;
+    CK_BYTE *pAAD;
+    CK_ULONG ulAADLen;
+    CK_ULONG ulTagBits;
+} CK_NSS_GCM_PARAMS;

@@ -63,6 +63,12 @@ def number(attributes: Attributes, kind: int, default: int | None = None) -> int
     return int(_ULONG.unpack(value)[0])
 
 
+def numbers(attributes: Attributes, kind: int) -> list[int]:
+    value = required(attributes, kind)
+    require(len(value) % _ULONG.size == 0, ck.CKR_ATTRIBUTE_VALUE_INVALID)
+    return [each for (each,) in _ULONG.iter_unpack(value)]
+
+
 def flag(attributes: Attributes, kind: int) -> bool:
     return any(attributes.get(kind, FALSE))
 
@@ -136,7 +142,7 @@ def public_key(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Value
         ck.CKA_ENCRYPT: Usage.DECRYPT in usage,
         ck.CKA_VERIFY: Usage.SIGN in usage,
         ck.CKA_VERIFY_RECOVER: Usage.SIGN in usage and key.kind is KeyKind.RSA,
-        ck.CKA_WRAP: False,
+        ck.CKA_WRAP: Usage.DECRYPT in usage,
         ck.CKA_TRUSTED: False,
         ck.CKA_WRAP_TEMPLATE: b"",
     }
@@ -157,18 +163,14 @@ def private_key(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Valu
     }
 
 
-def secret_key(key_type: int, value: bytes) -> Values:
-    unable = (
-        ck.CKA_ENCRYPT,
-        ck.CKA_DECRYPT,
-        ck.CKA_SIGN,
-        ck.CKA_VERIFY,
-        ck.CKA_WRAP,
-        ck.CKA_UNWRAP,
-    )
+def secret_key(key_type: int, value: bytes, mechanisms: list[int]) -> Values:
+    # NSS names one use in its template, and then relies on the others.
+    uses = ck.CKA_ENCRYPT, ck.CKA_DECRYPT, ck.CKA_WRAP, ck.CKA_UNWRAP
     return {
-        **_any_key(key_type, ()),
-        **dict.fromkeys(unable, False),
+        **_any_key(key_type, mechanisms),
+        **dict.fromkeys(uses, bool(mechanisms)),
+        ck.CKA_SIGN: False,
+        ck.CKA_VERIFY: False,
         ck.CKA_VALUE: value,
         ck.CKA_VALUE_LEN: len(value),
         ck.CKA_SENSITIVE: False,

@@ -15,8 +15,9 @@ from pivp11.cryptoki.results import Refused, require
 from pivp11.errors import LoginRequired
 from pivp11.iso7816 import tlv
 from pivp11.keys.private import Usage
+from pivp11.keys.public import PublicKey
 from pivp11.model.containers import Container
-from pivp11.model.credential import Credential, KeySlot
+from pivp11.model.credential import Credential, KeySlot, PinRule
 from pivp11.model.pin import Pin
 from pivp11.piv.edge import wrapper_of
 from pivp11.token.token import Token
@@ -91,6 +92,15 @@ class Card:
         if not self._is_visible(found):
             raise LoginRequired
         return found
+
+    def twin(self, key: PublicKey, usage: Usage) -> Credential | None:
+        """The same key in a slot where one login allows this use again and again."""
+        for slot in sorted(self._slots, key=lambda slot: slot.name != "9D"):
+            found = self.token.credential(slot)
+            same = found and found.public_key == key
+            if found and same and usage in found.usage and found.pin is not PinRule.ALWAYS:
+                return found
+        return None
 
     def add(self, made: Object, session: int) -> int:
         if not self._is_visible(made):

@@ -19,6 +19,17 @@ class Scheme(Enum):
     ECDH = auto()
     DIGEST = auto()
     GENERATE = auto()
+    ECB = auto()
+    CBC = auto()
+    CBC_PAD = auto()
+    GCM = auto()
+    WRAP = auto()  # RFC 3394
+    WRAP_PKCS7 = auto()  # the same, after PKCS#7 padding
+    KWP = auto()  # RFC 5649
+    WRAP_PAD = auto()  # KWP in PKCS#11 2.40, and WRAP_PKCS7 in 3.0
+
+
+SECRET_SIZES = {ck.CKK_DES: (8,), ck.CKK_DES2: (16,), ck.CKK_DES3: (24,), ck.CKK_AES: (16, 24, 32)}
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,11 +38,13 @@ class Mechanism:
     flags: int
     kinds: tuple[KeyKind, ...] = ()
     digest: Digest | None = None
+    key_types: tuple[int, ...] = ()  # of session keys
 
     def info(self) -> tuple[int, int, int]:
         """The smallest and largest key, and the flags."""
         if not self.kinds:
-            return 0, 0, self.flags
+            sizes = [size for each in self.key_types for size in SECRET_SIZES[each]]
+            return min(sizes, default=0), max(sizes, default=0), self.flags
         if self.kinds == _RSA:
             return RSA_BITS[0], RSA_BITS[-1], self.flags | ck.CKF_HW
         sizes = [{KeyKind.P256: 256, KeyKind.P384: 384}.get(kind, 255) for kind in self.kinds]
@@ -47,13 +60,16 @@ class Parameters:
     mask: int = 0
     salt_size: int = 0
     kdf: int = 0
-    data: bytes = b""  # OAEP's label, or ECDH's shared data
+    data: bytes = b""  # OAEP's label, ECDH's shared data, or GCM's associated data
     point: bytes = b""
+    iv: bytes = b""
+    tag_bits: int = 0
 
 
 _RSA = (KeyKind.RSA,)
 _SIGNS = ck.CKF_SIGN | ck.CKF_VERIFY
-_ENCRYPTS = ck.CKF_ENCRYPT | ck.CKF_DECRYPT | ck.CKF_UNWRAP
+_ENCRYPTS = ck.CKF_ENCRYPT | ck.CKF_DECRYPT | ck.CKF_WRAP | ck.CKF_UNWRAP
+_AES, _DES3 = (ck.CKK_AES,), (ck.CKK_DES3, ck.CKK_DES2)
 _FLAGS_OF = {Usage.SIGN: ck.CKF_SIGN, Usage.DECRYPT: ck.CKF_DECRYPT, Usage.DERIVE: ck.CKF_DERIVE}
 
 HASHES = {
@@ -100,9 +116,33 @@ MECHANISMS = {
         )
     },
     **{code: Mechanism(Scheme.DIGEST, ck.CKF_DIGEST, (), each) for code, each in HASHES.items()},
+    ck.CKM_AES_KEY_GEN: Mechanism(Scheme.GENERATE, ck.CKF_GENERATE, key_types=_AES),
+    ck.CKM_DES3_KEY_GEN: Mechanism(Scheme.GENERATE, ck.CKF_GENERATE, key_types=(ck.CKK_DES3,)),
+    **{
+        code: Mechanism(scheme, _ENCRYPTS, key_types=key_types)
+        for code, scheme, key_types in (
+            (ck.CKM_AES_ECB, Scheme.ECB, _AES),
+            (ck.CKM_AES_CBC, Scheme.CBC, _AES),
+            (ck.CKM_AES_CBC_PAD, Scheme.CBC_PAD, _AES),
+            (ck.CKM_AES_GCM, Scheme.GCM, _AES),
+            (ck.CKM_AES_KEY_WRAP, Scheme.WRAP, _AES),
+            (ck.CKM_AES_KEY_WRAP_PAD, Scheme.WRAP_PAD, _AES),
+            (ck.CKM_AES_KEY_WRAP_KWP, Scheme.KWP, _AES),
+            (ck.CKM_NSS_AES_KEY_WRAP, Scheme.WRAP, _AES),
+            (ck.CKM_NSS_AES_KEY_WRAP_PAD, Scheme.WRAP_PKCS7, _AES),
+            (ck.CKM_DES3_ECB, Scheme.ECB, _DES3),
+            (ck.CKM_DES3_CBC, Scheme.CBC, _DES3),
+            (ck.CKM_DES3_CBC_PAD, Scheme.CBC_PAD, _DES3),
+        )
+    },
 }
 
 
 def allowed(kind: KeyKind, usage: Usage) -> list[int]:
     flags = sum(_FLAGS_OF[each] for each in usage)
     return [code for code, each in MECHANISMS.items() if kind in each.kinds and each.flags & flags]
+
+
+def allowed_for_secret(key_type: int) -> list[int]:
+    usable = ((code, each) for code, each in MECHANISMS.items() if each.flags & _ENCRYPTS)
+    return [code for code, each in usable if key_type in each.key_types]

@@ -4,19 +4,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki.card import Card
 from pivp11.cryptoki.mechanisms import HASHES, MASKS, Mechanism, Parameters, Scheme
 from pivp11.cryptoki.objects import Object
 from pivp11.cryptoki.results import Refused, recoded, require
 from pivp11.errors import BadLength, BadPadding
 from pivp11.keys import operations, padding
 from pivp11.keys.digests import Digest
-from pivp11.keys.private import PrivateKey
+from pivp11.keys.private import PrivateKey, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.model.credential import Credential
+from pivp11.model.credential import Credential, PinRule
 from pivp11.token.secret import KeptPin
 from pivp11.token.token import Token
 
 MAX_INPUT = 1 << 16  # of an operation that must hold its input whole
+Output = bytes | memoryview
+_OPENING = {
+    ck.CKF_DECRYPT: Usage.DECRYPT,
+    ck.CKF_UNWRAP: Usage.DECRYPT,
+    ck.CKF_DERIVE: Usage.DERIVE,
+}
 _NEEDS = {
     ck.CKF_SIGN: (ck.CKO_PRIVATE_KEY, ck.CKA_SIGN),
     ck.CKF_DECRYPT: (ck.CKO_PRIVATE_KEY, ck.CKA_DECRYPT),
@@ -25,6 +32,7 @@ _NEEDS = {
     ck.CKF_VERIFY: (ck.CKO_PUBLIC_KEY, ck.CKA_VERIFY),
     ck.CKF_VERIFY_RECOVER: (ck.CKO_PUBLIC_KEY, ck.CKA_VERIFY_RECOVER),
     ck.CKF_ENCRYPT: (ck.CKO_PUBLIC_KEY, ck.CKA_ENCRYPT),
+    ck.CKF_WRAP: (ck.CKO_PUBLIC_KEY, ck.CKA_WRAP),
 }
 
 
@@ -44,67 +52,97 @@ class Request:
 
 
 def request(
-    use: int, mechanism: Mechanism, parameters: Parameters, token: Token, key: Object
+    use: int, mechanism: Mechanism, parameters: Parameters, card: Card, key: Object
 ) -> Request:
     object_class, permission = _NEEDS[use]
     if key.public_key is None or key.public_key.kind not in mechanism.kinds:
         raise Refused(ck.CKR_KEY_TYPE_INCONSISTENT)
-    permitted = key.object_class == object_class and key.flag(permission)
-    require(permitted, ck.CKR_KEY_FUNCTION_NOT_PERMITTED)
+    require(key.object_class == object_class, ck.CKR_KEY_FUNCTION_NOT_PERMITTED)
     credential = key.credential if object_class == ck.CKO_PRIVATE_KEY else None
-    return Request(mechanism, parameters, token, key.public_key, credential)
+    permitted = key.flag(permission)
+    # Of two slots with one certificate NSS takes the first, which may be 9C, to open mail.
+    unfit = credential and (credential.pin is PinRule.ALWAYS or not permitted)
+    if unfit and use in _OPENING and (twin := card.twin(key.public_key, _OPENING[use])):
+        credential, permitted = twin, True
+    require(permitted, ck.CKR_KEY_FUNCTION_NOT_PERMITTED)
+    return Request(mechanism, parameters, card.token, key.public_key, credential)
 
 
 class Operation:
-    def __init__(
-        self,
-        compute: Callable[["Operation", bytes], bytes],
-        size: int,
-        digest: Digest | None = None,
-        credential: Credential | None = None,
-        size_is_exact: bool = True,
-    ) -> None:
-        self.size, self.size_is_exact = size, size_is_exact
-        self.credential = credential
+    """What every kind has. Sizes are those of the output, given the size of the input."""
+
+    def __init__(self, credential: Credential | None = None, size_is_exact: bool = True) -> None:
+        self.credential, self.size_is_exact = credential, size_is_exact
         self.consent: KeptPin | None = None
         self.signature = b""  # the one to verify
+        self.well_padded = 1  # RSA decryption sets 0, since raising would take longer
+        self.held = bytearray()
         self._in_parts: bool | None = None
-        self._compute = compute
-        self._hash = digest.start() if digest else None
-        self._input = bytearray()
-        self._result: tuple[bytes, bytes] | None = None
 
     def proceed(self, in_parts: bool) -> None:
         """An operation is done in one part or in many, never both."""
         require(self._in_parts in (None, in_parts), ck.CKR_OPERATION_ACTIVE)
         self._in_parts = in_parts
 
-    def update(self, data: bytes) -> None:
+    def update_size(self, size: int) -> int:
+        return 0
+
+    def update(self, data: bytes) -> bytes:
         self.proceed(in_parts=True)
         self._absorb(data)
+        return b""
 
     def _absorb(self, data: bytes) -> None:
-        if self._hash is not None:
-            self._hash.update(data)
-        else:
-            require(len(self._input) + len(data) <= MAX_INPUT, ck.CKR_DATA_LEN_RANGE)
-            self._input += data
+        require(len(self.held) + len(data) <= MAX_INPUT, ck.CKR_DATA_LEN_RANGE)
+        self.held += data
 
-    def finish(self, last: bytes = b"") -> bytes:
-        """The result. Asked again because a buffer was too small, it spares the card."""
-        if self._result is not None and self._result[0] == last:
-            return self._result[1]
-        if self._result is not None and not self._in_parts:
-            self._input.clear()
-        self._absorb(last)
-        data = bytes(self._input) if self._hash is None else self._hash.finalize()
-        self._result = last, self._compute(self, data)
-        return self._result[1]
+    def final_size(self, size: int) -> int:
+        raise NotImplementedError
+
+    def finish(self, last: bytes = b"") -> Output:
+        raise NotImplementedError
 
     def end(self) -> None:
         if self.consent is not None:
             self.consent.wipe()
         self.consent = None
+
+
+class _OneResult(Operation):
+    """An operation that computes once, on its whole input or on the hash of it."""
+
+    def __init__(
+        self,
+        compute: Callable[[Operation, bytes], Output],
+        size: int,
+        digest: Digest | None = None,
+        credential: Credential | None = None,
+        size_is_exact: bool = True,
+    ) -> None:
+        super().__init__(credential, size_is_exact)
+        self._compute, self._size = compute, size
+        self._hash = digest.start() if digest else None
+        self._result: tuple[bytes, Output] | None = None
+
+    def _absorb(self, data: bytes) -> None:
+        if self._hash is None:
+            super()._absorb(data)
+        else:
+            self._hash.update(data)
+
+    def final_size(self, size: int) -> int:
+        return self._size
+
+    def finish(self, last: bytes = b"") -> Output:
+        """The result. Asked again because a buffer was too small, it spares the card."""
+        if self._result is not None and self._result[0] == last:
+            return self._result[1]
+        if self._result is not None and not self._in_parts:
+            self.held.clear()
+        self._absorb(last)
+        data = bytes(self.held) if self._hash is None else self._hash.finalize()
+        self._result = last, self._compute(self, data)
+        return self._result[1]
 
 
 def _hashes(parameters: Parameters) -> tuple[Digest, Digest]:
@@ -147,7 +185,7 @@ def sign(asked: Request) -> Operation:
         return operations.sign(key, _signed_value(asked.mechanism, data), pad)
 
     size = asked.public_key.signature_size
-    return Operation(compute, size, asked.mechanism.digest, asked.credential)
+    return _OneResult(compute, size, asked.mechanism.digest, asked.credential)
 
 
 def verify(asked: Request) -> Operation:
@@ -158,7 +196,7 @@ def verify(asked: Request) -> Operation:
         operations.verify(key, _signed_value(asked.mechanism, data), operation.signature, pad)
         return b""
 
-    return Operation(compute, 0, asked.mechanism.digest)
+    return _OneResult(compute, 0, asked.mechanism.digest)
 
 
 def verify_recover(asked: Request) -> Operation:
@@ -170,27 +208,29 @@ def verify_recover(asked: Request) -> Operation:
         with recoded({BadPadding: ck.CKR_SIGNATURE_INVALID}):
             return pad.decode(operations.recover(key, signature))
 
-    return Operation(compute, key.size, size_is_exact=False)
+    return _OneResult(compute, key.size, size_is_exact=False)
 
 
 def encrypt(asked: Request) -> Operation:
     pad, key = encryption_padding(asked), asked.public_key
-    return Operation(lambda _, data: operations.encrypt(key, data, pad), key.size)
+    return _OneResult(lambda _, data: operations.encrypt(key, data, pad), key.size)
 
 
 def decrypt(asked: Request) -> Operation:
     pad = encryption_padding(asked)
 
-    def compute(operation: Operation, data: bytes) -> bytes:
+    def compute(operation: Operation, data: bytes) -> Output:
         with recoded({BadLength: ck.CKR_ENCRYPTED_DATA_LEN_RANGE}):
-            return operations.decrypt(asked.private_key(operation.consent), data, pad)
+            opened = operations.decrypt_evenly(asked.private_key(operation.consent), data, pad)
+        operation.well_padded = opened.good
+        return memoryview(opened.buffer)[: opened.size]
 
-    return Operation(compute, asked.public_key.size, None, asked.credential, size_is_exact=False)
+    return _OneResult(compute, asked.public_key.size, None, asked.credential, size_is_exact=False)
 
 
 def digest(mechanism: Mechanism) -> Operation:
     assert mechanism.digest is not None
-    return Operation(lambda _, data: data, mechanism.digest.size, mechanism.digest)
+    return _OneResult(lambda _, data: data, mechanism.digest.size, mechanism.digest)
 
 
 STARTERS = {

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.card import Card
-from pivp11.cryptoki.objects import new_handle
+from pivp11.cryptoki.objects import Object, new_handle
 from pivp11.cryptoki.results import Refused, require
 from pivp11.model.credential import PinRule
 from pivp11.model.pin import Pin
@@ -18,6 +18,7 @@ class Session:
         self.handle = new_handle()
         self.slot_id, self.card, self.writable = slot_id, card, writable
         self.found: list[int] | None = None
+        self.unwrapped: Object | None = None  # the latest, kept or not: see C_UnwrapKey
         self._operations: dict[int, Operation] = {}  # by the CKF_ flag of their kind
         card.sessions[self.handle] = writable
 

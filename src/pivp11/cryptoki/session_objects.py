@@ -12,7 +12,6 @@ from pivp11.keys import certificate
 from pivp11.keys.private import CAPABILITIES
 from pivp11.keys.public import KeyKind, PublicKey, curve_key, parse_curve, rsa_key
 
-FIXED_SIZES = {ck.CKK_DES: (8,), ck.CKK_DES2: (16,), ck.CKK_DES3: (24,), ck.CKK_AES: (16, 24, 32)}
 _DERIVED = (ck.CKA_LOCAL, ck.CKA_ALWAYS_SENSITIVE, ck.CKA_NEVER_EXTRACTABLE, ck.CKA_UNIQUE_ID)
 _EDITABLE = (ck.CKA_LABEL, ck.CKA_ID, ck.CKA_APPLICATION, ck.CKA_OBJECT_ID, ck.CKA_SUBJECT)
 _ONE_WAY = {ck.CKA_SENSITIVE: True, ck.CKA_EXTRACTABLE: False}
@@ -55,9 +54,11 @@ def create(template: Attributes) -> Object:
             values = attributes.public_key(key, usage, mechanisms.allowed(key.kind, usage))
         elif object_class == ck.CKO_SECRET_KEY:
             key_type, value = number(template, ck.CKA_KEY_TYPE), required(template, ck.CKA_VALUE)
-            sizes = FIXED_SIZES.get(key_type, [len(value)])
+            sizes = mechanisms.SECRET_SIZES.get(key_type, [len(value)])
             require(len(value) in sizes, ck.CKR_ATTRIBUTE_VALUE_INVALID)
-            values = attributes.secret_key(key_type, value)
+            values = attributes.secret_key(key_type, value, mechanisms.allowed_for_secret(key_type))
+            # Whoever can wrap a key can read it, so a sensitive one must ask for that.
+            values = {**values, ck.CKA_EXTRACTABLE: not flag(template, ck.CKA_SENSITIVE)}
         else:
             raise Refused(ck.CKR_ATTRIBUTE_VALUE_INVALID)
     in_session = dict.fromkeys((ck.CKA_MODIFIABLE, ck.CKA_COPYABLE, ck.CKA_DESTROYABLE), True)
@@ -80,7 +81,7 @@ def _sealed(made: Object) -> Object:
 
 
 def secret_key(template: Attributes, value: bytes) -> Object:
-    """The result of an unwrap or a derivation."""
+    """A key that was generated, unwrapped or derived."""
     require(ck.CKA_VALUE not in template, ck.CKR_TEMPLATE_INCONSISTENT)
     defaults = {ck.CKA_CLASS: ck.CKO_SECRET_KEY, ck.CKA_KEY_TYPE: ck.CKK_GENERIC_SECRET}
     template = attributes.encode(defaults) | template

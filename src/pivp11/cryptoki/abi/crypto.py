@@ -4,22 +4,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki import library, operations, secret_keys
-from pivp11.cryptoki.abi.memory import Pointer, ffi, has_room, not_null, read, read_template
+from pivp11.cryptoki import library, operations
+from pivp11.cryptoki.abi.memory import Pointer, ffi, has_room, not_null, read
 from pivp11.cryptoki.abi.parameters import read_mechanism
-from pivp11.cryptoki.operations import Operation, Request
+from pivp11.cryptoki.operations import Operation
 from pivp11.cryptoki.results import Refused, require
 from pivp11.cryptoki.session import Session
 
-_UNWRAP_CODES = {
-    ck.CKR_KEY_HANDLE_INVALID: ck.CKR_UNWRAPPING_KEY_HANDLE_INVALID,
-    ck.CKR_KEY_TYPE_INCONSISTENT: ck.CKR_UNWRAPPING_KEY_TYPE_INCONSISTENT,
-}
 
-
-def _request(session: Session, kind: int, mechanism: Pointer, key: int) -> Request:
+def _start(session: Session, kind: int, mechanism: Pointer, key: int) -> Operation:
+    how, parameters = read_mechanism(mechanism, kind)
+    if kind == ck.CKF_DIGEST:
+        return operations.digest(how)
     card = session.card
-    return operations.request(kind, *read_mechanism(mechanism, kind), card.token, card.key(key))
+    if how.key_types:
+        from pivp11.cryptoki import ciphers
+
+        return ciphers.start(kind, how, parameters, card.key(key))
+    return operations.STARTERS[kind](operations.request(kind, how, parameters, card, card.key(key)))
 
 
 def _init(kind: int, handle: int, mechanism: Pointer, key: int = 0) -> None:
@@ -28,9 +30,7 @@ def _init(kind: int, handle: int, mechanism: Pointer, key: int = 0) -> None:
         require(session.has(kind), ck.CKR_ARGUMENTS_BAD)
         return session.end(kind)
     session.make_way_for(kind)
-    if kind == ck.CKF_DIGEST:
-        return session.start(kind, operations.digest(read_mechanism(mechanism, kind)[0]))
-    return session.start(kind, operations.STARTERS[kind](_request(session, kind, mechanism, key)))
+    return session.start(kind, _start(session, kind, mechanism, key))
 
 
 @contextmanager
@@ -51,37 +51,43 @@ def _update(kind: int, handle: int, data: Pointer, size: int) -> None:
         operation.update(read(data, size))
 
 
-def _update_giving_nothing(
+def _transform(
     kind: int, handle: int, data: Pointer, size: int, out: Pointer, room: Pointer
 ) -> None:
-    """RSA has its one block to give only at the end."""
     with _step(kind, handle) as (_, operation):
-        if has_room(out, room, 0):
-            operation.update(read(data, size))
+        part = read(data, size)
+        if has_room(out, room, operation.update_size(size)):
+            result = operation.update(part)
+            ffi.memmove(out, result, len(result))
 
 
 def _output(
     session: Session, kind: int, operation: Operation, last: bytes, out: Pointer, room: Pointer
-) -> None:
+) -> int:
+    """Chooses by index, so that bad RSA padding takes the same steps as good."""
     not_null(room)
-    if (operation.size_is_exact or not out) and not has_room(out, room, operation.size):
-        return
+    available = room[0]
+    asks_size = operation.size_is_exact or not out
+    if asks_size and not has_room(out, room, operation.final_size(len(last))):
+        return ck.CKR_OK
     result = operation.finish(last)
     has_room(out, room, len(result))
     ffi.memmove(out, result, len(result))
+    room[0] = (available, len(result))[operation.well_padded]
     session.end(kind)
+    return (ck.CKR_ENCRYPTED_DATA_INVALID, ck.CKR_OK)[operation.well_padded]
 
 
-def _single(kind: int, handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
+def _single(kind: int, handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> int:
     with _step(kind, handle) as (session, operation):
         operation.proceed(in_parts=False)
-        _output(session, kind, operation, read(data, size), out, room)
+        return _output(session, kind, operation, read(data, size), out, room)
 
 
-def _final(kind: int, handle: int, out: Pointer, room: Pointer) -> None:
+def _final(kind: int, handle: int, out: Pointer, room: Pointer) -> int:
     with _step(kind, handle) as (session, operation):
         operation.proceed(in_parts=True)
-        _output(session, kind, operation, b"", out, room)
+        return _output(session, kind, operation, b"", out, room)
 
 
 def _verify(
@@ -98,64 +104,64 @@ def C_EncryptInit(handle: int, mechanism: Pointer, key: int) -> None:
     _init(ck.CKF_ENCRYPT, handle, mechanism, key)
 
 
-def C_Encrypt(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
-    _single(ck.CKF_ENCRYPT, handle, data, size, out, room)
+def C_Encrypt(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> int:
+    return _single(ck.CKF_ENCRYPT, handle, data, size, out, room)
 
 
 def C_EncryptUpdate(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
-    _update_giving_nothing(ck.CKF_ENCRYPT, handle, data, size, out, room)
+    _transform(ck.CKF_ENCRYPT, handle, data, size, out, room)
 
 
-def C_EncryptFinal(handle: int, out: Pointer, room: Pointer) -> None:
-    _final(ck.CKF_ENCRYPT, handle, out, room)
+def C_EncryptFinal(handle: int, out: Pointer, room: Pointer) -> int:
+    return _final(ck.CKF_ENCRYPT, handle, out, room)
 
 
 def C_DecryptInit(handle: int, mechanism: Pointer, key: int) -> None:
     _init(ck.CKF_DECRYPT, handle, mechanism, key)
 
 
-def C_Decrypt(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
-    _single(ck.CKF_DECRYPT, handle, data, size, out, room)
+def C_Decrypt(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> int:
+    return _single(ck.CKF_DECRYPT, handle, data, size, out, room)
 
 
 def C_DecryptUpdate(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
-    _update_giving_nothing(ck.CKF_DECRYPT, handle, data, size, out, room)
+    _transform(ck.CKF_DECRYPT, handle, data, size, out, room)
 
 
-def C_DecryptFinal(handle: int, out: Pointer, room: Pointer) -> None:
-    _final(ck.CKF_DECRYPT, handle, out, room)
+def C_DecryptFinal(handle: int, out: Pointer, room: Pointer) -> int:
+    return _final(ck.CKF_DECRYPT, handle, out, room)
 
 
 def C_DigestInit(handle: int, mechanism: Pointer) -> None:
     _init(ck.CKF_DIGEST, handle, mechanism)
 
 
-def C_Digest(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
-    _single(ck.CKF_DIGEST, handle, data, size, out, room)
+def C_Digest(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> int:
+    return _single(ck.CKF_DIGEST, handle, data, size, out, room)
 
 
 def C_DigestUpdate(handle: int, data: Pointer, size: int) -> None:
     _update(ck.CKF_DIGEST, handle, data, size)
 
 
-def C_DigestFinal(handle: int, out: Pointer, room: Pointer) -> None:
-    _final(ck.CKF_DIGEST, handle, out, room)
+def C_DigestFinal(handle: int, out: Pointer, room: Pointer) -> int:
+    return _final(ck.CKF_DIGEST, handle, out, room)
 
 
 def C_SignInit(handle: int, mechanism: Pointer, key: int) -> None:
     _init(ck.CKF_SIGN, handle, mechanism, key)
 
 
-def C_Sign(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
-    _single(ck.CKF_SIGN, handle, data, size, out, room)
+def C_Sign(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> int:
+    return _single(ck.CKF_SIGN, handle, data, size, out, room)
 
 
 def C_SignUpdate(handle: int, data: Pointer, size: int) -> None:
     _update(ck.CKF_SIGN, handle, data, size)
 
 
-def C_SignFinal(handle: int, out: Pointer, room: Pointer) -> None:
-    _final(ck.CKF_SIGN, handle, out, room)
+def C_SignFinal(handle: int, out: Pointer, room: Pointer) -> int:
+    return _final(ck.CKF_SIGN, handle, out, room)
 
 
 def C_VerifyInit(handle: int, mechanism: Pointer, key: int) -> None:
@@ -178,8 +184,8 @@ def C_VerifyRecoverInit(handle: int, mechanism: Pointer, key: int) -> None:
     _init(ck.CKF_VERIFY_RECOVER, handle, mechanism, key)
 
 
-def C_VerifyRecover(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> None:
-    _single(ck.CKF_VERIFY_RECOVER, handle, data, size, out, room)
+def C_VerifyRecover(handle: int, data: Pointer, size: int, out: Pointer, room: Pointer) -> int:
+    return _single(ck.CKF_VERIFY_RECOVER, handle, data, size, out, room)
 
 
 def C_DigestKey(handle: int, key: int) -> None:
@@ -188,32 +194,3 @@ def C_DigestKey(handle: int, key: int) -> None:
         readable = found.object_class == ck.CKO_SECRET_KEY and not found.secret
         require(readable, ck.CKR_KEY_INDIGESTIBLE)
         operation.update(found.get(ck.CKA_VALUE))
-
-
-def C_UnwrapKey(
-    handle: int,
-    mechanism: Pointer,
-    key: int,
-    wrapped: Pointer,
-    size: int,
-    attributes: Pointer,
-    count: int,
-    made: Pointer,
-) -> None:
-    session = library.current().session(handle)
-    not_null(made)
-    try:
-        asked = _request(session, ck.CKF_UNWRAP, mechanism, key)
-    except Refused as refusal:
-        raise Refused(_UNWRAP_CODES.get(refusal.code, refusal.code)) from None
-    secret = secret_keys.unwrap(asked, read(wrapped, size), read_template(attributes, count))
-    made[0] = session.card.add(secret, handle)
-
-
-def C_DeriveKey(
-    handle: int, mechanism: Pointer, key: int, attributes: Pointer, count: int, made: Pointer
-) -> None:
-    session = library.current().session(handle)
-    not_null(made)
-    asked = _request(session, ck.CKF_DERIVE, mechanism, key)
-    made[0] = session.card.add(secret_keys.derive(asked, read_template(attributes, count)), handle)

@@ -18,17 +18,18 @@ if TYPE_CHECKING:
 
 # A handler has the name of its function. The files are searched in this order, so that a host
 # imports no more than it needs.
-_FILES = ("general", "tokens", "sessions", "objects", "crypto", "management")
+_FILES = ("general", "tokens", "sessions", "objects", "crypto", "session_keys", "management")
 
 
 def _unsupported(*_: object) -> None:
     raise results.Refused(ck.CKR_FUNCTION_NOT_SUPPORTED)
 
 
-def _handler(name: str) -> Callable[..., None]:
+def _handler(name: str) -> Callable[..., int | None]:
+    """It fails by raising, or, where the time must not tell, by returning the code."""
     for file in _FILES:
         module = __import__(f"{__package__}.{file}", fromlist=["*"])
-        found: Callable[..., None] | None = getattr(module, name, None)
+        found: Callable[..., int | None] | None = getattr(module, name, None)
         if found:
             return found
     return _unsupported
@@ -44,7 +45,7 @@ def _guarded(name: str, lib: Any) -> Callable[..., int]:
             if name != "C_Initialize":
                 library.current()
             handler = handler or _handler(name)
-            handler(*arguments)
+            code = handler(*arguments) or ck.CKR_OK
         except BaseException as problem:
             code = results.code_for(problem)
             _report(name, code, problem)
@@ -52,8 +53,8 @@ def _guarded(name: str, lib: Any) -> Callable[..., int]:
                 lib.pivp11_defer(id(problem))
             return code + 1
         if log.enabled():
-            log.trace(f"{name}: CKR_OK")
-        return ck.CKR_OK + 1
+            log.trace(f"{name}: {results.name_of(code)}")
+        return code + 1
 
     return entry
 

@@ -19,7 +19,8 @@ def _data(pointer: Pointer, size: int) -> bytes:
     return read(pointer, size)
 
 
-def _parameters(pointer: Pointer, scheme: Scheme) -> Parameters:
+def _parameters(pointer: Pointer, mechanism: Mechanism) -> Parameters:
+    scheme = mechanism.scheme
     if scheme is Scheme.PSS:
         pss = _structure(pointer, "CK_RSA_PKCS_PSS_PARAMS")
         return Parameters(pss.hashAlg, pss.mgf, pss.sLen)
@@ -34,6 +35,13 @@ def _parameters(pointer: Pointer, scheme: Scheme) -> Parameters:
         shared = _data(ecdh.pSharedData, ecdh.ulSharedDataLen)
         point = _data(ecdh.pPublicData, ecdh.ulPublicDataLen)
         return Parameters(kdf=ecdh.kdf, data=shared, point=point)
+    if scheme is Scheme.GCM:
+        is_old = pointer.ulParameterLen == ffi.sizeof("CK_NSS_GCM_PARAMS")
+        gcm = _structure(pointer, "CK_NSS_GCM_PARAMS" if is_old else "CK_GCM_PARAMS")
+        associated, iv = _data(gcm.pAAD, gcm.ulAADLen), _data(gcm.pIv, gcm.ulIvLen)
+        return Parameters(data=associated, iv=iv, tag_bits=gcm.ulTagBits)
+    if mechanism.key_types and scheme is not Scheme.GENERATE:
+        return Parameters(iv=_data(pointer.pParameter, pointer.ulParameterLen))
     if pointer.pParameter and pointer.ulParameterLen:
         require(scheme is Scheme.EDDSA, ck.CKR_MECHANISM_PARAM_INVALID)
         eddsa = _structure(pointer, "CK_EDDSA_PARAMS")  # cards do pure Ed25519 only
@@ -46,4 +54,4 @@ def read_mechanism(pointer: Pointer, use: int) -> tuple[Mechanism, Parameters]:
     mechanism = MECHANISMS.get(pointer.mechanism)
     if mechanism is None or not mechanism.flags & use:
         raise Refused(ck.CKR_MECHANISM_INVALID)
-    return mechanism, _parameters(pointer, mechanism.scheme)
+    return mechanism, _parameters(pointer, mechanism)
