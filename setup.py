@@ -1,4 +1,4 @@
-"""Hands the library that build_ffi.py describes to setuptools."""
+"""Hands the libraries that build_ffi.py describes to setuptools."""
 
 import runpy
 from pathlib import Path
@@ -8,6 +8,6 @@ from setuptools import Extension, setup
 build_ffi = runpy.run_path(str(Path(__file__).with_name("build_ffi.py")))
 constant_time = Extension("pivp11.keys._constant_time", ["src/pivp11/keys/_constant_time.c"])
 setup(
-    ext_modules=[build_ffi["extension"](), constant_time],
+    ext_modules=[*build_ffi["extensions"](), constant_time],
     cmdclass={"build_ext": build_ffi["BuildLibrary"]},
 )

@@ -1,61 +1,31 @@
-/* The exported functions and their lists. They are C because cffi answers 0, which is CKR_OK,
- * when Python is not there to ask. */
+/* The exported functions and their lists. */
 
-#include "types.h"
+#include <stdlib.h>
+#include <string.h>
 
-#define CKR_OK 0x00
-#define CKR_GENERAL_ERROR 0x05
-#define CKR_ARGUMENTS_BAD 0x07
-#define CKR_BUFFER_TOO_SMALL 0x150
-#define CKR_CRYPTOKI_NOT_INITIALIZED 0x190
-
-/* Calls that never reach the engine: before it started, or after a Python host shut down. */
-static CK_RV without_engine(const char *name)
-{
-    if (strcmp(name, "C_Initialize") == 0)
-        return CKR_GENERAL_ERROR;
-    /* Wrappers finalise from destructors. What they ask for is already true. */
-    if (strcmp(name, "C_Finalize") == 0 && engine_started())
-        return CKR_OK;
-    return CKR_CRYPTOKI_NOT_INITIALIZED;
-}
-
-/* The engine adds one to its codes. cffi gives 0 when it cannot reach it, as from a Python host's
- * sub-interpreter, and that must not pass for success. */
-static CK_RV from_engine(CK_RV result)
-{
-    raise_deferred();
-    return result == 0 ? CKR_GENERAL_ERROR : result - 1;
-}
+#include "library.h"
 
 /* A list holds the static twin of each function. The exported name could resolve to the
  * function of another PKCS#11 module in the same process. */
-#define LOCAL(name, parameters) static CK_RV own_##name parameters;
-#define FORWARD(name, parameters, arguments)           \
-    static CK_RV engine_##name parameters;             \
-    static CK_RV own_##name parameters                 \
-    {                                                  \
-        if (strcmp(#name, "C_Initialize") == 0)        \
-            start_engine();                            \
-        if (!engine_started() || !Py_IsInitialized())  \
-            return without_engine(#name);              \
-        return from_engine(engine_##name arguments);   \
+#define LOCAL(name, parameters)         \
+    static CK_RV own_##name parameters; \
+    EXPORT __attribute__((alias("own_" #name))) CK_RV name parameters;
+#define FORWARD(name, ...)                                                       \
+    LOCAL(name, (EACH(DECLARE, __VA_ARGS__)))                                    \
+    static CK_RV own_##name(EACH(DECLARE, __VA_ARGS__))                          \
+    {                                                                            \
+        return forward(ID_##name, (struct argument[]){EACH(PACK, __VA_ARGS__)}); \
     }
 #include "functions.h"
 #undef LOCAL
 #undef FORWARD
 
-#define FORWARD(name, parameters, arguments) LOCAL(name, parameters)
-
-#define LOCAL(name, parameters) \
-    __attribute__((visibility("default"), alias("own_" #name))) CK_RV name parameters;
-#include "functions.h"
-#undef LOCAL
-
 typedef void (*any_function)(void);
 #define LOCAL(name, parameters) (any_function)own_##name,
+#define FORWARD(name, ...) (any_function)own_##name,
 
-static const struct {
+/* Not const: the standard's types let a caller write to what it is given. */
+static struct {
     CK_VERSION version;
     any_function functions[92];
 } list_3_0 = {{3, 0}, {
@@ -73,7 +43,7 @@ static CK_RV get_info_2_40(CK_INFO *info)
 
 #define ONLY_2_40
 #define own_C_GetInfo get_info_2_40
-static const struct {
+static struct {
     CK_VERSION version;
     any_function functions[68];
 } list_2_40 = {{2, 40}, {
@@ -81,7 +51,22 @@ static const struct {
 }};
 
 static const CK_INTERFACE interfaces[] = {{"PKCS 11", &list_3_0, 0}, {"PKCS 11", &list_2_40, 0}};
-#define INTERFACE_COUNT (sizeof interfaces / sizeof *interfaces)
+#define INTERFACE_COUNT COUNT(interfaces)
+
+/* pkcs11-spy puts its own list into the interface that it gets. Each caller must still get ours,
+ * or the spy would call itself, and an earlier caller must keep what it wrote. */
+static CK_INTERFACE *lend(const CK_INTERFACE *interface)
+{
+    static CK_INTERFACE *lent[INTERFACE_COUNT];
+    pthread_mutex_lock(&library_lock);
+    CK_INTERFACE **last = &lent[interface - interfaces];
+    if ((*last == NULL || memcmp(*last, interface, sizeof *interface) != 0)
+        && (*last = malloc(sizeof *interface)) != NULL)
+        **last = *interface;
+    CK_INTERFACE *copy = *last;
+    pthread_mutex_unlock(&library_lock);
+    return copy;
+}
 
 static CK_RV own_C_GetFunctionList(const void **list)
 {
@@ -113,8 +98,8 @@ static CK_RV own_C_GetInterface(const char *name, CK_VERSION *version, const CK_
         if ((name == NULL || strcmp(name, each->pInterfaceName) == 0)
             && (version == NULL || memcmp(version, each->pFunctionList, sizeof *version) == 0)
             && (flags & ~each->flags) == 0) {
-            *found = each;
-            return CKR_OK;
+            *found = lend(each);
+            return *found ? CKR_OK : CKR_HOST_MEMORY;
         }
     }
     return CKR_ARGUMENTS_BAD;

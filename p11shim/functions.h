@@ -1,180 +1,117 @@
-/* Every PKCS#11 function, in function list order: name, parameters, arguments.
- * FORWARD rows go to the engine; LOCAL rows are answered in exports.c without starting Python. */
+/* Every PKCS#11 function, in function list order, with the kind of each argument (calls.h).
+ * FORWARD rows go to the engine, where the Python function of the same name answers. LOCAL rows
+ * are answered in exports.c. */
 
-FORWARD(C_Initialize, (void *arguments), (arguments))
-FORWARD(C_Finalize, (void *reserved), (reserved))
-FORWARD(C_GetInfo, (CK_INFO *info), (info))
+FORWARD(C_Initialize, SETUP(arguments))
+FORWARD(C_Finalize, UNREAD(reserved))
+FORWARD(C_GetInfo, RESULT(CK_INFO, info))
 LOCAL(C_GetFunctionList, (const void **list))
-FORWARD(C_GetSlotList, (CK_BYTE with_token, CK_ULONG *slots, CK_ULONG *count),
-        (with_token, slots, count))
-FORWARD(C_GetSlotInfo, (CK_ULONG slot, CK_SLOT_INFO *info), (slot, info))
-FORWARD(C_GetTokenInfo, (CK_ULONG slot, CK_TOKEN_INFO *info), (slot, info))
-FORWARD(C_GetMechanismList, (CK_ULONG slot, CK_ULONG *types, CK_ULONG *count), (slot, types, count))
-FORWARD(C_GetMechanismInfo, (CK_ULONG slot, CK_ULONG type, CK_MECHANISM_INFO *info),
-        (slot, type, info))
-FORWARD(C_InitToken, (CK_ULONG slot, CK_BYTE *pin, CK_ULONG pin_size, CK_BYTE *label),
-        (slot, pin, pin_size, label))
-FORWARD(C_InitPIN, (CK_ULONG session, CK_BYTE *pin, CK_ULONG pin_size), (session, pin, pin_size))
-FORWARD(C_SetPIN, (CK_ULONG session, CK_BYTE *old_pin, CK_ULONG old_pin_size, CK_BYTE *new_pin,
-        CK_ULONG new_pin_size), (session, old_pin, old_pin_size, new_pin, new_pin_size))
-FORWARD(C_OpenSession, (CK_ULONG slot, CK_ULONG flags, void *application, void *notify,
-        CK_ULONG *handle), (slot, flags, application, notify, handle))
-FORWARD(C_CloseSession, (CK_ULONG session), (session))
-FORWARD(C_CloseAllSessions, (CK_ULONG slot), (slot))
-FORWARD(C_GetSessionInfo, (CK_ULONG session, CK_SESSION_INFO *info), (session, info))
-FORWARD(C_GetOperationState, (CK_ULONG session, CK_BYTE *out, CK_ULONG *out_size),
-        (session, out, out_size))
-FORWARD(C_SetOperationState, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size,
-        CK_ULONG encryption_key, CK_ULONG authentication_key),
-        (session, in, in_size, encryption_key, authentication_key))
-FORWARD(C_Login, (CK_ULONG session, CK_ULONG user, CK_BYTE *pin, CK_ULONG pin_size),
-        (session, user, pin, pin_size))
-FORWARD(C_Logout, (CK_ULONG session), (session))
-FORWARD(C_CreateObject, (CK_ULONG session, CK_ATTRIBUTE *attributes, CK_ULONG attributes_count,
-        CK_ULONG *handle), (session, attributes, attributes_count, handle))
-FORWARD(C_CopyObject, (CK_ULONG session, CK_ULONG object, CK_ATTRIBUTE *attributes,
-        CK_ULONG attributes_count, CK_ULONG *handle),
-        (session, object, attributes, attributes_count, handle))
-FORWARD(C_DestroyObject, (CK_ULONG session, CK_ULONG object), (session, object))
-FORWARD(C_GetObjectSize, (CK_ULONG session, CK_ULONG object, CK_ULONG *size),
-        (session, object, size))
-FORWARD(C_GetAttributeValue, (CK_ULONG session, CK_ULONG object, CK_ATTRIBUTE *attributes,
-        CK_ULONG attributes_count), (session, object, attributes, attributes_count))
-FORWARD(C_SetAttributeValue, (CK_ULONG session, CK_ULONG object, CK_ATTRIBUTE *attributes,
-        CK_ULONG attributes_count), (session, object, attributes, attributes_count))
-FORWARD(C_FindObjectsInit, (CK_ULONG session, CK_ATTRIBUTE *attributes, CK_ULONG attributes_count),
-        (session, attributes, attributes_count))
-FORWARD(C_FindObjects, (CK_ULONG session, CK_ULONG *handles, CK_ULONG room, CK_ULONG *count),
-        (session, handles, room, count))
-FORWARD(C_FindObjectsFinal, (CK_ULONG session), (session))
-FORWARD(C_EncryptInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_Encrypt, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_EncryptUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_EncryptFinal, (CK_ULONG session, CK_BYTE *out, CK_ULONG *out_size),
-        (session, out, out_size))
-FORWARD(C_DecryptInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_Decrypt, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_DecryptUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_DecryptFinal, (CK_ULONG session, CK_BYTE *out, CK_ULONG *out_size),
-        (session, out, out_size))
-FORWARD(C_DigestInit, (CK_ULONG session, CK_MECHANISM *mechanism), (session, mechanism))
-FORWARD(C_Digest, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_DigestUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size), (session, in, in_size))
-FORWARD(C_DigestKey, (CK_ULONG session, CK_ULONG key), (session, key))
-FORWARD(C_DigestFinal, (CK_ULONG session, CK_BYTE *out, CK_ULONG *out_size),
-        (session, out, out_size))
-FORWARD(C_SignInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_Sign, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out, CK_ULONG *out_size),
-        (session, in, in_size, out, out_size))
-FORWARD(C_SignUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size), (session, in, in_size))
-FORWARD(C_SignFinal, (CK_ULONG session, CK_BYTE *out, CK_ULONG *out_size), (session, out, out_size))
-FORWARD(C_SignRecoverInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_SignRecover, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_VerifyInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_Verify, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *signature,
-        CK_ULONG signature_size), (session, in, in_size, signature, signature_size))
-FORWARD(C_VerifyUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size), (session, in, in_size))
-FORWARD(C_VerifyFinal, (CK_ULONG session, CK_BYTE *signature, CK_ULONG signature_size),
-        (session, signature, signature_size))
-FORWARD(C_VerifyRecoverInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_VerifyRecover, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_DigestEncryptUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_DecryptDigestUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_SignEncryptUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_DecryptVerifyUpdate, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size), (session, in, in_size, out, out_size))
-FORWARD(C_GenerateKey, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ATTRIBUTE *attributes,
-        CK_ULONG attributes_count, CK_ULONG *handle),
-        (session, mechanism, attributes, attributes_count, handle))
-FORWARD(C_GenerateKeyPair, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ATTRIBUTE *public,
-        CK_ULONG public_count, CK_ATTRIBUTE *private, CK_ULONG private_count,
-        CK_ULONG *public_handle, CK_ULONG *private_handle),
-        (session, mechanism, public, public_count, private, private_count, public_handle, private_handle))
-FORWARD(C_WrapKey, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG wrapping_key, CK_ULONG key,
-        CK_BYTE *out, CK_ULONG *out_size), (session, mechanism, wrapping_key, key, out, out_size))
-FORWARD(C_UnwrapKey, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key, CK_BYTE *in,
-        CK_ULONG in_size, CK_ATTRIBUTE *attributes, CK_ULONG attributes_count, CK_ULONG *handle),
-        (session, mechanism, key, in, in_size, attributes, attributes_count, handle))
-FORWARD(C_DeriveKey, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key,
-        CK_ATTRIBUTE *attributes, CK_ULONG attributes_count, CK_ULONG *handle),
-        (session, mechanism, key, attributes, attributes_count, handle))
-FORWARD(C_SeedRandom, (CK_ULONG session, CK_BYTE *in, CK_ULONG in_size), (session, in, in_size))
-FORWARD(C_GenerateRandom, (CK_ULONG session, CK_BYTE *out, CK_ULONG out_size),
-        (session, out, out_size))
-FORWARD(C_GetFunctionStatus, (CK_ULONG session), (session))
-FORWARD(C_CancelFunction, (CK_ULONG session), (session))
-FORWARD(C_WaitForSlotEvent, (CK_ULONG flags, CK_ULONG *slot, void *reserved),
-        (flags, slot, reserved))
+FORWARD(C_GetSlotList, FLAG(with_token), LIST(slots))
+FORWARD(C_GetSlotInfo, VALUE(slot), RESULT(CK_SLOT_INFO, info))
+FORWARD(C_GetTokenInfo, VALUE(slot), RESULT(CK_TOKEN_INFO, info))
+FORWARD(C_GetMechanismList, VALUE(slot), LIST(types))
+FORWARD(C_GetMechanismInfo, VALUE(slot), VALUE(type), RESULT(CK_MECHANISM_INFO, info))
+FORWARD(C_InitToken, VALUE(slot), BYTES(pin), UNREAD(label))
+FORWARD(C_InitPIN, VALUE(session), BYTES(pin))
+FORWARD(C_SetPIN, VALUE(session), BYTES(old_pin), BYTES(new_pin))
+FORWARD(C_OpenSession, VALUE(slot), VALUE(flags), UNREAD(application), UNREAD(notify),
+        RESULT(CK_ULONG, handle))
+FORWARD(C_CloseSession, VALUE(session))
+FORWARD(C_CloseAllSessions, VALUE(slot))
+FORWARD(C_GetSessionInfo, VALUE(session), RESULT(CK_SESSION_INFO, info))
+FORWARD(C_GetOperationState, VALUE(session), OUTPUT(out))
+FORWARD(C_SetOperationState, VALUE(session), BYTES(in), VALUE(encryption_key),
+        VALUE(authentication_key))
+FORWARD(C_Login, VALUE(session), VALUE(user), BYTES(pin))
+FORWARD(C_Logout, VALUE(session))
+FORWARD(C_CreateObject, VALUE(session), TEMPLATE(attributes), RESULT(CK_ULONG, handle))
+FORWARD(C_CopyObject, VALUE(session), VALUE(object), TEMPLATE(attributes), RESULT(CK_ULONG, handle))
+FORWARD(C_DestroyObject, VALUE(session), VALUE(object))
+FORWARD(C_GetObjectSize, VALUE(session), VALUE(object), RESULT(CK_ULONG, size))
+FORWARD(C_GetAttributeValue, VALUE(session), VALUE(object), QUERY(attributes))
+FORWARD(C_SetAttributeValue, VALUE(session), VALUE(object), TEMPLATE(attributes))
+FORWARD(C_FindObjectsInit, VALUE(session), TEMPLATE(attributes))
+FORWARD(C_FindObjects, VALUE(session), BATCH(handles))
+FORWARD(C_FindObjectsFinal, VALUE(session))
+FORWARD(C_EncryptInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_Encrypt, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_EncryptUpdate, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_EncryptFinal, VALUE(session), OUTPUT(out))
+FORWARD(C_DecryptInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_Decrypt, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_DecryptUpdate, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_DecryptFinal, VALUE(session), OUTPUT(out))
+FORWARD(C_DigestInit, VALUE(session), MECHANISM(mechanism))
+FORWARD(C_Digest, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_DigestUpdate, VALUE(session), BYTES(in))
+FORWARD(C_DigestKey, VALUE(session), VALUE(key))
+FORWARD(C_DigestFinal, VALUE(session), OUTPUT(out))
+FORWARD(C_SignInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_Sign, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_SignUpdate, VALUE(session), BYTES(in))
+FORWARD(C_SignFinal, VALUE(session), OUTPUT(out))
+FORWARD(C_SignRecoverInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_SignRecover, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_VerifyInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_Verify, VALUE(session), BYTES(in), BYTES(signature))
+FORWARD(C_VerifyUpdate, VALUE(session), BYTES(in))
+FORWARD(C_VerifyFinal, VALUE(session), BYTES(signature))
+FORWARD(C_VerifyRecoverInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_VerifyRecover, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_DigestEncryptUpdate, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_DecryptDigestUpdate, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_SignEncryptUpdate, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_DecryptVerifyUpdate, VALUE(session), BYTES(in), OUTPUT(out))
+FORWARD(C_GenerateKey, VALUE(session), MECHANISM(mechanism), TEMPLATE(attributes),
+        RESULT(CK_ULONG, handle))
+FORWARD(C_GenerateKeyPair, VALUE(session), MECHANISM(mechanism), TEMPLATE(public),
+        TEMPLATE(private), RESULT(CK_ULONG, public_handle), RESULT(CK_ULONG, private_handle))
+FORWARD(C_WrapKey, VALUE(session), MECHANISM(mechanism), VALUE(wrapping_key), VALUE(key),
+        OUTPUT(out))
+FORWARD(C_UnwrapKey, VALUE(session), MECHANISM(mechanism), VALUE(key), BYTES(in),
+        TEMPLATE(attributes), RESULT(CK_ULONG, handle))
+FORWARD(C_DeriveKey, VALUE(session), MECHANISM(mechanism), VALUE(key), TEMPLATE(attributes),
+        RESULT(CK_ULONG, handle))
+FORWARD(C_SeedRandom, VALUE(session), BYTES(in))
+FORWARD(C_GenerateRandom, VALUE(session), FILL(out))
+FORWARD(C_GetFunctionStatus, VALUE(session))
+FORWARD(C_CancelFunction, VALUE(session))
+FORWARD(C_WaitForSlotEvent, VALUE(flags), RESULT(CK_ULONG, slot), UNREAD(reserved))
 
 #ifndef ONLY_2_40
 LOCAL(C_GetInterfaceList, (CK_INTERFACE *list, CK_ULONG *count))
 LOCAL(C_GetInterface, (const char *name, CK_VERSION *version, const CK_INTERFACE **found,
         CK_ULONG flags))
-FORWARD(C_LoginUser, (CK_ULONG session, CK_ULONG user, CK_BYTE *pin, CK_ULONG pin_size,
-        CK_BYTE *name, CK_ULONG name_size), (session, user, pin, pin_size, name, name_size))
-FORWARD(C_SessionCancel, (CK_ULONG session, CK_ULONG flags), (session, flags))
-FORWARD(C_MessageEncryptInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_EncryptMessage, (CK_ULONG session, void *parameter, CK_ULONG parameter_size,
-        CK_BYTE *associated, CK_ULONG associated_size, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size),
-        (session, parameter, parameter_size, associated, associated_size, in, in_size, out, out_size))
-FORWARD(C_EncryptMessageBegin, (CK_ULONG session, void *parameter, CK_ULONG parameter_size,
-        CK_BYTE *associated, CK_ULONG associated_size),
-        (session, parameter, parameter_size, associated, associated_size))
-FORWARD(C_EncryptMessageNext, (CK_ULONG session, void *parameter, CK_ULONG parameter_size,
-        CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out, CK_ULONG *out_size, CK_ULONG flags),
-        (session, parameter, parameter_size, in, in_size, out, out_size, flags))
-FORWARD(C_MessageEncryptFinal, (CK_ULONG session), (session))
-FORWARD(C_MessageDecryptInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_DecryptMessage, (CK_ULONG session, void *parameter, CK_ULONG parameter_size,
-        CK_BYTE *associated, CK_ULONG associated_size, CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out,
-        CK_ULONG *out_size),
-        (session, parameter, parameter_size, associated, associated_size, in, in_size, out, out_size))
-FORWARD(C_DecryptMessageBegin, (CK_ULONG session, void *parameter, CK_ULONG parameter_size,
-        CK_BYTE *associated, CK_ULONG associated_size),
-        (session, parameter, parameter_size, associated, associated_size))
-FORWARD(C_DecryptMessageNext, (CK_ULONG session, void *parameter, CK_ULONG parameter_size,
-        CK_BYTE *in, CK_ULONG in_size, CK_BYTE *out, CK_ULONG *out_size, CK_ULONG flags),
-        (session, parameter, parameter_size, in, in_size, out, out_size, flags))
-FORWARD(C_MessageDecryptFinal, (CK_ULONG session), (session))
-FORWARD(C_MessageSignInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_SignMessage, (CK_ULONG session, void *parameter, CK_ULONG parameter_size, CK_BYTE *in,
-        CK_ULONG in_size, CK_BYTE *out, CK_ULONG *out_size),
-        (session, parameter, parameter_size, in, in_size, out, out_size))
-FORWARD(C_SignMessageBegin, (CK_ULONG session, void *parameter, CK_ULONG parameter_size),
-        (session, parameter, parameter_size))
-FORWARD(C_SignMessageNext, (CK_ULONG session, void *parameter, CK_ULONG parameter_size, CK_BYTE *in,
-        CK_ULONG in_size, CK_BYTE *out, CK_ULONG *out_size),
-        (session, parameter, parameter_size, in, in_size, out, out_size))
-FORWARD(C_MessageSignFinal, (CK_ULONG session), (session))
-FORWARD(C_MessageVerifyInit, (CK_ULONG session, CK_MECHANISM *mechanism, CK_ULONG key),
-        (session, mechanism, key))
-FORWARD(C_VerifyMessage, (CK_ULONG session, void *parameter, CK_ULONG parameter_size, CK_BYTE *in,
-        CK_ULONG in_size, CK_BYTE *signature, CK_ULONG signature_size),
-        (session, parameter, parameter_size, in, in_size, signature, signature_size))
-FORWARD(C_VerifyMessageBegin, (CK_ULONG session, void *parameter, CK_ULONG parameter_size),
-        (session, parameter, parameter_size))
-FORWARD(C_VerifyMessageNext, (CK_ULONG session, void *parameter, CK_ULONG parameter_size,
-        CK_BYTE *in, CK_ULONG in_size, CK_BYTE *signature, CK_ULONG signature_size),
-        (session, parameter, parameter_size, in, in_size, signature, signature_size))
-FORWARD(C_MessageVerifyFinal, (CK_ULONG session), (session))
+FORWARD(C_LoginUser, VALUE(session), VALUE(user), BYTES(pin), BYTES(name))
+FORWARD(C_SessionCancel, VALUE(session), VALUE(flags))
+FORWARD(C_MessageEncryptInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_EncryptMessage, VALUE(session), UNREAD(parameter), VALUE(parameter_size),
+        BYTES(associated), BYTES(in), OUTPUT(out))
+FORWARD(C_EncryptMessageBegin, VALUE(session), UNREAD(parameter), VALUE(parameter_size),
+        BYTES(associated))
+FORWARD(C_EncryptMessageNext, VALUE(session), UNREAD(parameter), VALUE(parameter_size), BYTES(in),
+        OUTPUT(out), VALUE(flags))
+FORWARD(C_MessageEncryptFinal, VALUE(session))
+FORWARD(C_MessageDecryptInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_DecryptMessage, VALUE(session), UNREAD(parameter), VALUE(parameter_size),
+        BYTES(associated), BYTES(in), OUTPUT(out))
+FORWARD(C_DecryptMessageBegin, VALUE(session), UNREAD(parameter), VALUE(parameter_size),
+        BYTES(associated))
+FORWARD(C_DecryptMessageNext, VALUE(session), UNREAD(parameter), VALUE(parameter_size), BYTES(in),
+        OUTPUT(out), VALUE(flags))
+FORWARD(C_MessageDecryptFinal, VALUE(session))
+FORWARD(C_MessageSignInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_SignMessage, VALUE(session), UNREAD(parameter), VALUE(parameter_size), BYTES(in),
+        OUTPUT(out))
+FORWARD(C_SignMessageBegin, VALUE(session), UNREAD(parameter), VALUE(parameter_size))
+FORWARD(C_SignMessageNext, VALUE(session), UNREAD(parameter), VALUE(parameter_size), BYTES(in),
+        OUTPUT(out))
+FORWARD(C_MessageSignFinal, VALUE(session))
+FORWARD(C_MessageVerifyInit, VALUE(session), MECHANISM(mechanism), VALUE(key))
+FORWARD(C_VerifyMessage, VALUE(session), UNREAD(parameter), VALUE(parameter_size), BYTES(in),
+        BYTES(signature))
+FORWARD(C_VerifyMessageBegin, VALUE(session), UNREAD(parameter), VALUE(parameter_size))
+FORWARD(C_VerifyMessageNext, VALUE(session), UNREAD(parameter), VALUE(parameter_size), BYTES(in),
+        BYTES(signature))
+FORWARD(C_MessageVerifyFinal, VALUE(session))
 #endif

@@ -1,23 +1,21 @@
-/* Starts Python in a host that has none, or joins the host's own. docs/architecture.md says
- * why each step is there. */
+/* Starts Python in a host that has none, or joins the one that runs. docs/embedding.md says why
+ * each step is there. */
 
-#include <dlfcn.h>
 #include <limits.h>
 #include <pthread.h>
 #include <stdatomic.h>
 #include <sys/auxv.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
-#define VERSION Py_STRINGIFY(PY_MAJOR_VERSION) "." Py_STRINGIFY(PY_MINOR_VERSION)
+#define IMPORT_WAIT_MILLISECONDS 10000
 
 static int cffi_start_python(void);
 
 static pthread_mutex_t start_lock = PTHREAD_MUTEX_INITIALIZER;
 static atomic_int started, owns_python;
 static int tried;
-static char own_path[PATH_MAX], python_path[PATH_MAX + 32], search_path[3 * PATH_MAX];
 
-static int engine_started(void) { return started; }
 static int pivp11_owns_python(void) { return owns_python; }
 static int pivp11_privileged(void) { return getauxval(AT_SECURE) != 0; }
 
@@ -41,106 +39,106 @@ static void raise_deferred(void)
     deferred = NULL;
 }
 
-/* At load time, because the host may have named us relative to a directory that it then leaves. */
-__attribute__((constructor)) static void find_own_path(void)
+/* A path with its last parts cut off. */
+static char *above(const char *path, int levels, char result[PATH_MAX])
 {
-    Dl_info self;
-    if (!dladdr((void *)find_own_path, &self) || !realpath(self.dli_fname, own_path))
-        own_path[0] = '\0';
+    snprintf(result, PATH_MAX, "%s", path);
+    for (char *slash; levels-- > 0 && (slash = strrchr(result, '/')) != NULL;)
+        *slash = '\0';
+    return result;
 }
 
-/* Cuts off the last part of a path, and returns that part. */
-static const char *go_up(char *path)
+static int names_folder(PyObject *name, const char *folder)
 {
-    char *slash = strrchr(path, '/');
-    if (slash == NULL)
-        return "";
-    *slash = '\0';
-    return slash + 1;
+    struct stat one, other;
+    const char *text = name ? PyUnicode_AsUTF8AndSize(name, NULL) : NULL;
+    PyErr_Clear();
+    return text && stat(text, &one) == 0 && stat(folder, &other) == 0 && one.st_dev == other.st_dev
+           && one.st_ino == other.st_ino;
 }
 
-static void add_to_search_path(const char *folder, const char *below)
+static int is_on_sys_path(const char *folder)
 {
-    size_t used = strlen(search_path);
-    snprintf(search_path + used, sizeof search_path - used, "%s%s\n", folder, below);
-}
-
-/* An installed library is PREFIX/lib/pythonX.Y/site-packages/pivp11/libpivp11.so. Anywhere
- * else, as in an editable install, the Python that built it stands in. */
-static void find_environment(void)
-{
-    char prefix[PATH_MAX];
-    strcpy(prefix, own_path);
-    go_up(prefix);
-    go_up(prefix);
-    add_to_search_path(prefix, "");
-    go_up(prefix);
-    int installed = strcmp(go_up(prefix), "python" VERSION) == 0;
-    go_up(prefix);
-    snprintf(python_path, sizeof python_path, "%s/bin/python" VERSION, prefix);
-    if (!installed || access(python_path, X_OK) != 0) {
-        snprintf(python_path, sizeof python_path, "%s", BUILD_PYTHON);
-        add_to_search_path(BUILD_PACKAGES, "");
+    PyObject *path = PySys_GetObject("path");
+    for (Py_ssize_t i = 0; path && i < PyList_Size(path); i++) {
+        if (names_folder(PyList_GetItem(path, i), folder))
+            return 1;
     }
+    PyErr_Clear();
+    return 0;
 }
 
-/* Extension modules expect libpython's symbols to be global, and hosts load us RTLD_LOCAL. */
-static int share_libpython(void)
+/* Whether the host's Python is the one that pivp11 is installed in. */
+static int is_home(const char *python, const char *package)
 {
-    Dl_info python;
-    if (!dladdr((void *)Py_InitializeFromConfig, &python)
-        || !dlopen(python.dli_fname, RTLD_NOW | RTLD_NOLOAD | RTLD_GLOBAL)) {
-        fprintf(stderr, "pivp11: cannot reopen libpython" VERSION ". Reinstall pivp11.\n");
-        return 0;
-    }
-    /* A wheel may meet another build of Python, which has other modules built in. */
     char folder[PATH_MAX];
-    snprintf(folder, sizeof folder, "%s", python.dli_fname);
-    go_up(folder);
-    add_to_search_path(folder, "/python" VERSION "/lib-dynload");
-    return 1;
+    PyGILState_STATE state = PyGILState_Ensure();
+    int home = names_folder(PySys_GetObject("prefix"), above(python, 2, folder))
+               && is_on_sys_path(above(package, 1, folder));
+    PyGILState_Release(state);
+    return home;
+}
+
+/* Only for a Python of our own. After the standard library, but before the system's packages,
+ * whose versions may be too old. */
+static void add_to_sys_path(const char *folder)
+{
+    PyGILState_STATE state = PyGILState_Ensure();
+    PyObject *path = PySys_GetObject("path"), *name = PyUnicode_DecodeFSDefault(folder);
+    if (path != NULL && name != NULL && !is_on_sys_path(folder)) {
+        Py_ssize_t place = 0;
+        for (; place < PyList_Size(path); place++) {
+            const char *entry = PyUnicode_AsUTF8AndSize(PyList_GetItem(path, place), NULL);
+            if (entry == NULL || strstr(entry, "-packages"))
+                break;
+        }
+        PyErr_Clear();
+        PyList_Insert(path, place, name);
+    }
+    Py_XDECREF(name);
+    PyErr_Clear();
+    PyGILState_Release(state);
 }
 
 /* Python knows nothing of a C host's fork(): the child would inherit a GIL held by nobody. */
-static _Thread_local PyGILState_STATE fork_state;
+static PyGILState_STATE fork_state;
+static PyObject *module_locks; /* importlib's, with an entry for each import in progress */
 
 static void before_fork(void)
 {
     pthread_mutex_lock(&start_lock);
-    if (started) {
-        fork_state = PyGILState_Ensure();
+    if (!started)
+        return;
+    fork_state = PyGILState_Ensure();
+    /* The child must not inherit half a module, whose lock no thread of its own would release. */
+    for (int waited = 0;; waited++) {
         PyOS_BeforeFork();
+        if (!module_locks || PyDict_Size(module_locks) <= 0 || waited == IMPORT_WAIT_MILLISECONDS)
+            break;
+        PyOS_AfterFork_Parent();
+        Py_BEGIN_ALLOW_THREADS
+        usleep(1000);
+        Py_END_ALLOW_THREADS
     }
 }
 
-static void after_fork_in_parent(void)
+static void after_fork(int in_child)
 {
-    if (started) {
+    if (started && in_child) {
+        PyOS_AfterFork_Child();
+        /* Keep the thread state. It is the only one left, and Python 3.11 aborts without one. */
+        if (fork_state == PyGILState_UNLOCKED)
+            PyEval_SaveThread();
+    } else if (started) {
         PyOS_AfterFork_Parent();
         PyGILState_Release(fork_state);
     }
     pthread_mutex_unlock(&start_lock);
 }
 
-static void after_fork_in_child(void)
-{
-    if (started) {
-        PyOS_AfterFork_Child();
-        /* Keep the thread state. It is the only one left, and Python 3.11 aborts without one. */
-        if (fork_state == PyGILState_UNLOCKED)
-            PyEval_SaveThread();
-    }
-    pthread_mutex_unlock(&start_lock);
-}
-
 /* Isolated: the host's PATH, PYTHON* variables, locale and signals are neither read nor set. */
-static int start_own_python(void)
+static int start_own_python(const char *python)
 {
-    if (!share_libpython())
-        return 0;
-    owns_python = 1;
-    pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
-
     PyPreConfig preconfig;
     PyPreConfig_InitIsolatedConfig(&preconfig);
     preconfig.utf8_mode = 1;
@@ -149,66 +147,45 @@ static int start_own_python(void)
     PyConfig config;
     PyConfig_InitIsolatedConfig(&config);
     if (!PyStatus_Exception(status))
-        status = PyConfig_SetBytesString(&config, &config.executable, python_path);
+        status = PyConfig_SetBytesString(&config, &config.executable, python);
     if (!PyStatus_Exception(status))
         status = Py_InitializeFromConfig(&config);
     PyConfig_Clear(&config);
     if (PyStatus_Exception(status)) {
-        fprintf(stderr, "pivp11: cannot start %s: %s. Reinstall pivp11.\n", python_path,
+        fprintf(stderr, "pivp11: cannot start %s: %s. Reinstall pivp11.\n", python,
                 status.err_msg ? status.err_msg : "it exited");
         return 0;
     }
+    PyObject *importlib = PyImport_ImportModule("_frozen_importlib");
+    module_locks = importlib ? PyObject_GetAttrString(importlib, "_module_locks") : NULL;
+    Py_XDECREF(importlib);
+    PyErr_Clear();
     PyEval_SaveThread();
     return 1;
 }
 
-/* At the end, so that a Python host's own packages keep precedence. */
-static int extend_sys_path(void)
+/* `is_ours` says that the host has no use for this Python. */
+static int start(const char *python, const char *package, int is_ours)
 {
-    PyGILState_STATE state = PyGILState_Ensure();
-    PyObject *path = PySys_GetObject("path");
-    char *rest = search_path, *folder;
-    while (path != NULL && (folder = strtok_r(rest, "\n", &rest)) != NULL) {
-        PyObject *name = PyUnicode_DecodeFSDefault(folder);
-        if (name != NULL && PySequence_Contains(path, name) == 0)
-            PyList_Append(path, name);
-        Py_XDECREF(name);
-        PyErr_Clear();
-    }
-    PyGILState_Release(state);
-    return path != NULL;
-}
-
-static int is_our_version(void)
-{
-    const char *running = Py_GetVersion();
-    if (strncmp(running, VERSION ".", strlen(VERSION ".")) == 0)
+    char folder[PATH_MAX];
+    if (started)
         return 1;
-    fprintf(stderr,
-            "pivp11: this library was built for Python " VERSION ", but the program runs Python "
-            "%.*s. Install pivp11 with that Python, or load it through p11-kit remoting.\n",
-            (int)strcspn(running, " "), running);
-    return 0;
-}
-
-static void start_engine(void)
-{
-    if (started || !is_our_version())
-        return;
     /* The thread that holds the lock may be waiting for a GIL that our caller holds. */
-    int in_python_host = Py_IsInitialized() && !owns_python;
-    PyGILState_STATE state = in_python_host ? PyGILState_Ensure() : PyGILState_UNLOCKED;
-    PyThreadState *caller = in_python_host ? PyEval_SaveThread() : NULL;
+    PyGILState_STATE state = is_ours ? PyGILState_UNLOCKED : PyGILState_Ensure();
+    PyThreadState *caller = is_ours ? NULL : PyEval_SaveThread();
     pthread_mutex_lock(&start_lock);
     if (!tried) {
         tried = 1;
-        find_environment();
-        started = (Py_IsInitialized() || start_own_python()) && extend_sys_path()
-                  && cffi_start_python() == 0;
+        owns_python = is_ours;
+        int running = Py_IsInitialized() || start_own_python(python);
+        if (running && is_ours)
+            add_to_sys_path(above(package, 1, folder));
+        started = running && cffi_start_python() == 0;
     }
     pthread_mutex_unlock(&start_lock);
-    if (in_python_host) {
+    if (!is_ours) {
         PyEval_RestoreThread(caller);
         PyGILState_Release(state);
     }
+    return started;
 }

@@ -94,6 +94,13 @@ def embed(tmp_path, monkeypatch):
     return put
 
 
+@pytest.fixture(params=["embedded", "separate"])
+def route(request, home, monkeypatch):
+    """Each way to the engine, for this process and for the hosts that it starts."""
+    monkeypatch.setenv("PIVP11_ENGINE", request.param)
+    return request.param
+
+
 @pytest.fixture
 def p11():
     """The built library, not yet initialised."""

@@ -89,21 +89,10 @@ def test_an_installed_library_works(pythons, pip, source, embed, tmp_path, versi
     assert run(other / "bin/python", "-c", LOAD, module).out == "0 0 0\n"
 
 
-def test_another_python_version_is_refused(pythons, embed):
-    others = [path for version, path in pythons.items() if version != OURS]
-    if not others:
-        pytest.skip("this machine has one Python version")
-    embed()
-    done = run(others[0], "-c", LOAD, MODULE)
-    assert done.out == "5 400 400\n"
-    assert f"built for Python {OURS}" in done.err and done.err.count("\n") == 1
-
-
 def test_a_broken_install_fails_every_call(embed, tmp_path):
     (tmp_path / "pivp11").mkdir()
     (tmp_path / "pivp11/__init__.py").write_text("raise RuntimeError('broken')")
-    module = shutil.copy(MODULE, tmp_path / "pivp11")
-    done = run(sys.executable, "-c", LOAD, module, env={"PYTHONPATH": tmp_path})
+    done = run(sys.executable, "-c", LOAD, MODULE, env={"PYTHONPATH": tmp_path})
     assert done.out == "5 400 400\n" and "broken" in done.err
 
 
@@ -112,11 +101,3 @@ def test_the_library_finds_itself_by_a_relative_path(embed):
     assert (
         "Test Cardholder" in pkcs11_tool("-T", module="./libpivp11.so", cwd=Path(MODULE).parent).out
     )
-
-
-def test_a_build_without_libpython_says_why():
-    script = (
-        "import runpy, sysconfig; sysconfig.get_config_vars()['LIBDIR'] = '/nowhere';"
-        f"runpy.run_path('{ROOT}/build_ffi.py')['libpython_folder']()"
-    )
-    assert "has no shared libpython" in run(sys.executable, "-c", script, code=1).err

@@ -3,6 +3,7 @@
 import os
 
 _trusted = True
+_host: tuple[str, bool] | None = None
 
 
 def distrust() -> None:
@@ -15,8 +16,21 @@ def get(name: str) -> str | None:
     return (os.environ.get(name) or None) if _trusted else None
 
 
+def stand_in_for(program: str, has_terminal: bool) -> None:
+    """This process is a separate engine, and its host is another one."""
+    global _host
+    _host = program, has_terminal
+
+
+def has_terminal() -> bool:
+    """Whether the host's standard error is a terminal."""
+    return _host[1] if _host else os.isatty(2)
+
+
 def program() -> str:
     """The file name of the host's executable."""
+    if _host:
+        return _host[0]
     try:
         return os.path.basename(os.readlink("/proc/self/exe")).removesuffix(" (deleted)")
     except OSError:

@@ -32,7 +32,7 @@ def trace(message: str) -> None:
 def notice(message: str, *, terminal_only: bool = False) -> None:
     """Tell the user something that PKCS#11 has no way to say."""
     trace(message)
-    if _target not in _STDERR and (not terminal_only or os.isatty(2)):
+    if _target not in _STDERR and (not terminal_only or environment.has_terminal()):
         _write(None, f"pivp11: {message}")
 
 

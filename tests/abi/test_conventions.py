@@ -96,6 +96,7 @@ def test_initialize_arguments(p11, arguments, code):
     ("fault", "code"),
     [(KeyError, "GENERAL_ERROR"), (GeneratorExit, "GENERAL_ERROR"), (MemoryError, "HOST_MEMORY")],
 )
+@pytest.mark.parametrize("route", ["embedded"], indirect=True)  # the fault is put in this process
 def test_no_exception_reaches_the_host(p11, monkeypatch, capfd, fault, code):
     def broken(self):
         raise fault

@@ -3,12 +3,19 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from pivp11.cryptoki import constants
 from support.tools import MODULE, ROOT, compile_c, run
 
 SHIM = ROOT / "p11shim"
 THEIRS = "#define NSS_PKCS11_3_0_STRICT\n#include <pkcs11.h>\n"
 FUNCTIONS = re.findall(r"^(?:FORWARD|LOCAL)\((\w+)", (SHIM / "functions.h").read_text(), re.M)
+
+
+@pytest.fixture
+def route():
+    """Nothing here calls the engine."""
 
 
 def evaluate(header, expressions):
@@ -56,9 +63,8 @@ def test_parameter_counts_and_pointers():
     theirs = shapes(
         re.findall(r"INFO\((C_\w+)\)\s*#ifdef CK_NEED_ARG_LIST\s*\((.*?)\);", header, re.S)
     )
-    ours = shapes(
-        re.findall(r"^\w+\((C_\w+),\s*\(([^)]*)\)", (SHIM / "functions.h").read_text(), re.M)
-    )
+    expanded = run("gcc", "-E", "-P", SHIM / "exports.c").out
+    ours = shapes(re.findall(r"CK_RV (C_\w+) \(([^)]*)\);", expanded))
     assert len(ours) == 92
     assert ours == {name: theirs[name] for name in ours}
 

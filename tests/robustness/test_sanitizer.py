@@ -17,7 +17,7 @@ def test_the_shim_under_the_sanitizers(insert):
     shutil.copytree(
         Path(MODULE).parent,
         "built/pivp11",
-        ignore=shutil.ignore_patterns("*.so"),
+        ignore=shutil.ignore_patterns("libpivp11*.so"),
         dirs_exist_ok=True,
     )
     module = Path("built/pivp11/libpivp11.so").resolve()

@@ -18,6 +18,7 @@ _COMMANDS = (
     "export",
     "doctor",
     "setup",
+    "serve",
     "chain",
     "decrypt",
     "history",

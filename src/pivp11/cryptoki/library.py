@@ -13,6 +13,8 @@ from pivp11.token.readers import Readers
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from pivp11.cryptoki.session import Session
 
 _POLL_SECONDS = 0.25
@@ -67,9 +69,10 @@ class Library:
         self.sessions.pop(session.handle, None)
         session.close()
 
-    def wait_for_event(self, block: bool) -> int:
+    def wait_for_event(self, block: bool, is_wanted: Callable[[], object]) -> int:
         while True:
             with self._polling:
+                require(is_wanted(), ck.CKR_FUNCTION_CANCELED)  # the event is for the next caller
                 self.poll()
                 for slot in self.slots:
                     if slot.has_event:

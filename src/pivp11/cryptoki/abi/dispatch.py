@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import _imp
-import builtins
 import sys
 
 from pivp11 import environment, log
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, results
+from pivp11.cryptoki.abi.memory import Pointer, ffi, lib, read
 from pivp11.errors import Error
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
-    from typing import Any
 
 # A handler has the name of its function. The files are searched in this order, so that a host
 # imports no more than it needs.
@@ -35,8 +33,8 @@ def _handler(name: str) -> Callable[..., int | None]:
     return _unsupported
 
 
-def _guarded(name: str, lib: Any) -> Callable[..., int]:
-    """The entry gives its return code plus one: see `from_engine` in exports.c."""
+def _guarded(name: str) -> Callable[..., int]:
+    """The entry gives its return code plus one: see `call` in engine.c."""
     handler = None
 
     def entry(*arguments: object) -> int:
@@ -73,30 +71,20 @@ def _report(name: str, code: int, problem: BaseException) -> None:
         log.trace(f"{name}: {results.name_of(code)} {type(problem).__name__}\n{place}")
 
 
-def _prepare_own_python() -> None:
-    # hashlib and ssl would load the host's OpenSSL, whose engine may be this very module.
-    sys.modules.update(dict.fromkeys(("_hashlib", "_ssl")))  # type: ignore[arg-type]
-    plain_import = builtins.__import__
+def _describe_host(description: Pointer, size: int, is_child: int) -> int:
+    from pivp11.cryptoki.abi import host
 
-    def whole_import(*arguments: Any, **options: Any) -> Any:
-        # fork() waits for this lock, so a child never inherits half a module.
-        _imp.acquire_lock()
-        try:
-            return plain_import(*arguments, **options)
-        finally:
-            _imp.release_lock()
-
-    builtins.__import__ = whole_import
+    host.adopt(read(description, size), bool(is_child))
+    return ck.CKR_OK + 1
 
 
 def attach() -> None:
-    """Runs for each copy of the library that a process loads. They then share one engine."""
-    ffi, lib = sys.modules["_pivp11_shim"].ffi, sys.modules["_pivp11_shim"].lib
     if lib.pivp11_privileged():
         environment.distrust()
     if lib.pivp11_owns_python():
-        _prepare_own_python()
+        # hashlib and ssl would load the system's OpenSSL, whose engine may be this very module.
+        sys.modules.update(dict.fromkeys(("_hashlib", "_ssl")))  # type: ignore[arg-type]
+    ffi.def_extern(name="describe_host", error=0)(_describe_host)
     for symbol in dir(lib):
         if symbol.startswith("engine_"):
-            entry = _guarded(symbol.removeprefix("engine_"), lib)
-            ffi.def_extern(name=symbol, error=0)(entry)
+            ffi.def_extern(name=symbol, error=0)(_guarded(symbol.removeprefix("engine_")))

@@ -3,7 +3,7 @@
 from pivp11 import __version__
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
-from pivp11.cryptoki.abi.memory import Pointer, ffi, not_null, write_list, write_text
+from pivp11.cryptoki.abi.memory import Pointer, ffi, lib, not_null, write_list, write_text
 from pivp11.cryptoki.results import require
 
 
@@ -55,4 +55,5 @@ def C_GetSlotInfo(slot_id: int, info: Pointer) -> None:
 
 def C_WaitForSlotEvent(flags: int, slot: Pointer, reserved: Pointer) -> None:
     require(slot and not reserved, ck.CKR_ARGUMENTS_BAD)
-    slot[0] = library.current().wait_for_event(block=not flags & ck.CKF_DONT_BLOCK)
+    block = not flags & ck.CKF_DONT_BLOCK
+    slot[0] = library.current().wait_for_event(block, lib.pivp11_caller_waits)

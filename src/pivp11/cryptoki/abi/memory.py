@@ -18,6 +18,7 @@ else:
 
 _MAX_ATTRIBUTES = 1024
 ffi: Any = sys.modules["_pivp11_shim"].ffi  # the library that is starting us
+lib: Any = sys.modules["_pivp11_shim"].lib
 
 
 def not_null(*pointers: Pointer) -> None:

@@ -1,0 +1,57 @@
+/* The C side of libpivp11-engine.so. cffi adds the part that calls Python. */
+
+#include "serve.h"
+#include "start.c"
+
+#define LOCAL(name, parameters)
+#define FORWARD(name, ...) static CK_RV engine_##name(EACH(DECLARE, __VA_ARGS__));
+#include "functions.h"
+#undef FORWARD
+
+static CK_RV describe_host(CK_BYTE *description, CK_ULONG size, int is_child);
+
+static int serves_its_parent;
+
+static CK_RV call_python(enum function function, struct argument *arguments)
+{
+    switch (function) {
+#define FORWARD(name, ...) \
+    case ID_##name:        \
+        return engine_##name(EACH(UNPACK, __VA_ARGS__));
+#include "functions.h"
+    case ID_DESCRIBE_HOST:
+        return describe_host(arguments->pointer, arguments->number, serves_its_parent);
+    default:
+        return 0;
+    }
+}
+
+static CK_RV call(enum function function, struct argument *arguments)
+{
+    /* A Python host has shut down. Wrappers finalise from destructors, and that is already so. */
+    if (!Py_IsInitialized()) {
+        if (function == ID_C_Initialize)
+            return CKR_GENERAL_ERROR;
+        return function == ID_C_Finalize ? CKR_OK : CKR_CRYPTOKI_NOT_INITIALIZED;
+    }
+    /* The engine adds one to its codes. cffi gives 0 when it cannot reach it, as from a Python
+     * host's sub-interpreter, and that must not pass for success. */
+    CK_RV result = call_python(function, arguments);
+    raise_deferred();
+    /* Relative paths are resolved by now. Staying would keep the host's file system busy. */
+    if (serves_its_parent && function == ID_C_Initialize && chdir("/") != 0)
+        return CKR_GENERAL_ERROR;
+    return result == 0 ? CKR_GENERAL_ERROR : result - 1;
+}
+
+EXPORT const struct engine pivp11_engine = {is_home, start, call, before_fork, after_fork};
+
+/* A separate engine's whole life: abi/separate.py calls this. Gives the exit status. */
+EXPORT int pivp11_serve(const char *package, int is_child)
+{
+    serves_its_parent = is_child;
+    if (!start(NULL, package, 1))
+        return 1;
+    serve(STDIN_FILENO, call);
+    return 0;
+}

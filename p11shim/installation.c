@@ -1,0 +1,160 @@
+/* Finds the package, its Python and that Python's shared library, from this file's own path. */
+
+#include <dlfcn.h>
+#include <glob.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "library.h"
+
+#define PYTHON "python" PYTHON_VERSION
+
+char own_folder[PATH_MAX];
+
+/* Cuts off the last part of a path, and returns that part. */
+static const char *go_up(char *path)
+{
+    char *slash = strrchr(path, '/');
+    if (slash == NULL)
+        return "";
+    *slash = '\0';
+    return slash + 1;
+}
+
+void find_own_folder(void)
+{
+    Dl_info self;
+    if (!dladdr((void *)find_own_folder, &self) || !realpath(self.dli_fname, own_folder))
+        own_folder[0] = '\0';
+    go_up(own_folder);
+}
+
+/* A path from build time may lie in a temporary folder, where anyone could put a file since. */
+static bool has_trusted_owner(const char *path)
+{
+    struct stat ours, status;
+    char part[PATH_MAX];
+    if (stat(own_folder, &ours) != 0 || !make_path(part, "%s", path))
+        return false;
+    for (; part[0] == '/'; go_up(part)) {
+        if (lstat(part, &status) != 0
+            || (status.st_uid != 0 && status.st_uid != geteuid() && status.st_uid != ours.st_uid))
+            return false;
+    }
+    return true;
+}
+
+static bool take_if_runnable(char python[PATH_MAX], const char *prefix, const char *below)
+{
+    return make_path(python, "%s%s", prefix, below) && access(python, X_OK) == 0;
+}
+
+/* An installed package is PREFIX/lib/pythonX.Y/site-packages/pivp11. Anywhere else, as in an
+ * editable install, the Python that built it stands in, or else the system's. */
+bool find_python(const char *package, char python[PATH_MAX])
+{
+    char prefix[PATH_MAX];
+    if (!make_path(prefix, "%s/" ENGINE_FILE, package) || access(prefix, R_OK) != 0)
+        return false;
+    for (int i = 0; i < 3; i++)
+        go_up(prefix);
+    bool installed = strcmp(go_up(prefix), PYTHON) == 0;
+    go_up(prefix);
+    return (installed && take_if_runnable(python, prefix, "/bin/" PYTHON))
+           || (has_trusted_owner(BUILD_PYTHON) && take_if_runnable(python, BUILD_PYTHON, ""))
+           || take_if_runnable(python, "/usr/local", "/bin/" PYTHON)
+           || take_if_runnable(python, "/usr", "/bin/" PYTHON);
+}
+
+static bool next_line(FILE *file, char line[PATH_MAX])
+{
+    if (file == NULL || fgets(line, PATH_MAX, file) == NULL)
+        return false;
+    line[strcspn(line, "\r\n")] = '\0';
+    return true;
+}
+
+/* The prefix of the Python that a virtual environment was made from, or of this Python itself. */
+static bool find_base(const char *python, char base[PATH_MAX])
+{
+    char path[PATH_MAX], line[PATH_MAX];
+    strcpy(line, python);
+    go_up(line);
+    go_up(line);
+    FILE *settings = make_path(path, "%s/pyvenv.cfg", line) ? fopen(path, "re") : NULL;
+    bool found = false;
+    while (!found && next_line(settings, line))
+        found = strncmp(line, "home = ", 7) == 0 && make_path(path, "%s/" PYTHON, line + 7)
+                && realpath(path, base);
+    if (settings != NULL)
+        fclose(settings);
+    if (!found && !realpath(python, base))
+        return false;
+    go_up(base);
+    go_up(base);
+    return true;
+}
+
+/* Global, because extension modules expect that. Only this Python's own: another build's library
+ * has other modules built in. */
+void *open_libpython(const char *python)
+{
+    static const char *const folders[] = {"lib/" MULTIARCH, "lib64", "lib"};
+    char base[PATH_MAX], path[PATH_MAX];
+    void *library = NULL;
+    if (!find_base(python, base))
+        return NULL;
+    for (size_t i = 0; library == NULL && i < COUNT(folders); i++) {
+        if (make_path(path, "%s/%s/lib" PYTHON PYTHON_ABI_FLAGS ".so.1.0", base, folders[i]))
+            library = dlopen(path, RTLD_LAZY | RTLD_GLOBAL);
+    }
+    return library;
+}
+
+/* Only one with an engine beside it, which will not pass calls on in its turn. */
+static void *open_installed(const char *path)
+{
+    char library[PATH_MAX], engine[PATH_MAX];
+    if (!realpath(path, library))
+        return NULL;
+    const char *name = go_up(library);
+    if (!make_path(engine, "%s/" ENGINE_FILE, library) || access(engine, R_OK) != 0
+        || strcmp(library, own_folder) == 0 || !make_path(engine, "%s/%s", library, name))
+        return NULL;
+    return dlopen(engine, RTLD_NOW | RTLD_LOCAL);
+}
+
+static int newest_first(const void *one, const void *other)
+{
+    return strverscmp(*(char *const *)other, *(char *const *)one);
+}
+
+/* The file `installation` beside a copy has a pattern on each line, for the installed library. */
+void *open_named_library(void)
+{
+    char line[PATH_MAX];
+    void *library = NULL;
+    if (!make_path(line, "%s/" ENGINE_FILE, own_folder) || access(line, F_OK) == 0)
+        return NULL;
+    FILE *names = make_path(line, "%s/installation", own_folder) ? fopen(line, "re") : NULL;
+    while (library == NULL && next_line(names, line)) {
+        glob_t found;
+        if (line[0] != '/' || glob(line, GLOB_NOSORT, NULL, &found) != 0)
+            continue;
+        qsort(found.gl_pathv, found.gl_pathc, sizeof *found.gl_pathv, newest_first);
+        for (size_t i = 0; library == NULL && i < found.gl_pathc; i++)
+            library = open_installed(found.gl_pathv[i]);
+        globfree(&found);
+    }
+    if (names != NULL)
+        fclose(names);
+    return library;
+}
+
+/* For a copy made by hand, as into /usr/lib/pkcs11. */
+void *open_library_as_built(void)
+{
+    return has_trusted_owner(BUILD_LIBRARY) ? open_installed(BUILD_LIBRARY) : NULL;
+}

@@ -1,0 +1,306 @@
+/* Calls to an engine in another process. Each call in progress has a socket to itself, a lane, so
+ * threads never wait for each other and the library needs no thread of its own.
+ *
+ * The engine outlasts C_Finalize, as an embedded one does: it remembers which PINs were rejected. */
+
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "library.h"
+#include "wire.h"
+
+#define START_SECONDS 30
+#define MAX_IDLE_LANES 8
+
+struct lane {
+    struct lane *next;
+    struct end end;
+    bool busy;
+    bool abandoned; /* the host gave up waiting, so the reply is for nobody */
+};
+
+/* All of it is guarded by library_lock. */
+static struct link {
+    struct connection connection;
+    struct lane *lanes;
+    int users; /* calls in progress, and one for being `current` */
+    bool is_socket;
+    uid_t user;
+    char target[PATH_MAX];
+} *current;
+
+static void close_lane(struct link *link, struct lane *lane)
+{
+    struct lane **place = &link->lanes;
+    while (*place != lane)
+        place = &(*place)->next;
+    *place = lane->next;
+    end_close(&lane->end);
+    free(lane);
+}
+
+static void release(struct link *link)
+{
+    if (link == NULL || --link->users > 0)
+        return;
+    while (link->lanes != NULL)
+        close_lane(link, link->lanes);
+    disconnect(&link->connection);
+    free(link);
+}
+
+/* The engine and the login are the parent's. */
+void forget_engine_in_child(void)
+{
+    if (current != NULL) {
+        current->users = 1;
+        current->connection.to_reap = 0;
+    }
+    release(current);
+    current = NULL;
+}
+
+bool engine_is_lost(void)
+{
+    pthread_mutex_lock(&library_lock);
+    bool lost = current == NULL;
+    pthread_mutex_unlock(&library_lock);
+    return lost;
+}
+
+/* Ends the engine if it still runs, and with it the calls of other threads. */
+static void lose(struct link *link)
+{
+    if (end_is_ours(&link->connection.control))
+        shutdown(link->connection.control.number, SHUT_RDWR);
+    for (struct lane *lane = link->lanes; lane != NULL; lane = lane->next) {
+        if (end_is_ours(&lane->end))
+            shutdown(lane->end.number, SHUT_RDWR);
+    }
+    if (link == current) {
+        current = NULL;
+        release(link);
+    }
+}
+
+static struct lane *take_lane(struct link *link)
+{
+    struct lane *found = link->lanes;
+    while (found != NULL && found->busy)
+        found = found->next;
+    if (found == NULL && (found = calloc(1, sizeof *found)) != NULL) {
+        if (!open_lane(&link->connection, &found->end)) {
+            free(found);
+            return NULL;
+        }
+        found->next = link->lanes;
+        link->lanes = found;
+    }
+    if (found != NULL) {
+        found->busy = true;
+        link->users++;
+    }
+    return found;
+}
+
+static void return_lane(struct link *link, struct lane *lane)
+{
+    int idle = 0;
+    for (struct lane *each = link->lanes; each != NULL; each = each->next)
+        idle += !each->busy;
+    lane->busy = false;
+    if (idle >= MAX_IDLE_LANES || lane->abandoned)
+        close_lane(link, lane);
+    release(link);
+}
+
+struct wait {
+    struct end lane, notices;
+    time_t deadline; /* or 0: the engine bounds its own waits, and some have no bound */
+    bool interruptible, interrupted;
+};
+
+static time_t now(void)
+{
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec;
+}
+
+/* A child's standard error is a pipe to us, so that it does not keep the host's open. */
+static void relay_notices(struct end *notices)
+{
+    char text[1024];
+    ssize_t size = 0;
+    while (end_is_ours(notices) && (size = read(notices->number, text, sizeof text)) > 0) {
+        if (write(STDERR_FILENO, text, size) < 0)
+            continue; /* a notice that cannot be shown must not fail the call */
+    }
+    if (size == 0)
+        notices->number = -1;
+}
+
+static bool wait_for_reply(void *context)
+{
+    struct wait *wait = context;
+    while (wait->deadline == 0 || now() < wait->deadline) {
+        struct pollfd watched[] = {{wait->lane.number, POLLIN, 0}, {wait->notices.number, POLLIN, 0}};
+        int ready = poll(watched, COUNT(watched), wait->deadline ? 1000 : -1);
+        if (ready < 0 && errno != EINTR)
+            return false;
+        if (ready < 0 && wait->interruptible && (wait->interrupted = host_was_interrupted()))
+            return false;
+        if (watched[1].revents)
+            relay_notices(&wait->notices);
+        if (watched[0].revents) {
+            wait->interruptible = false; /* the reply has begun */
+            return true;
+        }
+    }
+    return false;
+}
+
+static enum arrival exchange(const struct link *link, struct lane *lane, enum function function,
+                             struct argument *arguments, CK_RV *result)
+{
+    struct message request = {0}, reply = {0};
+    struct wait wait = {lane->end, link->connection.notices,
+                        function == ID_DESCRIBE_HOST ? now() + START_SECONDS : 0,
+                        function == ID_C_WaitForSlotEvent, false};
+    enum arrival arrival = CLOSED;
+    if (!write_request(&request, function, arguments)) {
+        *result = CKR_HOST_MEMORY;
+        arrival = ARRIVED;
+    } else if (end_is_ours(&lane->end)) {
+        if (!message_send(&request, lane->end.number))
+            shutdown(lane->end.number, SHUT_RDWR);
+        arrival = message_receive(&reply, lane->end.number, wait_for_reply, &wait);
+        if (arrival == ARRIVED && !read_reply(&reply, function, arguments, result))
+            arrival = CLOSED;
+    }
+    message_wipe(&request);
+    message_wipe(&reply);
+    if (wait.interrupted) {
+        *result = CKR_FUNCTION_CANCELED;
+        lane->abandoned = true;
+        return ARRIVED;
+    }
+    return arrival;
+}
+
+static enum arrival call(enum function function, struct argument *arguments, CK_RV *result)
+{
+    int cancel;
+    pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel);
+    pthread_mutex_lock(&library_lock);
+    struct link *link = current;
+    struct lane *lane = link ? take_lane(link) : NULL;
+    pthread_mutex_unlock(&library_lock);
+    enum arrival arrival = link ? ARRIVED : CLOSED;
+    *result = CKR_HOST_MEMORY;
+    if (lane != NULL) {
+        arrival = exchange(link, lane, function, arguments, result);
+        pthread_mutex_lock(&library_lock);
+        if (arrival != ARRIVED)
+            lose(link);
+        return_lane(link, lane);
+        pthread_mutex_unlock(&library_lock);
+    }
+    pthread_setcancelstate(cancel, NULL);
+    return arrival;
+}
+
+CK_RV call_separate(enum function function, struct argument *arguments)
+{
+    CK_RV result;
+    return call(function, arguments, &result) == ARRIVED ? result : CKR_DEVICE_ERROR;
+}
+
+static bool steers_the_engine(const char *variable)
+{
+    static const char *const starts[] = {"PIVP11_", "XDG_", "PCSCLITE_", "HOME="};
+    for (size_t i = 0; i < COUNT(starts); i++) {
+        if (strncmp(variable, starts[i], strlen(starts[i])) == 0)
+            return true;
+    }
+    return false;
+}
+
+/* Texts that each end in a zero byte: the program's name and, for a child, whether there is a
+ * terminal, the working directory and the variables. abi/host.py reads them. */
+static enum arrival describe_host(bool is_socket)
+{
+    char text[PATH_MAX], *description = NULL;
+    size_t size = 0;
+    CK_RV result = CKR_HOST_MEMORY;
+    FILE *stream = open_memstream(&description, &size);
+    if (stream == NULL)
+        return CLOSED;
+    host_program(text);
+    fprintf(stream, "%s%c", text, 0);
+    if (!is_socket) {
+        const char *folder = getcwd(text, sizeof text) ?: "/";
+        fprintf(stream, "%s%c%s%c", isatty(STDERR_FILENO) ? "terminal" : "", 0, folder, 0);
+        for (char **each = environ; each && *each && !host_is_privileged(); each++) {
+            if (steers_the_engine(*each))
+                fprintf(stream, "%s%c", *each, 0);
+        }
+    }
+    fclose(stream);
+    enum arrival arrival = call(ID_DESCRIBE_HOST, &(struct argument){description, size, 0}, &result);
+    free(description);
+    return arrival == ARRIVED && result != CKR_OK ? CLOSED : arrival;
+}
+
+static bool leads_to(const struct link *link, const char *target, bool is_socket)
+{
+    return link && link->is_socket == is_socket && link->user == geteuid()
+           && strcmp(link->target, target) == 0;
+}
+
+/* Makes `current` lead to the target. `is_new` is false if it already did. */
+static bool link_to(const char *target, bool is_socket, bool *is_new)
+{
+    struct link *link = NULL;
+    pthread_mutex_lock(&library_lock);
+    *is_new = !leads_to(current, target, is_socket);
+    bool linked = !*is_new;
+    if (*is_new && (link = calloc(1, sizeof *link)) && make_path(link->target, "%s", target))
+        linked = (is_socket ? connect_socket : start_child)(&link->connection, target);
+    if (*is_new && linked) {
+        if (current != NULL)
+            lose(current);
+        link->users = 1;
+        link->is_socket = is_socket;
+        link->user = geteuid();
+        current = link;
+    } else {
+        free(link);
+    }
+    pthread_mutex_unlock(&library_lock);
+    return linked;
+}
+
+/* The target is the path of a socket, or of the Python to start. */
+enum attempt use_engine(const char *target, bool is_socket)
+{
+    enum arrival arrival = CLOSED;
+    bool is_new = false;
+    /* The engine that was kept from before may have ended since. */
+    for (int tries = 0; tries < 2 && !is_new && arrival != ARRIVED; tries++) {
+        if (!link_to(target, is_socket, &is_new))
+            return is_socket ? ABSENT : FAILED;
+        arrival = describe_host(is_socket);
+    }
+    if (arrival == OTHER_VERSION)
+        complain("the library in %s and its engine are of different versions. Run `pivp11 setup` "
+                 "again, and restart this program.", own_folder);
+    else if (arrival == CLOSED)
+        complain("the engine at %s did not start. Run `pivp11 doctor`.", target);
+    return arrival == ARRIVED ? CONNECTED : FAILED;
+}
