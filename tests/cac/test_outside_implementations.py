@@ -49,7 +49,10 @@ def test_opensc_uses_our_virtual_cacs(insert, profile):
     for module in (opensc(), MODULE):
         tool_signs(state, "101", "0002", module=module)
         assert tool_decrypts(state, "102", "0003", module=module)
-    assert listed_names() == listed_names(module=opensc())
+    (names, token), (their_names, their_token) = listed_names(), listed_names(module=opensc())
+    assert names == their_names
+    # OpenSC 0.26 gives this token no serial number. Ours stays that of 0.23, as URIs hold it.
+    assert token == their_token or (profile, their_token) == ("alt-bare", [token[0], "00000000"])
 
 
 def test_opensc_shows_only_one_side_of_our_dual_card(insert):

@@ -1,8 +1,10 @@
 """NSS by its tools, as Thunderbird and Chromium use it, and Firefox itself."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+from marionette_driver.errors import JavascriptException
 from marionette_driver.marionette import Marionette
 
 from pivp11.keys import pem
@@ -51,6 +53,12 @@ def test_row_17_certutil_and_cmsutil(insert, home, algorithm):
         assert run("cmsutil", "-D", "-p", PIN, *database, stdin=mail.stdout).out == "old news"
 
 
+def shows_welcome(browser):
+    """After a PIN prompt, `navigate` returns while the new document is empty or being replaced."""
+    with suppress(JavascriptException):
+        return browser.execute_script("return document.body?.textContent.includes('welcome')")
+
+
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
 def test_rows_12_and_17_firefox_asks_once(insert, home, configure, algorithm):
     issuer = cards.new_issuer(retired=2, algorithm=algorithm)
@@ -75,7 +83,7 @@ def test_rows_12_and_17_firefox_asks_once(insert, home, configure, algorithm):
         for version in ("1.3", "1.2"):
             with tls.server(issuer.ca, version) as (server, clients):
                 browser.navigate(f"https://127.0.0.1:{server}/")
-                wait_until(lambda: clients and "welcome" in browser.page_source, "the page")
+                wait_until(lambda: clients and shows_welcome(browser), "the page")
             assert clients[0] == (f"TLSv{version}", cards.certificate_of(card.state, "9A"))
             with OtherProgram() as other:
                 other.send(SELECT_OTHER)

@@ -43,7 +43,8 @@ def test_dgst_pkeyutl_and_req(insert, engine, algorithm):
     )
     request = engine("req", "-new", "-key", key_uri("01"), "-subj", "/CN=me").stdout
     checked = openssl("req", "-verify", "-noout", "-pubkey", stdin=request)
-    assert "verify OK" in checked.err and checked.out == Path("key.pem").read_text()
+    assert "verify OK" in checked.err + checked.out  # OpenSSL 3.0 and 3.5 differ in which
+    assert checked.out.endswith(Path("key.pem").read_text())
 
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])

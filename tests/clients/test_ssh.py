@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,19 @@ def test_row_7_ssh_with_a_card_of_24_keys(insert, home, algorithm):
         Path("authorized").write_text(Path("own.pub").read_text())
         done = ssh("-v", "-I", MODULE, "-i", "own")
         assert done.out == "welcome\n" and done.err.count("Offering public key") == 4
+
+
+def test_an_ed25519_key_logs_in_or_is_passed_over(insert):
+    """OpenSSH takes Ed25519 keys from a module since 10.1. Before that they must do no harm."""
+    insert(cards.issue("yubikey", algorithm="Ed25519"))
+    version = tuple(map(int, re.search(r"OpenSSH_(\d+)\.(\d+)", run("ssh", "-V").err).groups()))
+    line = cli("export", "ssh", "9A").out
+    assert line.startswith("ssh-ed25519 ")
+    with sshd(line) as ssh:
+        if version >= (10, 1):
+            assert ssh("-I", MODULE).out == "welcome\n"
+        else:
+            assert "Permission denied" in ssh("-I", MODULE, code=255).err
 
 
 def test_row_7_keys_for_each_program(insert, configure):

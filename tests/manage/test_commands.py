@@ -63,7 +63,7 @@ def test_generate_request_import_delete(insert, profile, algorithm):
     asked = "--subject", "CN=Zoë,O=Agency", "--email", "z@pivp11.example"
     text = cli("cert", "request", "9C", *asked, env={"PIVP11_PIN": PIN}).stdout
     checked = openssl("req", "-verify", "-noout", "-text", stdin=text)
-    assert "verify OK" in checked.err and "z@pivp11.example" in checked.out
+    assert "verify OK" in checked.err + checked.out and "z@pivp11.example" in checked.out
     bare = cli("cert", "request", "9C", "--subject", "CN=Name, O=Agency", env={"PIVP11_PIN": PIN})
     assert x509.load_pem_x509_csr(bare.stdout).subject.rfc4514_string() == "CN=Name,O=Agency"
     der = certify(x509.load_pem_x509_csr(text).public_key())
