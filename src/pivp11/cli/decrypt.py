@@ -44,9 +44,13 @@ def _print_mail(data: bytes) -> None:
         say(line.expandtabs())
 
 
-def _escrow_key(path: Path, password_file: Path | None) -> MailKey:
-    key, certificate = secrets.read_key_file(path, password_file).with_certificate(path)
-    return EscrowKey(str(path), certificate, key)
+def _escrow_keys(paths: tuple[Path, ...], password_file: Path | None) -> list[MailKey]:
+    return [
+        EscrowKey(str(path), certificate, found.key)
+        for path in paths
+        for found in secrets.read_certified_keys(path, password_file)
+        for certificate in found.certificates
+    ]
 
 
 def _target(to: str, token: Token | None) -> Certificate:
@@ -156,7 +160,7 @@ def decrypt(
     """
     layout = _layout(inputs, output, dry_run)
     size = layout.check(force, resume)
-    escrow = [_escrow_key(path, password_file) for path in keys]
+    escrow = _escrow_keys(keys, password_file)
     prints_mail = not (dry_run or layout.output)
     bar = Bar(size, shown=sys.stderr.isatty() and not (prints_mail and sys.stdout.isatty()))
     with ExitStack() as stack:

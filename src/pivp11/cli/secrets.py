@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from pivp11 import environment, files, text
+from pivp11.cli.output import say
 from pivp11.errors import BadInput
 from pivp11.keys import formats
 from pivp11.keys.certificate import Certificate
@@ -57,8 +58,19 @@ def _password(path: Path, password_file: Path | None) -> Callable[[], bytes]:
     return lambda: ask(what, password_file, "--password-file")
 
 
-def read_key_file(path: Path, password_file: Path | None) -> formats.KeyFile:
-    return formats.read_key(path, _password(path, password_file))
+def read_key_file(path: Path, password_file: Path | None) -> formats.FileKey:
+    """For a command that takes one key."""
+    found = formats.read_keys(path, _password(path, password_file))
+    if len(found.keys) > 1 or found.passed_over:
+        say(f"{path} holds more than one key; the first usable one is taken.", err=True)
+    return found.keys[0]
+
+
+def read_certified_keys(path: Path, password_file: Path | None) -> tuple[formats.FileKey, ...]:
+    found = formats.read_keys(path, _password(path, password_file)).certified()
+    for note in found.passed_over:
+        say(f"Passed over in {path}: {note}", err=True)
+    return found.keys
 
 
 def read_any_certificates(path: Path, password_file: Path | None) -> list[Certificate]:

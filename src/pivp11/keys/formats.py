@@ -1,20 +1,19 @@
 """Certificates, CRLs and private keys in the forms that people are given them."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 
-from asn1crypto import cms
-from cryptography.exceptions import InternalError, UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
-from cryptography.hazmat.primitives.serialization import pkcs12
+from asn1crypto import cms, keys
+from Cryptodome.IO import PEM
 
-from pivp11 import files, text
-from pivp11.errors import BadInput, Malformed
-from pivp11.keys import certificate, pem
+from pivp11 import files
+from pivp11.errors import BadInput, Malformed, Unsupported
+from pivp11.keys import certificate, pbe, pem, pkcs12, private_der
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.der import reading
+from pivp11.keys.pkcs12 import Contents
 from pivp11.keys.software import SoftwareKey
 
 MAX_FILE = 1 << 22
@@ -48,8 +47,10 @@ def read_certificates(
     """With `ask_password`, PKCS#12 is read too."""
     data = files.read(path, MAX_FILE, pipes=True)
     try:
-        in_pkcs12 = ask_password and is_pkcs12(data) and _open(path, data, ask_password)[1]
-        found = in_pkcs12 or certificates_in(data)
+        if ask_password and any(pkcs12.is_pkcs12(der) for _, der in pem.blocks(data)):
+            found = list(map(certificate.parse, _open(path, data, ask_password).certificates))
+        else:
+            found = certificates_in(data)
     except Malformed as problem:
         raise BadInput(
             f"{path} holds no certificate ({problem}); give PEM, DER or PKCS#7."
@@ -60,9 +61,13 @@ def read_certificates(
 
 
 @dataclass(frozen=True, slots=True)
-class KeyFile:
+class FileKey:
     key: SoftwareKey
-    certificate: Certificate | None
+    certificates: tuple[Certificate, ...]  # a key that was certified again has several
+
+    @property
+    def certificate(self) -> Certificate | None:
+        return max(self.certificates, key=lambda each: each.not_after, default=None)
 
     def with_certificate(self, path: files.Location) -> tuple[SoftwareKey, Certificate]:
         if self.certificate is None:
@@ -70,46 +75,123 @@ class KeyFile:
         return self.key, self.certificate
 
 
-def is_pkcs12(data: bytes) -> bool:
-    return data[:1] == b"\x30" and b"\x02\x01\x03\x30" in data[2:10]
+@dataclass(frozen=True, slots=True)
+class KeyFile:
+    path: files.Location
+    keys: tuple[FileKey, ...]  # in the file's order, and never empty
+    passed_over: tuple[str, ...]  # a sentence for each thing that could not be used
+
+    def certified(self) -> "KeyFile":
+        """Only the keys that have a certificate, by which mail names them."""
+        kept = tuple(each for each in self.keys if each.certificates)
+        if not kept:
+            raise BadInput(
+                f"{self.path} lacks the key's certificate; export both into one .p12 file."
+            )
+        notes = ("A key lacks its certificate.",) * (len(self.keys) - len(kept))
+        return KeyFile(self.path, kept, self.passed_over + notes)
 
 
-def _load(data: bytes, password: bytes | None) -> tuple[PrivateKeyTypes | None, list[Certificate]]:
-    if is_pkcs12(data):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that the file is BER, as NSS and old Windows write it
-            key, first, others = pkcs12.load_key_and_certificates(data, password)
-        listed = (
-            each.public_bytes(serialization.Encoding.DER) for each in (first, *others) if each
-        )
-        return key, [certificate.parse(der) for der in listed]
-    if data[:1] == b"\x30":
-        return serialization.load_der_private_key(data, password), []
-    source = "\n".join(map(str.strip, text.decode(data).split("\n"))).encode()
-    key = serialization.load_pem_private_key(source, password)
-    return key, certificates_in(source) if b"BEGIN CERTIFICATE" in source else []
+def _pkcs8(der: bytes, password: pbe.Password) -> Contents | None:
+    with reading("the encrypted key"):
+        info = keys.EncryptedPrivateKeyInfo.load(der)
+        plain = pbe.decrypt(info["encryption_algorithm"], info["encrypted_data"].native, password)
+    return Contents([plain]) if plain else None
 
 
-def _open(
-    path: files.Location, data: bytes, ask_password: Callable[[], bytes]
-) -> tuple[PrivateKeyTypes | None, list[Certificate]]:
-    """The password is asked for only if the file needs one."""
+def _traditional(block: str, password: pbe.Password) -> Contents | None:
+    """OpenSSL's first form, whose cipher is named in a PEM header."""
+    pem.decode(block)
     try:
+        source = f"-----BEGIN KEY-----\n{block}\n-----END KEY-----"
+        return Contents([pbe.sequence(PEM.decode(source, password.raw)[0])])
+    except ValueError as problem:
+        if "PEM encryption" in str(problem):
+            raise Unsupported("its cipher is not supported") from None
+        return None
+
+
+def _parts(data: bytes) -> Iterator[Contents | Callable[[pbe.Password], Contents | None]]:
+    """What the file holds in the clear, and a way to open each part that may need a password."""
+    for label, block in [("", "")] if pem.is_binary(data) else pem.armoured(data):
+        if label.endswith("PRIVATE KEY") and "DEK-Info" in block:
+            yield partial(_traditional, block)
+            continue
         try:
-            return _load(data, None)
-        except (TypeError, ValueError) as problem:
-            if not (isinstance(problem, TypeError) or is_pkcs12(data)):
-                return None, []
-        return _load(data, ask_password())
-    except (TypeError, ValueError):
-        raise BadInput(f"The password of {path} is wrong, or the file is damaged.") from None
-    except (UnsupportedAlgorithm, InternalError, Malformed) as problem:
-        raise BadInput(f"{path} cannot be read ({problem}).") from None
+            der = pem.decode(block) if block or label else data
+        except Malformed:
+            if label:
+                raise Malformed(f"its {label} block is not base64") from None
+            return
+        if pkcs12.is_pkcs12(der):
+            yield partial(pkcs12.read, der)
+        elif private_der.is_encrypted(der):
+            yield partial(_pkcs8, der)
+        elif label.endswith("PRIVATE KEY") or (not label and private_der.is_plain(der)):
+            yield Contents([der])
+        elif label:
+            yield Contents([], members(pem.encode(label, der), "CERTIFICATE", "certificates"))
 
 
-def read_key(path: files.Location, ask_password: Callable[[], bytes]) -> KeyFile:
-    private, listed = _open(path, files.read(path, MAX_FILE, pipes=True), ask_password)
-    if private is None:
+def _unlock(
+    attempt: Callable[[pbe.Password], Contents | None], ask_password: Callable[[], bytes]
+) -> Contents | None:
+    """The password is asked for only if the part needs one."""
+    best, fault = None, None
+    for typed in (bytes, ask_password):
+        for password in pbe.spellings(typed()):
+            try:
+                best = (found := attempt(password)) or best
+            except Malformed as problem:  # another spelling may be the one that its MAC has
+                fault, found = problem, None
+            if found and not found.locked:
+                return found
+        if fault:
+            raise fault
+    return best
+
+
+def _open(path: files.Location, data: bytes, ask_password: Callable[[], bytes]) -> Contents:
+    whole, ask_once = Contents(), cache(ask_password)
+    try:
+        for part in _parts(data):
+            found = part if isinstance(part, Contents) else _unlock(part, ask_once)
+            whole.locked += found.locked if found else 1
+            if found:
+                whole.keys += found.keys
+                whole.certificates += found.certificates
+                whole.unlocked += bool(found.locked)
+    except Malformed as problem:
+        raise BadInput(f"{path} is damaged: {problem}; export it again.") from None
+    except Unsupported as problem:
+        raise BadInput(f"{path} cannot be read: {problem}; export it again.") from None
+    if whole.locked and not whole.keys:
+        if whole.unlocked:
+            raise BadInput(f"The password fits {path}, but its key has another or is damaged.")
+        raise BadInput(f"The password of {path} is wrong.")
+    return whole
+
+
+def read_keys(path: files.Location, ask_password: Callable[[], bytes]) -> KeyFile:
+    """Every key in a PKCS#12, PEM or DER file. One that cannot be used does not cost the rest."""
+    contents = _open(path, files.read(path, MAX_FILE, pipes=True), ask_password)
+    notes = ["A part has another password, or is damaged."] * contents.locked
+    listed, found = [], {}
+    for der in dict.fromkeys(contents.certificates):
+        with suppress(Malformed):  # if it was a key's own, that key is reported
+            listed.append(certificate.parse(der))
+    for der in contents.keys:
+        try:
+            key = private_der.parse(der)
+        except Malformed as problem:
+            notes.append(f"A key is damaged: {problem}.")
+        except Unsupported as problem:
+            notes.append(f"A key cannot be used. {problem}")
+        else:
+            own = tuple(each for each in listed if each.certifies(key.public_key))
+            found[key.public_key] = FileKey(key, own)
+    if not found and notes:
+        raise BadInput(f"{path} holds no usable private key. {notes[0]}")
+    if not found:
         raise BadInput(f"{path} holds no private key; give PKCS#12, PEM or DER.")
-    key = SoftwareKey(private)
-    return KeyFile(key, next((each for each in listed if each.certifies(key.public_key)), None))
+    return KeyFile(path, tuple(found.values()), tuple(notes))

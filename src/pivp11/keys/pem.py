@@ -6,7 +6,8 @@ import re
 from pivp11 import text
 from pivp11.errors import Malformed
 
-_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 #]{1,40})-----([^-]*)-----END ")
+_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 #]{1,40})-----((?:[^-]|-(?!-))*+)-----END ")
+_HEADER = re.compile(r"^[ \t]*[A-Za-z-]+:.*", re.M)  # RFC 1421
 
 
 def encode(label: str, der: bytes) -> bytes:
@@ -15,16 +16,28 @@ def encode(label: str, der: bytes) -> bytes:
     return "\n".join([f"-----BEGIN {label}-----", *lines, f"-----END {label}-----", ""]).encode()
 
 
-def blocks(data: bytes) -> list[tuple[str, bytes]]:
-    """The labels and DER in a file, be it PEM, bare base64 or DER. Only PEM has labels."""
-    if (data[:1] == b"\x30" and not data[:16].isascii()) or b"\x06" in data[:8]:
-        return [("", data)]
+def is_binary(data: bytes) -> bool:
+    return (data[:1] == b"\x30" and not data[:16].isascii()) or b"\x06" in data[:8]
+
+
+def armoured(data: bytes) -> list[tuple[str, str]]:
+    """The label and the text of each block. A file without any is one block with no label."""
     try:
         source = text.decode(data)
     except UnicodeDecodeError:
         source = data.decode("latin-1")  # only the text around the blocks can be in a code page
-    found = _BLOCK.findall(source) or [("", source)]
+    return _BLOCK.findall(source) or [("", source)]
+
+
+def decode(block: str) -> bytes:
     try:
-        return [(label, base64.b64decode("".join(b.split()), validate=True)) for label, b in found]
+        return base64.b64decode("".join(_HEADER.sub("", block).split()), validate=True)
     except ValueError:
         raise Malformed("it is not PEM, base64 or DER") from None
+
+
+def blocks(data: bytes) -> list[tuple[str, bytes]]:
+    """The labels and DER in a file, be it PEM, bare base64 or DER. Only PEM has labels."""
+    if is_binary(data):
+        return [("", data)]
+    return [(label, decode(block)) for label, block in armoured(data)]
