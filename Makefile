@@ -10,7 +10,8 @@ DEB_PACKAGES = build-essential debhelper python3-dev python3-pip
 TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git strace \
 	vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
-	openssh-client openssh-server default-jdk-headless firefox-esr libcacard0 yubico-piv-tool
+	openssh-client openssh-server default-jdk-headless firefox-esr thunderbird osslsigncode \
+	libcacard0 yubico-piv-tool
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 
 .PHONY: demo test bench fuzz soak lint deb install test-deb test-debian13 clean
@@ -25,6 +26,7 @@ test: .venv/installed-dev | test-packages
 bench: .venv/installed-dev | test-packages
 	$(BIN)/python benchmarks/module.py
 	$(BIN)/python benchmarks/mail.py
+	$(BIN)/python benchmarks/timing.py
 
 fuzz: .venv/installed-dev
 	$(BIN)/pip install --quiet --disable-pip-version-check atheris

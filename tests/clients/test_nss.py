@@ -1,5 +1,7 @@
 """NSS by its tools, as Thunderbird and Chromium use it, and Firefox itself."""
 
+import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,23 +13,15 @@ from pivp11.keys import pem
 from pivp11.virtual import authority
 from support import cards, tls
 from support.cards import SELECT_OTHER
+from support.mozilla import ANSWER_PROMPTS, new_profile
 from support.pcscd import OtherProgram
 from support.ssh import running
-from support.tools import PIN, cli, free_port, openssl, run, wait_for_port, wait_until
-
-# Answers each PIN dialog, and counts them.
-ANSWER_PROMPTS = """
-const pin = arguments[0];
-Services.obs.addObserver(window => {
-    Services.prefs.setIntPref("test.prompts", Services.prefs.getIntPref("test.prompts", 0) + 1);
-    window.document.getElementById("password1Textbox").value = pin;
-    window.setTimeout(() => window.document.querySelector("dialog").acceptDialog());
-}, "common-dialog-loaded");
-"""
+from support.tools import PIN, cli, openssl, run, wait_for_port, wait_until
+from support.twins import with_twin
 
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
-def test_row_17_certutil_and_cmsutil(insert, home, algorithm):
+def test_certutil_and_cmsutil(insert, home, algorithm):
     issuer = cards.new_issuer(retired=3, algorithm=algorithm)
     card = insert(issuer.issue())
     cli("setup", "chromium")
@@ -60,21 +54,14 @@ def shows_welcome(browser):
 
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
-def test_rows_12_and_17_firefox_asks_once(insert, home, configure, algorithm):
+def test_firefox_asks_once_and_sends_only_signatures(insert, home, configure, algorithm):
     issuer = cards.new_issuer(retired=2, algorithm=algorithm)
     card = insert(issuer.issue())
     configure('[program.firefox-esr]\nkeys = ["9A"]')  # Firefox would otherwise pick for itself
-    profile, port = home / ".mozilla/firefox/test", free_port()
-    profile.mkdir(parents=True)
-    (profile.parent / "profiles.ini").write_text("[Profile0]\nIsRelative=1\nPath=test\n")
-    (profile / "user.js").write_text(
-        f'user_pref("marionette.port", {port});\n'
-        'user_pref("security.default_personal_cert", "Select Automatically");\n'
-        'user_pref("network.manage-offline-status", false);\n'
-    )
+    profile, port = new_profile(home / ".mozilla/firefox")
     cli("setup", "firefox")
     options = "--headless", "--marionette", "--remote-allow-system-access", "--profile", profile
-    with running("firefox-esr", *options):
+    with running("firefox-esr", *options, env={**os.environ, "PIVP11_LOG": str(home / "trace")}):
         wait_for_port(port)
         browser = Marionette("127.0.0.1", port=port)
         browser.start_session({"acceptInsecureCerts": True, "unhandledPromptBehavior": "ignore"})
@@ -89,3 +76,24 @@ def test_rows_12_and_17_firefox_asks_once(insert, home, configure, algorithm):
                 other.send(SELECT_OTHER)
         assert browser.get_pref("test.prompts") == 1
         browser.delete_session()
+    calls = set(re.findall(r"C_(\w+):", (home / "trace").read_text()))
+    symmetric = {"EncryptInit", "DecryptInit", "GenerateKey", "WrapKey", "UnwrapKey", "DeriveKey"}
+    assert "Sign" in calls and not calls & symmetric
+
+
+@pytest.mark.parametrize("profile", ["yubikey", "piv"])
+def test_a_key_in_both_9c_and_9d_opens_many_messages_after_one_login(insert, home, profile):
+    card = insert(with_twin(cards.issue(profile), "9D", "9C"))
+    cli("setup", "chromium")
+    database = "-d", f"sql:{home}/.pki/nssdb"
+    run("certutil", "-N", "--empty-password", *database)
+    cli("export", "certificate", "9D", "-o", "both.pem")
+    ciphers = "aes256", "des3", "aes128"
+    for name in ciphers:
+        sealing = "cms", "-encrypt", f"-{name}", "-outform", "DER", "-out", name, "both.pem"
+        openssl(*sealing, stdin=f"was in {name}.".encode())
+    Path("batch").write_text("\n".join(ciphers) + "\n")
+    done = run("cmsutil", "-D", "-b", "-i", "batch", "-p", PIN, *database)
+    assert all(f"was in {name}." in done.out for name in ciphers)
+    assert card.pins == [PIN]
+    assert [each.p2 for each in card.sent(cards.AUTHENTICATE)] == [0x9D] * 3

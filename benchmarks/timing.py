@@ -1,0 +1,188 @@
+"""Does the time of an RSA decryption tell anything about the plaintext? Prints Markdown.
+
+    python benchmarks/timing.py [PAIRS [BITS]]
+
+It measures whichever pivp11 that Python has installed, through the library, from the virtual
+card's answer to the return of the call. All that comes before depends on the ciphertext alone,
+and would only add noise. Each round tries every kind of plaintext once, in a new order. A sign
+test on the paired differences gives z, and the exit status is 1 if one reaches 4.5.
+The smallest key is the default: its arithmetic is quickest, and hides the least.
+"""
+
+import ctypes as c
+import ctypes.util
+import gc
+import hashlib
+import os
+import random
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pivp11
+from pivp11.keys.software import SoftwareKey
+
+PAIRS = int(sys.argv[1]) if sys.argv[1:] else 101_000
+BITS = int(sys.argv[2]) if sys.argv[2:] else 1024
+SIZE, POOL, LIMIT = BITS // 8, 2048, 4.5
+CKR_OK, CKR_ENCRYPTED_DATA_INVALID, CKR_WRAPPED_KEY_INVALID = 0, 0x40, 0x110
+
+
+def filler(size):
+    return bytes(random.choices(range(1, 256), k=size))
+
+
+def masked(data, seed):
+    mask = b"".join(hashlib.sha256(seed + n.to_bytes(4)).digest() for n in range(16))
+    return bytes(a ^ b for a, b in zip(data, mask, strict=False))
+
+
+def oaep(first=b"\0", label=b""):
+    seed = os.urandom(32)
+    body = masked(hashlib.sha256(label).digest() + bytes(SIZE - 98) + b"\1" + os.urandom(32), seed)
+    return first + masked(seed, body) + body
+
+
+def pkcs1(start=b"\0\2"):
+    return start + filler(SIZE - 33 - len(start)) + b"\0" + os.urandom(32)
+
+
+def low_byte():
+    return bytes([random.randrange(1, 128)])
+
+
+# The call, the kind of plaintext, how one is made, and the answer.
+KINDS = [
+    ("v1.5", "good", pkcs1, CKR_OK),
+    ("v1.5", "random", lambda: low_byte() + filler(SIZE - 1), CKR_ENCRYPTED_DATA_INVALID),
+    ("v1.5", "40 leading zeros", lambda: pkcs1(bytes(40)), CKR_ENCRYPTED_DATA_INVALID),
+    ("OAEP", "good", oaep, CKR_OK),
+    ("OAEP", "first byte not 0", lambda: oaep(low_byte()), CKR_ENCRYPTED_DATA_INVALID),
+    ("OAEP", "wrong label", lambda: oaep(label=b"other"), CKR_ENCRYPTED_DATA_INVALID),
+    ("unwrap", "good", pkcs1, CKR_OK),
+    ("unwrap", "wrong block type", lambda: pkcs1(b"\0\1"), CKR_WRAPPED_KEY_INVALID),
+]
+COMPARED = [(0, 1), (0, 2), (1, 2), (3, 4), (5, 4), (6, 7)]
+
+
+class FastKey:
+    """Raw RSA by the system's OpenSSL, in place of the virtual card's slow integers."""
+
+    def __init__(self, pkcs8):
+        self.openssl = openssl = c.CDLL(ctypes.util.find_library("crypto"))
+        openssl.d2i_AutoPrivateKey.restype = openssl.EVP_PKEY_get1_RSA.restype = c.c_void_p
+        key = openssl.d2i_AutoPrivateKey(None, c.byref(c.c_char_p(pkcs8)), c.c_long(len(pkcs8)))
+        self.rsa = c.c_void_p(openssl.EVP_PKEY_get1_RSA(c.c_void_p(key)))
+        self.answered = 0
+
+    def _raw(self, function, block):
+        out, no_padding = c.create_string_buffer(SIZE), 3
+        assert function(SIZE, block, out, self.rsa, no_padding) == SIZE
+        return out.raw
+
+    def encrypt(self, block):
+        return self._raw(self.openssl.RSA_public_encrypt, block)
+
+    def answer(self, block):
+        result = self._raw(self.openssl.RSA_private_decrypt, block)
+        self.answered = time.perf_counter_ns()
+        return result
+
+
+def words(*values):
+    return (c.c_ulong * len(values))(*values)
+
+
+class Host:
+    """Calls the library with nothing between its return and the clock."""
+
+    def __init__(self):
+        self.library = library = c.CDLL(pivp11.module_path())
+        self.session, self.key, self.made = c.c_ulong(), c.c_ulong(), c.c_ulong()
+        self.kept = words(3), c.c_byte(3), words(0x1F), words(0x250, 2, 1, 0, 0)
+        private, key_id, aes, parameters = map(c.addressof, self.kept)
+        self.mechanisms = {"v1.5": words(1, 0, 0), "OAEP": words(9, parameters, 40)}
+        self.template, self.out = words(0x100, aes, 8), c.create_string_buffer(SIZE)
+        one, search = c.c_ulong(1), words(0, private, 8, 0x102, key_id, 1)
+        assert not library.C_Initialize(None)
+        assert not library.C_OpenSession(
+            c.c_ulong(), c.c_ulong(4), None, None, c.byref(self.session)
+        )
+        assert not library.C_Login(self.session, one, b"123456", c.c_ulong(6))
+        assert not library.C_FindObjectsInit(self.session, search, c.c_ulong(2))
+        assert not library.C_FindObjects(self.session, c.byref(self.key), one, words(0))
+
+    def open(self, call, block):
+        """The return code, and when it came."""
+        library, session, data = self.library, self.session, (block, c.c_ulong(SIZE))
+        if call == "unwrap":
+            function, made = library.C_UnwrapKey, c.byref(self.made)
+            arguments = self.mechanisms["v1.5"], self.key, *data, self.template, c.c_ulong(1), made
+        else:
+            assert not library.C_DecryptInit(session, self.mechanisms[call], self.key)
+            function, arguments = library.C_Decrypt, (*data, self.out, words(SIZE))
+        code, now = function(session, *arguments), time.perf_counter_ns()
+        if call == "unwrap" and code == CKR_OK:
+            library.C_DestroyObject(session, self.made)
+        return code, now
+
+
+def fast_key_of(host):
+    """Decrypts once, to learn which key the card uses, and takes that key's place."""
+    slow, used = SoftwareKey.compute, []
+    SoftwareKey.compute = lambda key, *asked: used.append(key) or slow(key, *asked)
+    host.open("v1.5", b"\1" * SIZE)
+    fast = FastKey(used[0].pkcs8)
+    SoftwareKey.compute = lambda key, usage, data: fast.answer(data)
+    return fast
+
+
+def sample(host, key):
+    pools = [[key.encrypt(make()) for _ in range(POOL)] for _, _, make, _ in KINDS]
+    times, order = [[] for _ in KINDS], list(range(len(KINDS)))
+    gc.disable()
+    for _ in range(PAIRS):
+        random.shuffle(order)
+        for index in order:
+            code, now = host.open(KINDS[index][0], random.choice(pools[index]))
+            assert code == KINDS[index][3]
+            times[index].append(now - key.answered)
+    return times
+
+
+def sign_test(differences):
+    signs = [1 if each > 0 else -1 for each in differences if each]
+    return sum(signs) / len(signs) ** 0.5
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        for name in list(os.environ):
+            if name.startswith(("PIVP11_", "XDG_")):
+                del os.environ[name]
+        card = f"{folder}/card.json"
+        os.environ.update(HOME=folder, PIVP11_VIRTUAL_CARD=card)
+        command = Path(sys.executable).with_name("pivp11"), "virtual", "create", card
+        subprocess.run([*command, f"--algorithm=RSA-{BITS}"], check=True, capture_output=True)
+        host = Host()
+        times = sample(host, fast_key_of(host))
+    print(f"\n### Timing of RSA-{BITS} decryption, {PAIRS:,} pairs\n")
+    print("| Call | Plaintexts | Median time | Median difference | z |")
+    print("| --- | --- | --- | --- | --- |")
+    worst = 0
+    for first, second in COMPARED:
+        differences = [b - a for a, b in zip(times[first], times[second], strict=True)]
+        z, usual = sign_test(differences), statistics.median(times[first]) / 1000
+        worst = max(worst, abs(z))
+        print(
+            f"| {KINDS[first][0]} | {KINDS[first][1]}; {KINDS[second][1]} | {usual:.0f} µs "
+            f"| {statistics.median(differences):.0f} ns | {z:.1f} |"
+        )
+    return int(worst >= LIMIT)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
