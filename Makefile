@@ -10,7 +10,7 @@ DEB_PACKAGES = build-essential debhelper python3-dev python3-pip
 TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git strace \
 	vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
-	openssh-client openssh-server default-jdk-headless firefox-esr thunderbird osslsigncode \
+	bubblewrap systemd openssh-client openssh-server default-jdk-headless firefox-esr thunderbird osslsigncode \
 	libcacard0 yubico-piv-tool
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,54 @@ def engine(home):
     return lambda command, *arguments, **options: openssl(
         command, *ENGINE, *arguments, env=env, **options
     )
+
+
+@pytest.fixture
+def provider(home):
+    """The same with pkcs11-provider, which Debian has from 13 on."""
+    folder = os.environ.get("OPENSSL_MODULES") or openssl("version", "-m").out.split('"')[1]
+    if not Path(folder, "pkcs11.so").exists():
+        pytest.skip("pkcs11-provider is not installed")
+    assert "pkcs11: URI" in cli("setup", "openssl").out
+    env = {"OPENSSL_CONF": home / ".config/pivp11/openssl-provider.cnf"}
+    return lambda *arguments, **options: openssl(*arguments, env=env, **options)
+
+
+@pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
+def test_the_provider_uses_the_card_and_leaves_files_alone(insert, provider, algorithm):
+    insert(cards.issue(algorithm=algorithm, retired=1))
+    cli("export", "public-key", "9A", "-o", "key.pem")
+    provider("dgst", "-sha256", "-sign", key_uri("01"), "-out", "sig", stdin=b"data")
+    checking = "dgst", "-sha256", "-verify", "key.pem", "-signature", "sig"
+    assert "Verified OK" in provider(*checking, stdin=b"data").out
+    cli("export", "certificate", "82", "-o", "old.pem")
+    mail = provider("cms", "-encrypt", "-aes256", "old.pem", stdin=b"old news").stdout
+    opened = provider("cms", "-decrypt", "-recip", "old.pem", "-inkey", key_uri("05"), stdin=mail)
+    assert opened.out.strip() == "old news"
+    provider("req", "-new", "-newkey", "rsa:2048", "-nodes", "-keyout", "new", "-subj", "/CN=me")
+    assert "BEGIN PRIVATE KEY" in Path("new").read_text()
+
+
+def test_setup_follows_what_is_installed(home):
+    for name in ("with", "without"):
+        Path(name).mkdir()
+    Path("with/pkcs11.so").touch()
+
+    def written(provider, engine, *options):
+        cli(
+            "setup",
+            "openssl",
+            *options,
+            env={"OPENSSL_MODULES": provider, "OPENSSL_ENGINES": engine},
+        )
+        texts = {path.stem: path.read_text() for path in home.glob(".config/pivp11/*.cnf")}
+        marks = {"provider": "default = default_sect\npkcs11 = ", "engine": "engines = "}
+        return {name: [k for k in marks if marks[k] in text] for name, text in texts.items()}
+
+    assert written("with", "without") == {"openssl": ["provider"], "openssl-provider": ["provider"]}
+    assert written("without", "with") == {"openssl": ["engine"]}
+    assert written("with", "with") == {"openssl": ["engine"], "openssl-provider": ["provider"]}
+    assert not written("with", "with", "--undo")
 
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-384"])

@@ -98,9 +98,8 @@ def test_doctor_on_a_card(insert):
     card.state.objects[cards.tag_of("9C")] = b"\x53\x03\x70\x01\x30"
     card.state.secrets[0x80].tries = 1
     found = troubles(0)
-    assert (
-        list(found) == ["PIN", "Key History", "chain", "contents"] and "Key 9C" in found["contents"]
-    )
+    assert list(found) == ["PIN", "Key History", "chain", "contents"]
+    assert "Key 9C" in found["contents"]
     assert not card.pins
 
 

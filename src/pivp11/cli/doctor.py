@@ -8,7 +8,7 @@ import click
 from pivp11 import settings
 from pivp11.cli.card import reader_option
 from pivp11.cli.output import json_option, say_json, table
-from pivp11.integrate import check_cards, check_system
+from pivp11.integrate import check_cards, check_library, check_system
 from pivp11.integrate.finding import Level, anonymous
 
 
@@ -22,7 +22,7 @@ def doctor(reader: str | None, as_json: bool) -> None:
     """
     chosen = settings.load("pivp11")
     findings = chain(
-        check_system.library(),
+        check_library.library(),
         check_system.configuration(chosen),
         check_cards.cards(chosen, reader),
         check_system.sandboxes(),

@@ -20,8 +20,12 @@ class Edit:
     path: Path
     before: bytes
     after: bytes
+    public: bool = False  # other users must reach it
+    summary: str = ""  # shown for a file that is not text
 
     def diff(self) -> list[str]:
+        if self.summary:
+            return [("+" if self.after else "-") + self.summary]
         old, new = (
             text.decode(errors="replace").splitlines() for text in (self.before, self.after)
         )
@@ -32,6 +36,10 @@ class Edit:
         if not self.after and not self.path.is_symlink():
             self.path.unlink()
         elif not self.path.exists():
+            for folder in reversed(self.path.parents) if self.public else ():
+                if not folder.exists():
+                    folder.mkdir()
+                    folder.chmod(0o755)
             files.write(self.path, self.after, mode=0o644)
         else:
             status = self.path.stat()
@@ -79,10 +87,10 @@ def nss_edit(path: Path, library: str | None) -> Edit:
     before = read(path)
 
     def other(entry: re.Match[bytes]) -> bytes:
-        ours = any(each.endswith("/libpivp11.so") for each in nss_libraries(entry[0]))
+        ours = any(each.endswith("libpivp11.so") for each in nss_libraries(entry[0]))
         return b"" if ours else entry[0]
 
-    if library in nss_libraries(before):
+    if [each for each in nss_libraries(before) if each.endswith("libpivp11.so")] == [library]:
         return Edit(path, before, before)
     rest = _NSS_ENTRY.sub(other, before)
     if library is None:

@@ -1,128 +1,125 @@
 """Where each program keeps its list of PKCS#11 modules, and what to write there."""
 
-import configparser
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from pivp11 import files, module_path, text
 from pivp11.errors import BadInput
-from pivp11.integrate import edits
+from pivp11.integrate import edits, locations, openssl, profiles
 from pivp11.integrate.edits import Edit
+from pivp11.integrate.profiles import Profile, Sandbox, config_home
+from pivp11.integrate.service import Service
 
-PROGRAMS = ("firefox", "thunderbird", "chromium", "ssh", "openssl", "p11-kit")
-NSS_PROGRAMS = PROGRAMS[:3]
+PROGRAMS = (*profiles.PROGRAMS, "ssh", "openssl", "p11-kit")
 SYSTEM_P11_KIT = (Path("/etc/pkcs11/modules"), Path("/usr/share/p11-kit/modules"))
-_SANDBOXES = {
-    "firefox": ("snap/firefox", ".var/app/org.mozilla.firefox"),
-    "thunderbird": ("snap/thunderbird", ".var/app/org.mozilla.Thunderbird"),
-    "chromium": ("snap/chromium", ".var/app/org.chromium.Chromium", ".var/app/com.google.Chrome"),
-}
-_MAX_INI = 1 << 20
+_SSH_PROVIDER = re.compile(rb'^([ \t]*PKCS11Provider[ \t=]+)("[^"\n]*"|[^"\s]+)', re.M | re.I)
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
     edits: list[Edit]
     advice: list[str] = field(default_factory=list)
+    service: Service | None = None
 
 
-def _config_home() -> Path:
-    return Path(files.config_home() or Path.home() / ".config")
-
-
-def sandboxes(program: str) -> list[str]:
-    folders = [name for name in _SANDBOXES[program] if (Path.home() / name).is_dir()]
-    return sorted({"snap" if name.startswith("snap") else "flatpak" for name in folders})
-
-
-def _profiles_in(root: Path) -> list[Path]:
-    index = root / "profiles.ini"
-    if not index.exists():
-        return []
-    parser = configparser.RawConfigParser(strict=False)
-    try:
-        parser.read_string(text.decode(files.read(index, _MAX_INI)))
-    except (configparser.Error, UnicodeDecodeError):
-        raise BadInput(f"{index} cannot be read; name the profile with --profile.") from None
-    listed = (root / section["Path"] for section in parser.values() if "Path" in section)
-    return [folder for folder in listed if folder.is_dir()]
-
-
-def nss_folders(program: str) -> list[Path]:
-    home = Path.home()
-    if program == "chromium":
-        places = [home / ".pki/nssdb", home / ".local/share/pki/nssdb"]
-        return [place for place in places if place.is_dir()] or places[:1]
-    roots = {
-        "firefox": (home / ".mozilla/firefox", _config_home() / "mozilla/firefox"),
-        "thunderbird": (home / ".thunderbird", _config_home() / "thunderbird"),
-    }[program]
-    return list(dict.fromkeys(folder for root in roots for folder in _profiles_in(root)))
+def ssh_file() -> Path:
+    return Path.home() / ".ssh/config"
 
 
 def p11_kit_file() -> Path:
     # p11-kit reads no user configuration for root.
-    folder = SYSTEM_P11_KIT[0] if os.geteuid() == 0 else _config_home() / "pkcs11/modules"
+    folder = SYSTEM_P11_KIT[0] if os.geteuid() == 0 else config_home() / "pkcs11/modules"
     return folder / "pivp11.module"
 
 
-def _nss(program: str, library: str | None, profiles: list[Path]) -> Plan:
-    confined = [
-        f"The {kind} of {program} cannot load this library; see Sandboxes in docs/clients.md."
-        for kind in sandboxes(program)
+def ssh_libraries(text: bytes) -> list[str]:
+    return [_ssh_path(found) for found in _SSH_PROVIDER.finditer(text)]
+
+
+def _ssh_path(line: re.Match[bytes]) -> str:
+    return os.path.expanduser(os.fsdecode(line[2].strip(b'"')))
+
+
+def nss_profiles(program: str, folders: list[Path]) -> list[Profile]:
+    found = list(map(profiles.named, folders)) or profiles.find(program)
+    if not found:
+        kind = "".join(f" (its {each.kind} has none)" for each in profiles.sandboxes(program)[:1])
+        raise BadInput(
+            f"No {program} profile was found{kind}; start {program} once, or give --profile."
+        )
+    return found
+
+
+def _still_used(sandbox: Sandbox, undone: list[Profile]) -> bool:
+    gone = {each.folder.resolve() for each in undone}
+    return any(
+        str(sandbox.library) in edits.nss_libraries(edits.read(each.modules))
+        for each in profiles.find(sandbox.program)
+        if each.folder.resolve() not in gone
+    )
+
+
+def _nss(program: str, undo: bool, folders: list[Path]) -> Plan:
+    chosen = nss_profiles(program, folders)
+    changes = []
+    for profile in chosen:
+        if undo:
+            changes.append(edits.nss_edit(profile.modules, None))
+        else:
+            place = locations.in_sandbox(profile.sandbox) if profile.sandbox else locations.stable()
+            changes += [*place.edits, edits.nss_edit(profile.modules, place.path)]
+    touched = list(dict.fromkeys(each.sandbox for each in chosen if each.sandbox))
+    advice = [
+        f"The {each.kind} of {program} has no profile yet; start it once, and run this again."
+        for each in profiles.sandboxes(program)
+        if not folders and each not in touched
     ]
-    folders = profiles or nss_folders(program)
-    if not folders:
-        advice = f"No {program} profile was found; start {program} once, or give --profile."
-        raise BadInput(confined[0] if confined else advice)
-    changes = [edits.nss_edit(folder / "pkcs11.txt", library) for folder in folders]
-    return Plan(changes, [f"Restart {program}.", *confined])
+    advice.append(f"Restart {program}.")
+    if not touched:
+        return Plan(list(dict.fromkeys(changes)), advice)
+    dropped = [each for each in touched if undo and not _still_used(each, chosen)]
+    changes += [edit for each in dropped for edit in locations.in_sandbox(each, False).edits]
+    served = [
+        each.socket
+        for each in profiles.sandboxes()
+        if each not in dropped and (each in touched or each.library.exists())
+    ]
+    service = Service(served)
+    return Plan([*dict.fromkeys(changes), *service.edits], advice, service)
 
 
 def _ssh(library: str | None) -> Plan:
     lines = ["Host *", f'    PKCS11Provider "{library}"'] if library else None
-    edit = edits.block_edit(Path.home() / ".ssh/config", lines)
-    earlier = re.search(rb"^\s*PKCS11Provider\b", edits.without_block(edit.before), re.M | re.I)
+    edit = edits.block_edit(ssh_file(), lines)
+
+    def mended(line: re.Match[bytes]) -> bytes:
+        path = _ssh_path(line)
+        gone = os.path.isabs(path) and not os.path.exists(path)
+        old = library and locations.is_ours(path) and (gone or locations.names_a_python(path))
+        return line[1] + os.fsencode(f'"{library}"') if old else line[0]
+
+    edit = replace(edit, after=_SSH_PROVIDER.sub(mended, edit.after))
     advice = ["`pivp11 export ssh 9A` gives the line for a server's authorized_keys."]
-    if earlier:
+    if set(ssh_libraries(edit.after)) - {library}:
         advice.append("An earlier PKCS11Provider line wins where it applies; remove it to switch.")
     return Plan([edit], advice)
-
-
-def _openssl(library: str | None) -> Plan:
-    path = _config_home() / "pivp11/openssl.cnf"
-    system = Path("/etc/ssl/openssl.cnf")
-    lines = [
-        *([f".include {system}"] if system.exists() else []),
-        "[default]",
-        "openssl_conf = openssl_init",
-        "[openssl_init]",
-        "engines = pivp11_engines",
-        "[pivp11_engines]",
-        "pkcs11 = pivp11_engine",
-        "[pivp11_engine]",
-        f'MODULE_PATH = "{library}"',
-        "init = 0",
-    ]
-    advice = f"Set OPENSSL_CONF={path}, and give openssl `-engine pkcs11 -keyform engine`."
-    return Plan([edits.block_edit(path, lines if library else None)], [advice])
 
 
 def _p11_kit(library: str | None, remote: bool) -> Plan:
     line = f'remote: |p11-kit remote "{library}"' if remote else f"module: {library}"
     edit = edits.block_edit(p11_kit_file(), [line] if library else None)
+    edit = replace(edit, public=os.geteuid() == 0)
     return Plan([edit], ["`p11-kit list-modules` now shows the card."])
 
 
-def plan(program: str, undo: bool, profiles: list[Path], remote: bool) -> Plan:
-    library = None if undo else module_path()
-    # Each of these means something in one of the files, and they share no way to quote it.
-    if library and (not library.isprintable() or set(library) & set('"\\$%')):
-        raise BadInput(f"{library} cannot be written into a configuration; install it elsewhere.")
-    if program in NSS_PROGRAMS:
-        return _nss(program, library, profiles)
+def plan(program: str, undo: bool, folders: list[Path], remote: bool) -> Plan:
+    if program in profiles.PROGRAMS:
+        return _nss(program, undo, folders)
+    place = None if undo else locations.stable(program == "p11-kit" and os.geteuid() == 0)
+    library = place.path if place else None
     if program == "p11-kit":
-        return _p11_kit(library, remote)
-    return _ssh(library) if program == "ssh" else _openssl(library)
+        made = _p11_kit(library, remote)
+    else:
+        made = _ssh(library) if program == "ssh" else Plan(*openssl.plan(library))
+    return Plan([*(place.edits if place else ()), *made.edits], made.advice)

@@ -1,0 +1,93 @@
+"""An installation below a Python's own folder, as pip makes it: upgrading it, and breaking it."""
+
+import json
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from support import firefox
+from support.tools import MODULE, pkcs11_tool, run
+
+NOW = f"python3.{sys.version_info.minor}"
+EARLIER = f"python3.{sys.version_info.minor - 1}"
+
+
+class Installation:
+    def __init__(self, prefix):
+        self.prefix = prefix
+        run(sys.executable, "-m", "venv", "--without-pip", prefix)
+        self.packages = prefix / "lib" / NOW / "site-packages"
+        shutil.copytree(Path(MODULE).parent, self.packages / "pivp11")
+        (self.packages / "others.pth").write_text(sysconfig.get_path("platlib"))
+
+    @property
+    def library(self):
+        return self.packages / "pivp11/libpivp11.so"
+
+    def move_to(self, python):
+        self.packages.parent.rename(self.prefix / "lib" / python)
+        self.packages = self.prefix / "lib" / python / "site-packages"
+
+    def cli(self, *arguments, **options):
+        main = "from pivp11.cli.main import main; main()"
+        env = {"PYTHONPATH": self.packages}
+        return run(sys.executable, "-c", main, *arguments, env=env, **options)
+
+    def troubles(self, code):
+        checks = json.loads(self.cli("doctor", "--json", code=code).out)["checks"]
+        found = (each for each in checks if each["result"] != "ok" and each["check"] != "chain")
+        return [(each["check"], each["detail"]) for each in found]
+
+
+@pytest.fixture
+def installed(tmp_path, embed):
+    embed()
+    return Installation(tmp_path / "env [1]")
+
+
+def test_the_registered_path_outlasts_an_upgrade_of_python(installed, home):
+    profile = firefox.new_profile(home / ".mozilla/firefox")
+    run("certutil", "-N", "--empty-password", "-d", f"sql:{profile}")
+    installed.move_to(EARLIER)
+    installed.cli("setup", "firefox")
+    installed.move_to(NOW)
+    traced = {"LD_DEBUG": "files"}  # to see that it is this installation that gets loaded
+    listing = run("certutil", "-L", "-h", "Test Cardholder", "-d", f"sql:{profile}", env=traced)
+    assert listing.out.count("u,u,u") == 4 and str(installed.library) in listing.err
+    assert "Changed" not in installed.cli("setup", "firefox").out
+
+    shutil.copytree(installed.packages, installed.prefix / "lib" / EARLIER / "site-packages")
+    stable = home / ".local/share/pivp11/libpivp11.so"
+    listing = pkcs11_tool("-L", module=stable, env=traced)
+    assert "Test Cardholder" in listing.out and str(installed.library) in listing.err
+
+
+def test_entries_with_an_old_path_are_found_and_mended(installed, home):
+    stable, old = home / ".local/share/pivp11/libpivp11.so", installed.library
+    modules = firefox.new_profile(home / ".mozilla/firefox") / "pkcs11.txt"
+    modules.write_text(f'library="{old}"\nname="By hand"\n\nlibrary={old}\nname=pivp11\n\n')
+    (home / ".ssh").mkdir()
+    (home / ".ssh/config").write_text("Host a\n  pkcs11provider=/gone/libpivp11.so\n  Port 2\n")
+    assert installed.troubles(1) == [
+        ("modules", "firefox names a pivp11 library that an upgrade of Python will take away"),
+        ("modules", "ssh names a pivp11 library that is gone"),
+    ]
+    for program in ("firefox", "ssh"):
+        installed.cli("setup", program)
+    assert modules.read_text() == f"library={stable}\nname=pivp11\n\n"
+    settings = run("ssh", "-G", "-F", home / ".ssh/config", "a").out
+    assert f"pkcs11provider {stable}\n" in settings and "port 2\n" in settings
+    assert not installed.troubles(0)
+    stable.write_text("damaged")
+    assert ["does not load" in detail for _, detail in installed.troubles(1)] == [True, True]
+
+
+@pytest.mark.parametrize("part", ["libpivp11.so", "libpivp11-engine.so", "../others.pth"])
+def test_doctor_fails_where_python_works_and_a_c_host_would_not(installed, part):
+    (installed.packages / "pivp11" / part).write_text("")
+    assert pkcs11_tool("-O", module=installed.library, code=None).returncode
+    failing = [check for check, _ in installed.troubles(1)]
+    assert failing == ["library", "embedded route", "separate route"]
