@@ -33,11 +33,13 @@ def provider(home):
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
 def test_the_provider_uses_the_card_and_leaves_files_alone(insert, provider, algorithm):
-    insert(cards.issue(algorithm=algorithm, retired=1))
-    cli("export", "public-key", "9A", "-o", "key.pem")
-    provider("dgst", "-sha256", "-sign", key_uri("01"), "-out", "sig", stdin=b"data")
-    checking = "dgst", "-sha256", "-verify", "key.pem", "-signature", "sig"
-    assert "Verified OK" in provider(*checking, stdin=b"data").out
+    issuer = cards.new_issuer(algorithm=algorithm, retired=1)
+    state = insert(issuer.issue()).state
+    cli("export", "certificate", "9A", "-o", "me.pem")
+    with tls.server(issuer.ca, "1.3") as (port, clients):
+        options = "-quiet", "-cert", "me.pem", "-key", key_uri("01")
+        provider("s_client", "-connect", f"127.0.0.1:{port}", *options, stdin=b"GET /\n")
+    assert clients == [("TLSv1.3", cards.certificate_of(state, "9A"))]
     cli("export", "certificate", "82", "-o", "old.pem")
     mail = provider("cms", "-encrypt", "-aes256", "old.pem", stdin=b"old news").stdout
     opened = provider("cms", "-decrypt", "-recip", "old.pem", "-inkey", key_uri("05"), stdin=mail)

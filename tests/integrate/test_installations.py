@@ -91,3 +91,12 @@ def test_doctor_fails_where_python_works_and_a_c_host_would_not(installed, part)
     assert pkcs11_tool("-O", module=installed.library, code=None).returncode
     failing = [check for check, _ in installed.troubles(1)]
     assert failing == ["library", "embedded route", "separate route"]
+
+
+def test_doctor_fails_where_only_the_command_has_a_working_package(installed):
+    Path("old/asn1crypto").mkdir(parents=True)
+    Path("old/asn1crypto/__init__.py").write_text("raise ImportError('too old')")
+    (installed.packages / "first.pth").write_text(str(Path("old").resolve()))
+    troubles = installed.troubles(1)
+    assert [check for check, _ in troubles] == ["library", "embedded route", "separate route"]
+    assert all("too old" in detail for _, detail in troubles)

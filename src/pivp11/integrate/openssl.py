@@ -33,7 +33,7 @@ def _start() -> list[str]:
 
 def _with_provider(provider: Path, library: str) -> list[str]:
     # The distributions' own section names, so that providers which they activate stay.
-    # `default` is first, or work that needs no card would go to the card's provider.
+    # `default` is first, since the first one hashes, and TLS copies a hash, which a token cannot.
     return [
         *_start(),
         "providers = provider_sect",
