@@ -35,3 +35,12 @@ def program() -> str:
         return os.path.basename(os.readlink("/proc/self/exe")).removesuffix(" (deleted)")
     except OSError:
         return ""
+
+
+def libraries() -> set[str]:
+    """The files that the host has loaded. A separate engine sees none of them."""
+    try:
+        with open("/proc/self/maps", "rb") as maps:
+            return {os.fsdecode(line.rstrip(b"\n").split(maxsplit=5)[-1]) for line in maps}
+    except OSError:
+        return set()

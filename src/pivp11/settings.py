@@ -29,6 +29,7 @@ class Settings:
     ca_certificates: bool = True
     keep_pin: bool = True
     reuse_pin_for_signatures: bool = False
+    login_per_signature: bool = False
     prefer_cac_signature: bool = False
     allow_overwrite: bool = False
     opensc_names: bool = False
@@ -59,6 +60,7 @@ def load(program: str | None = None) -> Settings:
     settings.signing_keys_only = program in _SSH_PROGRAMS
     # OpenSSH takes the key in every certificate for one of the user's.
     settings.ca_certificates = program not in (*_SSH_PROGRAMS, "ssh-keygen")
+    settings.login_per_signature = _logs_in_to_sign(program)
     location = path()
     if location is None or not (environment.get("PIVP11_CONFIG") or os.path.lexists(location)):
         return settings
@@ -70,6 +72,14 @@ def load(program: str | None = None) -> Settings:
         problems = [f"{problem} The file is ignored."]
     settings.problems = tuple(text.printable(f"{location}: {problem}") for problem in problems)
     return settings
+
+
+def _logs_in_to_sign(program: str) -> bool:
+    """osslsigncode signs once. pkcs11-provider logs in again by itself, but the engine cannot."""
+    if program != "openssl":
+        return program == "osslsigncode"
+    modules = [path for path in environment.libraries() if path.endswith("/pkcs11.so")]
+    return bool(modules) and not any("/engines" in path for path in modules)
 
 
 def _read(location: str) -> str:

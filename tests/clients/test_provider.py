@@ -67,3 +67,11 @@ def test_mail_to_a_retired_key(insert, algorithm):
     mail = openssl("cms", "-encrypt", "-aes256", "old.pem", stdin=b"old news").stdout
     opened = provided("cms", "-decrypt", "-recip", "old.pem", "-inkey", key_uri("06"), stdin=mail)
     assert opened.out.strip() == "old news"
+
+
+def test_key_9c_needs_no_second_pin(insert):
+    insert()
+    cli("export", "public-key", "9C", "-o", "key.pem")
+    provided("dgst", "-sign", key_uri("02"), "-out", "sig", stdin=b"data")  # with no terminal
+    checked = openssl("dgst", "-verify", "key.pem", "-signature", "sig", stdin=b"data")
+    assert "Verified OK" in checked.out

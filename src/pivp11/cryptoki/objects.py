@@ -74,6 +74,13 @@ def _is_same(kind: int, value: bytes, wanted: bytes) -> bool:
     return value == wanted or (kind == ck.CKA_SERIAL_NUMBER and value == tlv.encode(0x02, wanted))
 
 
+def spends_login(credential: Credential, settings: Settings) -> bool:
+    """Whether a login is the consent for one use of this key, and ends with it."""
+    # Without a kept PIN, whatever the host reads between the two would spoil the VERIFY.
+    wanted = settings.login_per_signature and settings.keep_pin
+    return wanted and credential.pin is PinRule.ALWAYS and not settings.reuse_pin_for_signatures
+
+
 def for_credential(credential: Credential, settings: Settings) -> list[Object]:
     slot, key, certificate = credential.slot, credential.public_key, credential.certificate
     found = []
@@ -98,7 +105,7 @@ def for_credential(credential: Credential, settings: Settings) -> list[Object]:
             ck.CKA_ALWAYS_SENSITIVE: credential.generated is not False,
             ck.CKA_NEVER_EXTRACTABLE: credential.generated is not False,
             ck.CKA_ALWAYS_AUTHENTICATE: credential.pin is PinRule.ALWAYS
-            and not settings.reuse_pin_for_signatures,
+            and not (settings.reuse_pin_for_signatures or spends_login(credential, settings)),
         }
         needs_pin = credential.pin is not PinRule.NEVER
         private = add(ck.CKO_PRIVATE_KEY, slot.private_label, values, needs_pin)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.card import Card
 from pivp11.cryptoki.mechanisms import HASHES, MASKS, Mechanism, Parameters, Scheme
-from pivp11.cryptoki.objects import Object
+from pivp11.cryptoki.objects import Object, spends_login
 from pivp11.cryptoki.results import Refused, recoded, require
 from pivp11.errors import BadLength, BadPadding
 from pivp11.keys import operations, padding
@@ -49,6 +49,12 @@ class Request:
     def private_key(self, consent: KeptPin | None = None) -> PrivateKey:
         assert self.credential is not None
         return self.token.key(self.credential, consent)
+
+    def was_used(self, consent: KeptPin | None) -> None:
+        """A spent login is ended, so that the host sees that it must ask for the PIN again."""
+        assert self.credential is not None
+        if consent is None and spends_login(self.credential, self.token.settings):
+            self.token.login.forget()
 
 
 def request(
@@ -182,7 +188,9 @@ def sign(asked: Request) -> Operation:
 
     def compute(operation: Operation, data: bytes) -> bytes:
         key = asked.private_key(operation.consent)
-        return operations.sign(key, _signed_value(asked.mechanism, data), pad)
+        signature = operations.sign(key, _signed_value(asked.mechanism, data), pad)
+        asked.was_used(operation.consent)
+        return signature
 
     size = asked.public_key.signature_size
     return _OneResult(compute, size, asked.mechanism.digest, asked.credential)
@@ -222,6 +230,7 @@ def decrypt(asked: Request) -> Operation:
     def compute(operation: Operation, data: bytes) -> Output:
         with recoded({BadLength: ck.CKR_ENCRYPTED_DATA_LEN_RANGE}):
             opened = operations.decrypt_evenly(asked.private_key(operation.consent), data, pad)
+        asked.was_used(operation.consent)
         operation.well_padded = opened.good
         return memoryview(opened.buffer)[: opened.size]
 
