@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+from marionette_driver.errors import UnexpectedAlertOpen
 from marionette_driver.marionette import Marionette
 
 from pivp11.keys import pem
@@ -40,6 +41,13 @@ MESSAGES = [
 ]
 
 
+def shows(program, text):
+    try:
+        return program.execute_script(SHOWN, [text], sandbox="system")
+    except UnexpectedAlertOpen:  # the PIN dialog, which is about to be answered
+        return False
+
+
 def test_mail_to_retired_rsa_and_ec_keys_opens_after_one_pin(insert, home):
     issuer = cards.new_issuer("yubikey")
     state = issuer.issue()
@@ -61,7 +69,7 @@ def test_mail_to_retired_rsa_and_ec_keys_opens_after_one_pin(insert, home):
             sealing = "cms", "-encrypt", "-text", "-subject", "Old", "-recip", slot
             mail = openssl(*sealing, *choices.split(), stdin=text.encode()).out
             program.execute_script(OPEN, [mail, f"old{number}"], sandbox="system")
-            shown = partial(program.execute_script, SHOWN, [text.strip()], sandbox="system")
+            shown = partial(shows, program, text.strip())
             wait_until(shown, f"the text sealed for {slot} with {choices}", 60)
         assert program.get_pref("test.prompts") == 1
         program.delete_session()
