@@ -96,8 +96,9 @@ def test_add_show_remove_and_doctor(agency, embed, home):
     assert "Stored 2" in cli("chain", "add", pki.save("a.pem", agency.issuing, agency.policy)).out
     assert "Issuing CA < Policy CA < Agency Root (missing)" in cli("chain", "show").out
     assert "only the root" in diagnosis()[0]["detail"]
-    assert "had 2 already" in cli("chain", "add", "a.pem", pki.save("root.pem", agency.root)).out
+    cli("setup", "chromium", "--trust", pki.save("root.pem", agency.root))
     assert [each["result"] for each in diagnosis()] == ["ok"]
+    assert "had 2 already" in cli("chain", "add", "a.pem", "root.pem").out
 
     fingerprint = openssl("x509", "-in", "root.pem", "-noout", "-fingerprint", "-sha256").out
     cli("chain", "remove", "policy ca", "unknown", code=1)

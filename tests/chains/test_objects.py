@@ -13,7 +13,7 @@ from pivp11.token import chain_store
 from pivp11.virtual.authority import Authority, der
 from support import cards, pki
 from support.checks import signs
-from support.tools import MODULE, PIN, cli, openssl, run
+from support.tools import MODULE, PIN, cli, openssl, python, run, system_file
 
 MSROOTS = 0x5FFF11
 LISTING = """
@@ -23,6 +23,13 @@ assert not library.C_Initialize(None) and not library.C_GetSlotList(1, None, cty
 assert not library.C_OpenSession(0, 4, None, None, ctypes.byref(session))
 assert not library.C_FindObjectsInit(session, None, 0)
 print(*sys.modules)
+"""
+WRITING_MSROOTS = """
+import ctypes as c, sys
+yubico, state, data = c.CDLL(sys.argv[1]), c.c_void_p(), sys.stdin.buffer.read()
+assert not yubico.ykpiv_init(c.byref(state), 0) and not yubico.ykpiv_connect(state, b"")
+assert not yubico.ykpiv_authenticate(state, bytes(range(1, 9)) * 3)
+assert not yubico.ykpiv_util_write_msroots(state, data, c.c_size_t(len(data)))
 """
 
 
@@ -116,6 +123,15 @@ def test_msroots_is_read_once_and_only_for_a_listing(agency, insert, p11, form):
     for _ in range(2):
         assert authorities(session) == [*agency.ders[:2], der(other)]
     assert card.objects_read.count(MSROOTS) == 1
+
+
+def test_msroots_as_yubicos_library_writes_it(insert, p11):
+    roots = [Authority(f"Root {number}").root for number in range(12)]
+    card = insert(cards.issue("yubikey"))
+    card.state.admin_algorithm = 0x03  # 3DES, the only one that Debian 12's libykpiv has
+    python(WRITING_MSROOTS, system_file("libykpiv.so.2"), stdin=pki.bundle(*roots))
+    assert MSROOTS + 1 in card.state.objects
+    assert sorted(authorities(p11.start().open())) == sorted(map(der, roots))
 
 
 @pytest.mark.parametrize("failing", [MSROOTS, MSROOTS + 1])

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cryptography import x509
+from marionette_driver.errors import JavascriptException
 from marionette_driver.marionette import Marionette
 
 from pivp11.keys import pem
@@ -41,6 +42,17 @@ def site(ca):
         yield f"https://localhost:{port}/"
 
 
+def _loaded_page(browser):
+    """A PIN dialog makes `navigate` return early, so the document may be absent or changing."""
+    script = "return document.readyState == 'complete' ? document.body?.textContent : ''"
+    try:
+        text = browser.execute_script(script) or ""
+    except JavascriptException as problem:
+        assert "unloaded" in str(problem)
+        return None
+    return text if "lient certificate" in text else None
+
+
 def visit(profile, address, wrapper=()):
     """The page. Firefox must trust the site by itself: no exception is made for it."""
     port = free_port()
@@ -57,7 +69,6 @@ def visit(profile, address, wrapper=()):
         with browser.using_context("chrome"):
             browser.execute_script(_ANSWER_PROMPTS, [PIN], sandbox="system")
         browser.navigate(address)
-        wait_until(lambda: "lient certificate" in browser.page_source, "the page")
-        page = browser.page_source
+        page = wait_until(lambda: _loaded_page(browser), "the page")
         browser.delete_session()
     return page

@@ -9,7 +9,7 @@ import click
 from pivp11 import network
 from pivp11.cli.card import open_card, reader_option
 from pivp11.cli.output import json_option, offline_option, say, say_json, table
-from pivp11.errors import BadInput, NoCard, NoService
+from pivp11.errors import BadInput, Error, NoCard, NoService
 from pivp11.integrate import check_chains
 from pivp11.integrate.check_chains import CardChains
 from pivp11.keys import bundles, chains
@@ -124,9 +124,11 @@ def show(reader: str | None, as_json: bool) -> None:
         with open_card(reader) as card:
             found = check_chains.read(card.token)
         problems |= found.problems
-    except (NoCard, NoService):
+    except Error as problem:
         if reader:
             raise
+        if not isinstance(problem, NoCard | NoService):
+            problems["The card"] = str(problem).rstrip(".")
     if as_json:
         paths = [
             {
@@ -146,8 +148,8 @@ def show(reader: str | None, as_json: bool) -> None:
     if found and found.leaves:
         say()
         _show_paths(found)
-    for name, problem in problems.items():
-        say(f"Warning: {name}: {problem}.", err=True)
+    for name, text in problems.items():
+        say(f"Warning: {name}: {text}.", err=True)
 
 
 def _named(wanted: str, stored: dict[str, str]) -> list[str]:

@@ -1,8 +1,11 @@
 """Whether programs can build a chain above each of a card's certificates."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
+from pivp11.errors import BadInput
+from pivp11.integrate import profiles, trust
 from pivp11.integrate.finding import Finding, Level
 from pivp11.keys import chains
 from pivp11.keys.certificate import Certificate
@@ -17,11 +20,12 @@ class CardChains:
     leaves: dict[KeySlot, Certificate]
     offered: list[Certificate]
     problems: dict[str, str]
+    trusted: list[Certificate]  # roots that programs have from `setup --trust`
 
     @property
     def paths(self) -> dict[KeySlot, list[Certificate]]:
         in_slots = filter(chains.is_authority, self.leaves.values())
-        named = chains.index([*self.offered, *in_slots])
+        named = chains.index([*self.offered, *in_slots, *self.trusted])
         return {slot: chains.path(leaf, named) for slot, leaf in self.leaves.items()}
 
     @property
@@ -34,10 +38,20 @@ class CardChains:
         ]
 
 
+def _trusted_roots() -> list[Certificate]:
+    roots: list[Certificate] = []
+    for program in profiles.PROGRAMS:
+        with suppress(OSError, BadInput):  # a root that cannot be read is shown as missing
+            for profile in profiles.find(program):
+                roots += trust.recorded(profile.folder)
+    return roots
+
+
 def read(token: Token) -> CardChains:
     leaves = {each.slot: each.certificate for each in token.credentials() if each.certificate}
     authorities = Authorities(token)
-    return CardChains(leaves, [*authorities.offered(list(leaves.values()))], authorities.problems)
+    offered = [*authorities.offered(list(leaves.values()))]
+    return CardChains(leaves, offered, authorities.problems, _trusted_roots())
 
 
 def findings(token: Token) -> Iterator[Finding]:
