@@ -43,7 +43,8 @@ def _guarded(name: str) -> Callable[..., int]:
             if name != "C_Initialize":
                 library.current()
             handler = handler or _handler(name)
-            code = handler(*arguments) or ck.CKR_OK
+            answer = handler(*arguments)
+            code = ck.CKR_OK if answer is None else answer  # no branch on which code it is
         except BaseException as problem:
             code = results.code_for(problem)
             _report(name, code, problem)
