@@ -10,7 +10,9 @@
 
 #define WIRE_MAGIC 0x31706970 /* "pip1" */
 #define WIRE_VERSION 1
+#ifndef MAX_DATA /* the fuzzer lowers it, to reach it cheaply */
 #define MAX_DATA (1UL << 30)
+#endif
 #define MAX_MESSAGE (MAX_DATA + (1UL << 20))
 
 struct header {

@@ -16,6 +16,11 @@ static route *_Atomic active; /* between C_Initialize and C_Finalize */
 static const struct engine *engine;
 static void *libpython; /* if we loaded it, for a host that had none */
 
+/* A Python host forks with the GIL held, so fork() cannot wait for a start or an import that is
+ * under way. The child would find their locks taken for ever, and gets a separate engine instead. */
+static atomic_int embedded_calls;
+static bool forked_in_a_call;
+
 static void open_engine(void)
 {
     char path[PATH_MAX];
@@ -45,9 +50,20 @@ static const struct engine *load_engine(const char *python, const char **obstacl
     return loaded;
 }
 
-static route *start_embedded(const struct engine *loaded, const char *python)
+static CK_RV call_embedded(enum function function, struct argument *arguments)
 {
-    return loaded->start(python, own_folder, libpython != NULL) ? loaded->call : NULL;
+    embedded_calls++;
+    CK_RV result = engine->call(function, arguments);
+    embedded_calls--;
+    return result;
+}
+
+static route *start_embedded(const char *python)
+{
+    embedded_calls++;
+    bool started = engine->start(python, own_folder, libpython != NULL);
+    embedded_calls--;
+    return started ? call_embedded : NULL;
 }
 
 /* Through the installed library, when this file is a copy of it. They may differ in version. */
@@ -122,10 +138,10 @@ static route *choose(void)
     }
     if (!find_python(own_folder, python))
         return choose_without_installation();
-    if (embed || !(separate || host_starts_python_later())) {
+    if (!forked_in_a_call && (embed || !(separate || host_starts_python_later()))) {
         const struct engine *loaded = load_engine(python, &obstacle);
         if (loaded && (embed || libpython || loaded->is_home(python, own_folder)))
-            return start_embedded(loaded, python);
+            return start_embedded(python);
         if (embed) {
             complain("PIVP11_ENGINE is embedded, but %s.", obstacle);
             return NULL;
@@ -187,6 +203,7 @@ static void after_fork_in_parent(void)
 static void after_fork_in_child(void)
 {
     active = NULL;
+    forked_in_a_call |= libpython == NULL && embedded_calls > 0;
     forget_engine_in_child();
     if (libpython && engine)
         engine->after_fork(true);

@@ -8,7 +8,8 @@
 #include "wire.h"
 
 #define MAX_PARAMETER 4096
-#define MAX_ATTRIBUTE_ROOM (1UL << 26)
+#define MAX_PARAMETER_DATA (1UL << 20) /* as in abi/parameters.py */
+#define MAX_ATTRIBUTE_ROOM (MAX_DATA / 16)
 #define UNAVAILABLE ((CK_ULONG)-1)
 #define CKF_LIBRARY_CANT_CREATE_OS_THREADS 1
 
@@ -82,8 +83,10 @@ static void put_mechanism(struct message *message, const CK_MECHANISM *mechanism
     for (size_t i = 0; i < layout->field_count; i++)
         sent[layout->fields[i].pointer] = 0;
     put_bytes(message, sent, mechanism->ulParameterLen);
-    for (size_t i = 0; i < layout->field_count; i++)
-        put_bytes(message, (void *)given[layout->fields[i].pointer], given[layout->fields[i].size]);
+    for (size_t i = 0; i < layout->field_count; i++) {
+        CK_ULONG address = given[layout->fields[i].pointer], size = given[layout->fields[i].size];
+        put_bytes(message, size <= MAX_PARAMETER_DATA ? (void *)address : NULL, size);
+    }
 }
 
 static void put_attributes(struct message *message, enum kind kind, const struct argument *argument)

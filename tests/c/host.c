@@ -4,6 +4,7 @@
 #include <assert.h>
 #include <dirent.h>
 #include <dlfcn.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <locale.h>
 #include <pkcs11.h>
@@ -13,6 +14,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -138,6 +140,31 @@ static void fork_during_start(void)
     pthread_join(thread, NULL);
 }
 
+static atomic_int fork_has_begun;
+
+static void let_the_start_begin(void)
+{
+    if (!fork_has_begun++)
+        usleep(10000);
+}
+
+static void *start_inside_fork(void *unused)
+{
+    while (!fork_has_begun)
+        usleep(100);
+    return start_and_sign(NULL);
+}
+
+/* A fork that is under way does not run the handlers that another thread adds meanwhile. */
+static void start_during_fork(void)
+{
+    pthread_t thread;
+    pthread_atfork(let_the_start_begin, NULL, NULL);
+    pthread_create(&thread, NULL, start_inside_fork, NULL);
+    fork_and_wait(1);
+    pthread_join(thread, NULL);
+}
+
 static void reload(void)
 {
     for (int i = 0; i < 3; i++) {
@@ -177,6 +204,7 @@ static void untouched(void)
     for (int i = 1; i < 32; i++)
         sigaction(i, NULL, &before[i]);
     int flags = fcntl(0, F_GETFL);
+    const char *character_type = getenv("LC_CTYPE");
     sign(log_in());
     OK(C_Finalize(NULL));
     for (int i = 1; i < 32; i++) {
@@ -185,11 +213,70 @@ static void untouched(void)
     }
     pthread_sigmask(SIG_SETMASK, NULL, &mask);
     assert(sigisemptyset(&mask));
-    assert(strcmp(setlocale(LC_ALL, NULL), "C") == 0 && !getenv("LC_CTYPE"));
+    assert(strcmp(setlocale(LC_ALL, NULL), "C") == 0 && getenv("LC_CTYPE") == character_type);
     assert(fcntl(0, F_GETFL) == flags);
     assert(!dlopen("libcrypto.so.3", RTLD_NOW | RTLD_NOLOAD));
     for (int c; (c = getchar()) != EOF;)
         putchar(c);
+}
+
+static atomic_int children_ended;
+
+static void count_child(int number) { children_ended++; }
+
+/* As a shell or a server does, which waits for every child that it has. */
+static void waits_for_children(void)
+{
+    signal(SIGCHLD, count_child);
+    sign(log_in());
+    assert(waitpid(-1, NULL, WNOHANG | __WALL) < 0 && children_ended == 0);
+}
+
+static void closed_streams(void)
+{
+    close(0);
+    close(1);
+    CK_SESSION_HANDLE session = log_in();
+    assert(write(1, "not for the engine", 18) < 0);
+    sign(session);
+}
+
+/* As a daemon does. The files that then take the same numbers must not get the PIN. */
+static void closes_all_files(void)
+{
+    CK_SESSION_HANDLE session = log_in();
+    for (int file = 3; file < 32; file++)
+        close(file);
+    for (int file = 3; file < 32; file++) {
+        int pair[2];
+        assert(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, pair) == 0 && pair[0] == file);
+        assert(dup2(pair[1], 100 + file) >= 0 && close(pair[1]) == 0);
+    }
+    expect(p11->C_Login(session, CKU_USER, (CK_BYTE_PTR) "123456", 6), CKR_DEVICE_ERROR, "C_Login");
+    sign(log_in());
+    for (int file = 3; file < 32; file++)
+        assert(read(100 + file, &session, 1) < 0 && errno == EAGAIN);
+}
+
+/* LibreOffice: signs, then starts a Python of its own for a macro, then signs again. */
+static void python_later(void)
+{
+    CK_SESSION_HANDLE session = log_in();
+    sign(session);
+    void *python = dlopen(getenv("LIBPYTHON"), RTLD_NOW | RTLD_GLOBAL);
+    assert(python && !((int (*)(void))dlsym(python, "Py_IsInitialized"))());
+    ((void (*)(void))dlsym(python, "Py_Initialize"))();
+    assert(((int (*)(const char *))dlsym(python, "PyRun_SimpleString"))(getenv("MACRO")) == 0);
+    sign(session);
+}
+
+/* Stays logged in until its input ends. */
+static void stays(void)
+{
+    sign(log_in());
+    puts("logged in");
+    fflush(stdout);
+    getchar();
 }
 
 static void count_slots(void)
@@ -260,6 +347,12 @@ int main(int count, char **arguments)
     SCENARIO(interfaces);
     SCENARIO(forks);
     SCENARIO(fork_during_start);
+    SCENARIO(start_during_fork);
+    SCENARIO(waits_for_children);
+    SCENARIO(closed_streams);
+    SCENARIO(closes_all_files);
+    SCENARIO(python_later);
+    SCENARIO(stays);
     SCENARIO(reload);
     SCENARIO(at_exit);
     SCENARIO(exit_while_busy);

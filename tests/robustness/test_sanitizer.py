@@ -1,9 +1,10 @@
-"""The shim, built with AddressSanitizer and UndefinedBehaviorSanitizer, in a C host."""
+"""Both libraries, built with AddressSanitizer and UndefinedBehaviorSanitizer, in a C host."""
 
 import shutil
 import sys
 from pathlib import Path
 
+from support.engines import serving
 from support.tools import MODULE, ROOT, compile_c, run
 
 SANITIZE = "-fsanitize=address,undefined"
@@ -21,9 +22,21 @@ def test_the_shim_under_the_sanitizers(insert):
         dirs_exist_ok=True,
     )
     module = Path("built/pivp11/libpivp11.so").resolve()
-    assert "__asan_" in run("nm", "-D", module).out
+    for library in (module, module.with_name("libpivp11-engine.so")):
+        assert "__asan_" in run("nm", "-D", library).out
     host = compile_c(ROOT / "tests/c/host.c", "./host", SANITIZE)
     # Python is never finalised, so all that it holds would count as leaked.
-    options = {"ASAN_OPTIONS": "detect_leaks=0"}
-    for scenario in ("reload", "at_exit", "interfaces", "costs"):
-        assert run(host, module, scenario, env=options).err == ""
+    env = {"ASAN_OPTIONS": "detect_leaks=0", "PIVP11_ENGINE": "embedded"}
+    for scenario in ("reload", "at_exit", "interfaces", "costs", "start_during_fork"):
+        assert run(host, module, scenario, env=env).err == ""
+    # An engine's Python must load the sanitizer first. The engine ends without a leak check.
+    runtime = run("gcc", "-print-file-name=libasan.so").out.strip()
+    env = {"LD_PRELOAD": runtime, "PIVP11_ENGINE": "separate"}
+    for scenario in ("reload", "at_exit", "interfaces", "costs", "closes_all_files"):
+        assert run(host, module, scenario, env=env).err == ""
+    copy = shutil.copy(module, "./copy.so")
+    Path("installation").write_text(f"{module.parent}/*11.so\n")
+    assert run(host, copy, "reload", env=env).err == ""
+    Path("installation").unlink()
+    with serving("socket"):
+        assert run(host, copy, "reload").err == ""

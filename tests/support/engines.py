@@ -1,0 +1,96 @@
+"""Separate engines: finding their processes, serving a socket, and speaking the wire by hand."""
+
+import os
+import socket
+import struct
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from support.tools import MODULE, run, wait_until
+
+COMMAND = str(Path(sys.executable).with_name("pivp11"))
+PROBE = Path(MODULE).with_name("pivp11-probe")
+HEADER = struct.Struct("4sHHQ")  # magic, version, function, size
+INITIALIZE, DESCRIBE_HOST = 0, 92
+
+
+def probe(library=MODULE, **options):
+    return run(PROBE, library, **options)
+
+
+def engines():
+    """The engines that this test started, which are those that began with its home."""
+    found, home = [], b"HOME=" + os.environb[b"HOME"]
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            is_engine = b"abi/separate.py" in (process / "cmdline").read_bytes()
+            if is_engine and home in (process / "environ").read_bytes().split(b"\0"):
+                found.append(int(process.name))
+    return found
+
+
+@contextmanager
+def running(*command, **options):
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(list(map(str, command)), text=True, **pipes, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def serving(*paths, **options):
+    with running(COMMAND, "serve", *paths, **options) as server:
+        for _ in paths or [None]:
+            assert server.stdout.readline().startswith("Listening on"), server.stderr.read()
+        yield server
+
+
+def all_ended():
+    wait_until(lambda: not engines(), "the engines to end")
+
+
+def message(function, *words, version=1):
+    """Numbers and bytes, each padded to a word."""
+    body = b"".join(
+        struct.pack("L", each) if isinstance(each, int) else each + bytes(-len(each) % 8)
+        for each in words
+    )
+    return HEADER.pack(b"pip1", version, function, len(body)) + body
+
+
+def receive(lane):
+    """One whole message, or b"" if the lane has closed."""
+    with suppress(ConnectionResetError):
+        if header := lane.recv(HEADER.size, socket.MSG_WAITALL):
+            size, body = HEADER.unpack(header)[3], bytearray()
+            while len(body) < size and (part := lane.recv(size - len(body))):
+                body += part
+            return header + body
+    return b""
+
+
+class Client:
+    """The host's end of a socket."""
+
+    def __init__(self, path):
+        self.control = socket.socket(socket.AF_UNIX)
+        self.control.connect(str(path))
+
+    def ask(self, request):
+        ours, theirs = socket.socketpair()
+        with ours:
+            with theirs:
+                socket.send_fds(self.control, [b"L"], [theirs.fileno()])
+            ours.settimeout(30)
+            ours.sendall(request)
+            ours.shutdown(socket.SHUT_WR)
+            return receive(ours)
+
+    def call(self, function, *words):
+        """The code and the numbers after it, or None if the request was refused as malformed."""
+        reply = self.ask(message(function, *words))
+        return memoryview(reply[HEADER.size :]).cast("L").tolist() if reply else None
