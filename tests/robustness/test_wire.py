@@ -32,7 +32,9 @@ def test_random_and_damaged_calls_under_the_sanitizers():
     shim = ROOT / "p11shim"
     flags = "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g", "-O1", f"-I{shim}"
     sources = shim / "wire.c", shim / "message.c"
-    fuzzer = compile_c(ROOT / "tests/c/wire_fuzz.c", "./fuzz", *sources, *flags, "-DMAX_DATA=65536UL")
+    fuzzer = compile_c(
+        ROOT / "tests/c/wire_fuzz.c", "./fuzz", *sources, *flags, "-DMAX_DATA=65536UL"
+    )
     whole, bad_requests, bad_replies = map(int, run(fuzzer, 90_000).out.split())
     assert whole > 25_000 and bad_requests > 10_000 and bad_replies > 10_000
 
