@@ -79,3 +79,20 @@ def test_decrypt_example(embed):
     )
     done = run(sys.executable, ROOT / "examples/decrypt.py", "06", "block", env={"PIVP11_PIN": PIN})
     assert done.out == "old"
+
+
+def test_session_keys_with_the_librarys_defaults(embed):
+    embed()
+    done = python("""
+import pkcs11, pivp11
+from pkcs11 import Attribute, KeyType, ObjectClass
+session = pkcs11.lib(pivp11.module_path()).get_token().open(user_pin="123456")
+key = session.generate_key(KeyType.AES, 256, template={Attribute.EXTRACTABLE: True})
+iv, data = bytes(16), b"data" * 5000
+sealed = b"".join(key.encrypt([data[:999], data[999:]], mechanism_param=iv))
+private, public = (session.get_key(kind, id=b"\\3") for kind in (3, 2))
+for wrapper, unwrapper in ((public, private), [session.generate_key(KeyType.AES, 128)] * 2):
+    again = unwrapper.unwrap_key(ObjectClass.SECRET_KEY, KeyType.AES, wrapper.wrap_key(key))
+    print(again.decrypt(sealed, mechanism_param=iv) == data)
+""")
+    assert done.out.split() == ["True", "True"]
