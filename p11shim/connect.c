@@ -5,6 +5,7 @@
 #include <sched.h>
 #include <signal.h>
 #include <spawn.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
@@ -63,7 +64,7 @@ static bool open_pair(struct end *ours, struct end *theirs)
 }
 
 struct launch {
-    char *const *command;
+    char *const *command, **variables;
     posix_spawn_file_actions_t files;
     posix_spawnattr_t attributes;
     pid_t engine;
@@ -72,11 +73,9 @@ struct launch {
 
 static int launch_and_leave(void *argument)
 {
-    static char *const nothing[] = {NULL};
     struct launch *launch = argument;
     launch->error = posix_spawn(&launch->engine, launch->command[0], &launch->files,
-                                &launch->attributes, launch->command,
-                                host_is_privileged() || !environ ? nothing : environ);
+                                &launch->attributes, launch->command, launch->variables);
     return 0;
 }
 
@@ -101,6 +100,20 @@ static void launch_unseen(struct launch *launch)
     munmap(stack, STACK_SIZE);
 }
 
+/* Without LC_ALL. Set to C, it makes Python before 3.13 read .pth files as ASCII, and give up. */
+static char **variables_for_engine(void)
+{
+    size_t count = 0, kept = 0;
+    while (!host_is_privileged() && environ && environ[count])
+        count++;
+    char **variables = calloc(count + 1, sizeof *variables);
+    for (size_t i = 0; variables && i < count && environ[i]; i++) {
+        if (strncmp(environ[i], "LC_ALL=", 7) != 0)
+            variables[kept++] = environ[i];
+    }
+    return variables;
+}
+
 /* The control socket is its standard input, and a pipe its standard error. It closes the rest. */
 static int spawn(const char *python, int control, int notices, pid_t *engine)
 {
@@ -108,7 +121,9 @@ static int spawn(const char *python, int control, int notices, pid_t *engine)
     if (!make_path(script, "%s/cryptoki/abi/separate.py", own_folder))
         return ENAMETOOLONG;
     char *const command[] = {(char *)python, "-I", "-Xutf8", script, "child", NULL};
-    struct launch launch = {.command = command};
+    struct launch launch = {.command = command, .variables = variables_for_engine()};
+    if (launch.variables == NULL)
+        return ENOMEM;
     sigset_t none, all;
     sigemptyset(&none);
     sigfillset(&all);
@@ -126,6 +141,7 @@ static int spawn(const char *python, int control, int notices, pid_t *engine)
         launch_unseen(&launch);
     posix_spawn_file_actions_destroy(&launch.files);
     posix_spawnattr_destroy(&launch.attributes);
+    free(launch.variables);
     *engine = launch.engine;
     return launch.error;
 }

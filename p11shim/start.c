@@ -2,6 +2,7 @@
  * each step is there. */
 
 #include <limits.h>
+#include <locale.h>
 #include <pthread.h>
 #include <stdatomic.h>
 #include <sys/auxv.h>
@@ -148,8 +149,13 @@ static int start_own_python(const char *python)
     PyConfig_InitIsolatedConfig(&config);
     if (!PyStatus_Exception(status))
         status = PyConfig_SetBytesString(&config, &config.executable, python);
+    /* Before 3.13, .pth files are read by the locale even in UTF-8 mode. This thread's only. */
+    locale_t utf8 = newlocale(LC_CTYPE_MASK, "C.UTF-8", NULL), hosts = uselocale(utf8);
     if (!PyStatus_Exception(status))
         status = Py_InitializeFromConfig(&config);
+    uselocale(hosts);
+    if (utf8 != NULL)
+        freelocale(utf8);
     PyConfig_Clear(&config);
     if (PyStatus_Exception(status)) {
         fprintf(stderr, "pivp11: cannot start %s: %s. Reinstall pivp11.\n", python,
