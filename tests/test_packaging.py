@@ -1,17 +1,22 @@
-"""Installs outside the checkout, in each way and on each Python that this machine has."""
+"""Installs outside the checkout: with pip, pipx and uv, and as a Debian package."""
 
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import click
 import pytest
 
+from pivp11.cli.main import main
 from support import sandbox
 from support.checks import tool_signs
-from support.tools import MODULE, ROOT, pkcs11_tool, run
+from support.tools import MODULE, ROOT, missing, need, pkcs11_tool, run
 
 OURS = f"3.{sys.version_info.minor}"
+TOOLS = Path(sys.executable).parent
+HOSTILE = {"PATH": "/nowhere", "PYTHONHOME": "/nowhere", "PYTHONPATH": "/nowhere", "LC_ALL": "C"}
 LOAD = """
 import ctypes, sys
 library = ctypes.CDLL(sys.argv[1])
@@ -22,22 +27,25 @@ print(library.C_Initialize(None), library.C_OpenSession(0, 4, None, None, ctypes
 
 
 @pytest.fixture
-def pythons(users_environment):
-    """One interpreter of each version, ours first."""
-    pyenv = Path(users_environment.get("PYENV_ROOT", users_environment["HOME"] + "/.pyenv"))
-    found = {OURS: Path(sys.base_prefix, f"bin/python{OURS}")}
-    for version in ("3.11", "3.12", "3.13"):
+def find_python(users_environment):
+    def find(version):
         name = f"bin/python{version}"
-        for path in (*pyenv.glob(f"versions/{version}.*/{name}"), *Path("/usr").glob(name)):
-            found.setdefault(version, path)
-    return found
+        if version == OURS:
+            return Path(sys.base_prefix, name)
+        pyenv = Path(users_environment.get("PYENV_ROOT", users_environment["HOME"] + "/.pyenv"))
+        found = [*pyenv.glob(f"versions/{version}.*/{name}"), *Path("/usr").glob(name)]
+        return found[0] if found else missing(f"Python {version}")
+
+    return find
 
 
 @pytest.fixture
-def pip(users_environment):
-    def call(environment, *arguments):
-        command = [environment / "bin/pip", *arguments]
-        options = {"env": users_environment, "capture_output": True, "text": True}
+def online(users_environment):
+    """Runs an installer where it can reach the user's package index."""
+
+    def call(*command, **variables):
+        env = users_environment | {name: str(value) for name, value in variables.items()}
+        options = {"env": env, "capture_output": True, "text": True}
         done = sandbox.outside.submit(subprocess.run, command, **options).result()
         assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
 
@@ -45,48 +53,113 @@ def pip(users_environment):
 
 
 @pytest.fixture
+def install(online, tmp_path):
+    """Returns the installed command."""
+
+    def call(installer, python, what):
+        top = tmp_path / f"café {installer}"
+        if installer == "pip":
+            run(python, "-m", "venv", top)
+            online(top / "bin/pip", "install", what)
+        elif installer == "pipx":
+            folders = {f"PIPX_{name.upper()}_DIR": top / name for name in ("bin", "man")}
+            options = "--python", python, "--backend", "pip"
+            online(TOOLS / "pipx", "install", *options, what, PIPX_HOME=top, **folders)
+        else:
+            folders = {"UV_TOOL_DIR": top / "tools", "UV_TOOL_BIN_DIR": top / "bin"}
+            options = "--python", python, "--no-cache", "--no-python-downloads"
+            online(TOOLS / "uv", "tool", "install", *options, what, **folders)
+        return top / "bin/pivp11"
+
+    return call
+
+
+@pytest.fixture
 def source(tmp_path):
-    copy = tmp_path / "source"
-    ignored = shutil.ignore_patterns(".*", "build", "*.so", "*.egg-info", "__pycache__")
-    return shutil.copytree(ROOT, copy, ignore=ignored)
+    unwanted = ".*", "build", "*.so", "pivp11-probe", "*.deb", "*.egg-info", "__pycache__"
+    return shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(*unwanted))
 
 
-def new_environment(python, path):
-    run(python, "-m", "venv", path)
-    return path
+def check_installation(command, python, state):
+    module = run(command, "module-path").out.strip()
+    assert module.startswith(str(command.parents[1]))
+    assert "The budget is approved." in run(command, "demo").out
+    for route in ("embedded", "separate"):
+        tool_signs(state, "9A", "01", module=module, env=HOSTILE | {"PIVP11_ENGINE": route})
+    assert run(python, "-c", LOAD, module).out == "0 0 0\n"
+    assert "tokens 1" in run(Path(module).with_name("pivp11-probe"), module).out
 
 
 @pytest.mark.parametrize(
-    ("version", "way"), [("3.11", "wheel"), ("3.12", "git"), ("3.13", "folder")]
+    ("version", "installer"), [("3.11", "pip"), ("3.12", "pipx"), ("3.13", "uv")]
 )
-def test_an_installed_library_works(pythons, pip, source, embed, tmp_path, version, way):
-    python = pythons.get(version, pythons[OURS])
-    target = new_environment(python, tmp_path / "café env")
-    if way == "wheel":
-        builder = new_environment(python, tmp_path / "builder")
-        pip(builder, "wheel", "--no-deps", "-w", tmp_path, source)
-        shutil.rmtree(builder)
-        pip(target, "install", *tmp_path.glob("pivp11-*.whl"))
-    elif way == "git":
-        identity = "-c", "user.name=test", "-c", "user.email=test@pivp11.example"
-        for step in (["init"], ["add", "."], [*identity, "commit", "-m", "test"]):
-            run("git", *step, cwd=source)
-        pip(target, "install", f"git+file://{source}")
-    else:
-        pip(target, "install", source)
+def test_installing_from_a_git_url(find_python, install, source, embed, version, installer):
+    python = find_python(version)
+    identity = "-c", "user.name=test", "-c", "user.email=test@pivp11.example"
+    for step in (["init"], ["add", "."], [*identity, "commit", "-m", "test"]):
+        run("git", *step, cwd=source)
+    command = install(installer, python, f"git+file://{source}")
     shutil.rmtree(source)
-    module = run(target / "bin/pivp11", "module-path").out.strip()
-    assert module.startswith(str(target))
-    assert "The budget is approved." in run(target / "bin/pivp11", "demo").out
-    hostile = {
-        "PATH": "/nowhere",
-        "PYTHONHOME": "/nowhere",
-        "PYTHONPATH": "/nowhere",
-        "LC_ALL": "C",
-    }
-    tool_signs(embed(), "9A", "01", module=module, env=hostile)
-    other = new_environment(python, tmp_path / "other")
-    assert run(other / "bin/python", "-c", LOAD, module).out == "0 0 0\n"
+    check_installation(command, python, embed())
+
+
+@pytest.mark.timeout(600)
+def test_a_wheel_works_after_auditwheel(find_python, online, install, source, embed, tmp_path):
+    python = find_python(OURS)
+    # By way of a source distribution, in an environment that is gone afterwards.
+    online(TOOLS / "uv", "build", "--no-cache", "--python", python, "-o", tmp_path, source)
+    shutil.rmtree(source)
+    (built,) = tmp_path.glob("*.whl")
+    run(TOOLS / "auditwheel", "repair", built, env={"PATH": f"{TOOLS}:/usr/bin"})
+    (wheel,) = tmp_path.glob("wheelhouse/*manylinux*.whl")
+    state = embed()
+    for installer in ("pip", "pipx", "uv"):
+        check_installation(install(installer, python, wheel), python, state)
+
+
+def command_paths(command, path):
+    yield path
+    if isinstance(command, click.Group):
+        for name in command.list_commands(None):
+            if not (below := command.get_command(None, name)).hidden:
+                yield from command_paths(below, f"{path} {name}")
+
+
+@pytest.mark.timeout(600)
+def test_the_debian_package(isolated, online, embed, tmp_path):
+    """Laid over /usr for each program in turn. `make test-deb` installs it in a fresh root."""
+    need("dh")
+    if not isolated:
+        missing("a mount namespace")
+    online("sh", ROOT / "packaging/build-deb", tmp_path)
+    run("dpkg", "--extract", *tmp_path.glob("pivp11_*.deb"), "root")
+
+    def installed(*command, **variables):
+        script = 'mount -t overlay -o lowerdir=root/usr:/usr overlay /usr && exec "$@"'
+        env = {"PATH": "/usr/bin"} | variables
+        return run("unshare", "--mount", "sh", "-c", script, "-", *command, env=env)
+
+    module = installed("pivp11", "module-path").out.strip()
+    assert module == "/usr/lib/pivp11/pivp11/libpivp11.so"
+    assert "The budget is approved." in installed("pivp11", "demo", PYTHONPATH="/nowhere").out
+    embed()
+    for route in ("embedded", "separate"):
+        signing = "p11tool", "--login", "--test-sign", "pkcs11:manufacturer=pivp11;id=%01"
+        assert installed(*signing, GNUTLS_PIN="123456", PIVP11_ENGINE=route).err.count("ok") >= 3
+    script = "import pivp11, sys; sys.argv.append(pivp11.module_path())" + LOAD
+    assert installed("python3", "-c", script).out == "0 0 0\n"
+
+    extras = "import compressed_rtf, olefile, pyhanko_certvalidator, pypff"
+    installed("python3", "-S", "-c", extras, PYTHONPATH="/usr/lib/pivp11")
+    page = installed("man", "--warnings", "pivp11", MANWIDTH="200")
+    assert "warning" not in page.err
+    for path in command_paths(main, "pivp11"):
+        assert re.search(rf"^ +{path} \[OPTIONS\]", page.out, re.M), path
+    completing = (
+        ". /usr/share/bash-completion/completions/pivp11; COMP_WORDS=(pivp11 history ro);"
+        "COMP_CWORD=2; _pivp11_completion pivp11; echo $COMPREPLY"
+    )
+    assert installed("bash", "-c", completing).out == "rotate\n"
 
 
 def test_a_broken_install_fails_every_call(embed, tmp_path):
