@@ -14,7 +14,7 @@ TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git stra
 	libcacard0 yubico-piv-tool
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 
-.PHONY: demo test bench fuzz soak lint deb install test-deb test-debian13 clean
+.PHONY: demo test bench fuzz sweep soak lint deb install test-deb test-debian13 clean
 .PHONY: run-packages dev-packages test-packages
 
 demo: .venv/installed
@@ -27,6 +27,9 @@ bench: .venv/installed-dev | test-packages
 	$(BIN)/python benchmarks/module.py
 	$(BIN)/python benchmarks/mail.py
 	$(BIN)/python benchmarks/timing.py
+
+sweep: .venv/installed-dev
+	$(BIN)/python tests/faults/sweep.py $(JOBS)
 
 fuzz: .venv/installed-dev
 	$(BIN)/pip install --quiet --disable-pip-version-check atheris

@@ -52,6 +52,19 @@ def call(action: Callable[[], T], seconds: float, clean_up: Callable[[], object]
     return results[0]
 
 
+def after(seconds: float, action: Callable[[], object]) -> Callable[[], None]:
+    """Do the action then, unless the function that this returns is called first."""
+    cancelled = allocate_lock()
+    cancelled.acquire()
+
+    def wait() -> None:
+        if not cancelled.acquire(timeout=seconds):
+            action()
+
+    _start_without_signals(wait)
+    return cancelled.release
+
+
 def _start_without_signals(work: Callable[[], None]) -> bool:
     # The host's signals must keep going to the host's threads. Python's signal module would do
     # this too, but importing it installs a SIGINT handler.

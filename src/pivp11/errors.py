@@ -23,6 +23,12 @@ class Malformed(Error):
     may_pass = True
 
 
+class CutShort(Malformed):
+    """An object came twice with less than its length. That may be the link's doing."""
+
+    may_pass = False
+
+
 class Endless(Malformed):
     """A card's reply goes on beyond every bound. It is not read a second time."""
 
@@ -31,6 +37,17 @@ class Endless(Malformed):
 
 class Unsupported(Error):
     """The card or the key cannot do this."""
+
+
+class NoPlace(Unsupported):
+    """The card cannot hold this object at all."""
+
+
+class NotDone(Error):
+    may_pass = True
+
+    def __init__(self, action: str) -> None:
+        super().__init__(f"The card reported success, but did not {action}; try again.")
 
 
 class NetworkError(Error):
@@ -122,6 +139,12 @@ class UnknownCard(Error):
         super().__init__(f"The card {cause}.")
 
 
+class UnwantedCard(UnknownCard):
+    def __init__(self, serials: list[str]) -> None:
+        super().__init__(f"has serial number {' or '.join(serials)}, which is not the one wanted")
+        self.serials = serials
+
+
 class MuteCard(UnknownCard):
     def __init__(self) -> None:
         super().__init__("does not answer; insert it the right way up, or clean its contacts")
@@ -140,6 +163,14 @@ class CardError(Error):
 
 class CouldNotTell(Error):
     """The card gave neither a yes nor a no, and asking again did not help or was not safe."""
+
+
+class UnclearSecret(CouldNotTell):
+    """A command with a PIN or PUK in it may or may not have been run."""
+
+    def __init__(self, message: str, was_run: bool) -> None:
+        super().__init__(message)
+        self.was_run = was_run  # probably: only the reply was lost
 
 
 class ContactRequired(Error):
@@ -173,6 +204,16 @@ class BadPinFormat(Error):
 
 class BadNewPin(BadPinFormat):
     """The card will not take the new PIN or PUK, and the old one stands."""
+
+
+class TooSimple(BadNewPin):
+    may_pass = True
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The token's complexity rule refuses the new PIN or PUK, so nothing was changed; "
+            "choose one that is not a run, a repeat or a common choice."
+        )
 
 
 class PinBlocked(Error):

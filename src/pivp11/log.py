@@ -20,6 +20,11 @@ def enabled() -> bool:
     return _target is not None
 
 
+def has_audience() -> bool:
+    """Whether a notice that is only for a terminal would go anywhere."""
+    return enabled() or environment.has_terminal()
+
+
 def trace(message: str) -> None:
     if _target is None:
         return
@@ -34,6 +39,10 @@ def notice(message: str, *, terminal_only: bool = False) -> None:
     trace(message)
     if _target not in _STDERR and (not terminal_only or environment.has_terminal()):
         _write(None, f"pivp11: {message}")
+
+
+def ask_for_touch() -> None:
+    notice("Touch your key if it blinks.", terminal_only=True)
 
 
 def _write(path: str | None, line: str) -> None:

@@ -34,6 +34,9 @@ class Settings:
     allow_overwrite: bool = False
     opensc_names: bool = False
     hardware_serial: bool = False
+    serial_in_label: bool = False
+    serials: tuple[str, ...] = ()
+    ignored_serials: tuple[str, ...] = ()
     ignored_readers: tuple[str, ...] = ()
     ignored_pin_pads: tuple[str, ...] = ()
     release_when_idle: bool = False
@@ -125,12 +128,21 @@ def _apply(settings: Settings, source: str, program: str) -> list[str]:
             if mistake := _mistake(key, value):
                 problems.append(f"line {_line_of(source, owner, key)}: {key}: {mistake}.")
             elif owner in (None, program):
+                value = _as_texts(key, value)
                 setattr(settings, key, tuple(value) if isinstance(value, list) else value)
     settings.keys = tuple(name.upper() for name in settings.keys)
     return problems
 
 
+def _as_texts(key: str, value: object) -> object:
+    """A YubiKey's serial number may be written without quotes."""
+    if key.endswith("serials") and isinstance(value, list):
+        return [str(each) if type(each) is int else each for each in value]
+    return value
+
+
 def _mistake(key: str, value: object) -> str | None:
+    value = _as_texts(key, value)
     known = [name for name in Settings.__annotations__ if name not in ("trust_cache", "problems")]
     if key not in known:
         import difflib

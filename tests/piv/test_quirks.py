@@ -176,7 +176,7 @@ def test_wrong_and_blocked_pins(insert, p11):
         ("222222", low | final),
         ("333333", locked),
     ):
-        with fails("PIN_INCORRECT"):
+        with fails("PIN_LOCKED" if flags == locked else "PIN_INCORRECT"):
             session.login(pin)
         assert p11.token().flags & (low | final | locked) == flags
     assert card.pins == ["111111", "222222", "333333"]  # a rejected PIN is not sent again

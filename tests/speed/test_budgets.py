@@ -48,7 +48,7 @@ def test_one_operation(card, slot, key_id):
             card.state, slot, key_id
         ) is not False
 
-    assert cost(card, job) <= 20
+    assert cost(card, job) <= 22  # two of them to be sure that it has no extensions
     assert cost(card, job) <= 12
 
 

@@ -1,19 +1,22 @@
 """The CAC's applets as one set of credentials and containers."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
 from pivp11.cac import layout as layouts
 from pivp11.cac import names
 from pivp11.cac.edge import FIRST_V1_BLOCK, CacEdge
 from pivp11.cac.layout import Layout
 from pivp11.cac.names import Location
-from pivp11.errors import CardError, Malformed
-from pivp11.iso7816.apdu import Command, Ins
+from pivp11.errors import CardError, CouldNotTell, Error, Malformed, UnknownCard
+from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA1
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind
-from pivp11.model import chuid, containers, pin, stored_certificate
+from pivp11.model import answers, chuid, containers, pin, stored_certificate
 from pivp11.model.cache import HEAD, CardCache
 from pivp11.model.containers import Container
 from pivp11.model.content import Content
@@ -23,6 +26,7 @@ from pivp11.model.problems import noting
 from pivp11.model.stored_certificate import CERTIFICATE_TAG
 from pivp11.settings import Settings
 
+T = TypeVar("T")
 _PIN_REFERENCE = 0x00
 
 
@@ -39,39 +43,73 @@ class CacApplication:
         self.problems, self.data_model = layout.problems, layout.data_model
         self.holder, self.serial = "", layout.card_id.hex()[-16:] or chuid.NO_SERIAL
         self.card_id = f"cac-{layout.card_id.hex()[:64]}" if any(layout.card_id) else None
-        self._mark = b""
+        self.is_provisional = bool(layout.problems.unread)
+        self._mark: tuple[Callable[[], bytes], bytes] | None = None
         self._certificates: dict[KeySlot, Certificate | None] = {}
 
     def identify(self) -> None:
         """Learn which card this is. On a dual card the PIV side does that instead."""
-        self._mark = self._read_mark()
+        mark = self._find_mark()
         found = (each.certificate for each in map(self.credential, self.slots) if each)
         first = next(found, None)
         self.holder = first.common_name if first else ""
+        if not (self._layout.identified or first or self._has_chuid()):
+            raise next(iter(self.problems.unread.values()), UnknownCard())
         if self._layout.card_id or self._layout.pin_applet:
             return
         if first:  # OpenSC's rule
-            start = self._mark if self._is_v1 else first.der
+            self.is_provisional |= bool(self.problems.unread)
+            start = mark if self._is_v1 else first.der
             self.serial = SHA1(start[:FIRST_V1_BLOCK]).hex()[-16:]
         else:
-            self.serial = chuid.ids_in(Content(self._mark, simple=True)).serial
+            self.serial = chuid.ids_in(Content(mark, simple=True)).serial
 
-    def _read_mark(self) -> bytes:
+    def leave_open(self, name: str, problem: Error) -> None:
+        self.problems.note(name, problem)
+        self.is_provisional = True
+
+    def _has_chuid(self) -> bool:
+        with suppress(Malformed):
+            ids = chuid.ids_in(Content(self._chuid(), simple=True))
+            return bool(ids.fascn or ids.guid)
+        return False
+
+    def _chuid(self) -> bytes:
+        content = self.read(containers.CHUID)
+        return content.data if content else b""
+
+    def _find_mark(self) -> bytes:
         """Bytes that tell this card from another: the start of its first certificate."""
-        for slot in self.slots:
-            with suppress(CardError, Malformed):
-                if head := self._head(slot):
-                    return head
-        with suppress(CardError, Malformed):
-            content = self.read(containers.CHUID)
-            return content.data if content else b""
+        heads: list[Callable[[], bytes]] = [partial(self._head, slot) for slot in self.slots]
+        for read in (*heads, self._chuid):
+            with suppress(CardError, CouldNotTell, Malformed):
+                if mark := read():
+                    self._mark = read, mark
+                    return mark
         return b""
 
     def _head(self, slot: KeySlot) -> bytes:
+        def first_block() -> bytes:
+            self._edge.select(self._layout.keys[slot])
+            block = next(self._edge.v1_blocks())
+            if len(block) < FIRST_V1_BLOCK:
+                raise Malformed("the certificate is cut short")
+            return block
+
+        if self._is_v1:
+            return self._twice(first_block)
         self._edge.select(self._layout.keys[slot])
-        if not self._is_v1:
-            return self._edge.values_head()
-        return next(self._edge.v1_blocks())
+        return self._edge.values_head()
+
+    def _twice(self, read: Callable[[], T]) -> T:
+        """For a read of many steps, which can only start again from its beginning."""
+        try:
+            return read()
+        except Error as problem:
+            if not problem.may_pass:
+                raise
+        self._edge.selected = None
+        return read()
 
     def disturbed(self, reset: bool) -> None:
         self._edge.selected = None
@@ -79,8 +117,21 @@ class CacApplication:
     def select(self) -> None:
         """Each call selects the applet that it needs."""
 
+    def together(self, questions: Callable[[], T], forget: Callable[[], None]) -> T:
+        return questions()  # each no is said twice, with a SELECT between
+
     def is_same_card(self) -> bool:
-        return self._read_mark() == self._mark
+        if self._mark is None:
+            return not self._find_mark()
+        read, mark = self._mark
+        try:
+            return read() == mark
+        except Malformed:
+            return False
+        except CardError as problem:
+            if problem.status != Status.NOT_FOUND:
+                raise
+            return False
 
     def _select_for_pin(self, credential: Credential | None = None) -> None:
         keys = self._layout.keys
@@ -98,11 +149,12 @@ class CacApplication:
         )
 
     def pin_state(self) -> PinState:
+        query = partial(self._edge.channel.exchange, Command(Ins.VERIFY, 0, _PIN_REFERENCE))
         try:
             self._select_for_pin()
-        except CardError:
+            reply = self._edge.ask(answers.PIN, query).reply
+        except (CardError, CouldNotTell):
             return PinState()
-        reply = self._edge.channel.exchange(Command(Ins.VERIFY, 0, _PIN_REFERENCE))
         return pin.state_in(reply, contactless=not self.slots)
 
     def verify(self, secret: Pin | None, credential: Credential | None = None) -> None:
@@ -114,7 +166,7 @@ class CacApplication:
         p1 = 0x01 if self._layout.pin_applet else 0x00  # as HID's Alt tokens want it
         data = pin.pad(old) + pin.pad(new)
         command = Command(Ins.CHANGE_REFERENCE_DATA, p1, _PIN_REFERENCE, data)
-        pin.check(self._edge.channel.exchange(command))
+        pin.present(self._edge.channel, command)
 
     def logout(self) -> bool:
         return False
@@ -137,9 +189,10 @@ class CacApplication:
 
     def credential(self, slot: KeySlot) -> Credential | None:
         certificate = key = None
-        with noting(self.problems, f"Key {slot.name}"):
+        self.problems.forget(slot.problem)
+        with noting(self.problems, slot.problem):
             if slot not in self._certificates:
-                self._certificates[slot] = self._certificate(slot)
+                self._certificates[slot] = self._twice(partial(self._certificate, slot))
             certificate = self._certificates[slot]
             if certificate and certificate.public_key.kind is KeyKind.RSA:
                 key = certificate.public_key
@@ -147,6 +200,9 @@ class CacApplication:
             return None
         usage = certified_usage(key, certificate) if key else Usage(0)
         return Credential(slot, key, certificate, usage, PinRule.ONCE)
+
+    def is_settled(self, slot: KeySlot, found: Credential | None) -> bool:
+        return slot.problem not in self.problems.unread
 
     def forget(self, slot: KeySlot) -> None:
         self._certificates.pop(slot, None)
@@ -166,12 +222,15 @@ class CacApplication:
         return self._select_container(container)
 
     def read(self, container: Container) -> Content | None:
+        return self._twice(partial(self._read, container))
+
+    def _read(self, container: Container) -> Content | None:
         if not self._select_container(container):
             return None
         if container == containers.CHUID and not self._edge.has_buffers():
             content = self._edge.read_binary()
         else:
-            content = self._edge.read_container()[0]
+            content = self._edge.read_container(container.private)[0]
         return content if content.data else None
 
     def compute(self, credential: Credential, usage: Usage, data: bytes) -> bytes:

@@ -1,14 +1,16 @@
 """The GSC-IS 2.1 commands. The selected applet decides which key and data a command means."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 from pivp11.cac.names import CacIns, Location
-from pivp11.errors import CardError, LoginRequired, Malformed
+from pivp11.errors import CardError, Endless, LoginRequired, Malformed
 from pivp11.iso7816 import apdu, simple_tlv
 from pivp11.iso7816.apdu import SHORT, Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
+from pivp11.model import answers
+from pivp11.model.answers import Outcome, Question
 from pivp11.model.cache import HEAD
 from pivp11.model.chuid import ERROR_CODE
 from pivp11.model.content import Content
@@ -19,6 +21,7 @@ FIRST_V1_BLOCK = 100
 MORE_FOLLOWS = 0x80
 _MAX_SIZE = 1 << 15
 _MAX_V1_BLOCKS = 256
+_APPLETS = 0x21
 _END_OF_FILE = 0x6282
 
 
@@ -40,10 +43,7 @@ class CacEdge:
                 self._class ^= 0x80
         return reply
 
-    def _select(self, location: Location) -> int:
-        """The status."""
-        if self.selected == location:
-            return Status.OK
+    def _select(self, location: Location) -> Reply:
         known, self.selected = self.selected, None
         in_applet = known and known.aid == location.aid and location.object_id is not None
         commands = [] if in_applet else [apdu.select(location.aid, le=None)]
@@ -52,55 +52,91 @@ class CacEdge:
         for command in commands:
             reply = self.channel.exchange(command)
             if not reply.ok:
-                return reply.status
+                return reply
         self.selected = location
-        return Status.OK
+        return reply
 
     def try_select(self, location: Location) -> bool:
-        return self._select(location) == Status.OK
+        """Raises CouldNotTell."""
+        if self.selected == location:
+            return True
+        question = answers.APPLICATION if location.object_id is None else answers.APPLET_OBJECT
+        outcome = answers.ask(question, lambda: self._select(location))
+        return outcome.data(f"select applet {location.aid.hex().upper()}") is not None
 
     def select(self, location: Location) -> None:
-        status = self._select(location)
-        if status != Status.OK:
-            raise CardError(f"select applet {location.aid.hex().upper()}", status)
+        if not self.try_select(location):
+            raise CardError(f"select applet {location.aid.hex().upper()}", Status.NOT_FOUND)
 
-    def _read_buffer(self, buffer: int, offset: int, size: int) -> bytes:
-        reply = self.send(
-            CacIns.READ_BUFFER, offset >> 8, offset & 0xFF, bytes([buffer, size]), size
+    def ask(
+        self,
+        question: Question,
+        send: Callable[[], Reply],
+        is_whole: Callable[[bytes], bool] = lambda data: True,
+    ) -> Outcome:
+        """Of the selected applet."""
+        location = self.selected
+
+        def reselect() -> bool:
+            self.selected = None
+            if location:
+                self.select(location)
+            return False
+
+        return answers.ask(question, send, reselect, is_whole)
+
+    def _ask_buffer(self, buffer: int, offset: int, size: int, question: Question) -> Outcome:
+        header = CacIns.READ_BUFFER, offset >> 8, offset & 0xFF
+        return self.ask(
+            question,
+            lambda: self.send(*header, bytes([buffer, size]), size),
+            lambda data: len(data) >= (1 if offset else size),  # the next piece goes on from there
         )
-        if offset and not reply.ok and reply.status != Status.SECURITY_NOT_SATISFIED:
+
+    def _read_buffer(self, buffer: int, offset: int, size: int, private: bool) -> bytes:
+        question = answers.PRIVATE_BUFFER if private else answers.BUFFER
+        outcome = self._ask_buffer(buffer, offset, size, question)
+        data = outcome.data("read a buffer")
+        if data is None and offset:
             raise Malformed("its buffer is shorter than it claims")
-        data = reply.check("read a buffer")
+        if data is None:
+            raise Malformed(f"it has no buffer (status {outcome.reply.status:04X})")
         if not data:
             raise Malformed("the card reports success and gives no data")
         return data[:size]
 
-    def _whole_buffer(self, buffer: int) -> bytes:
+    def _whole_buffer(self, buffer: int, private: bool) -> bytes:
         """With its length. A card may refuse to read past the end, so the length comes first."""
-        data = self._read_buffer(buffer, 0, 2)
+        data = self._read_buffer(buffer, 0, 2, private)
         end = 2 + int.from_bytes(data, "little")
         if len(data) < 2 or end > _MAX_SIZE:
             raise Malformed(f"its buffer's length is cut short or exceeds {_MAX_SIZE} bytes")
         for _ in range(end // 32 + 1):  # a card that dribbles must not hold the host for minutes
             if len(data) == end:
                 return data
-            data += self._read_buffer(buffer, len(data), min(PIECE, end - len(data)))
+            data += self._read_buffer(buffer, len(data), min(PIECE, end - len(data)), private)
         if len(data) < end:
-            raise Malformed("the card gives its buffer a few bytes at a time")
+            raise Endless("the card gives its buffer a few bytes at a time")
         return data
 
     def has_buffers(self) -> bool:
-        reply = self.send(CacIns.READ_BUFFER, 0, 0, bytes([TAGS, 2]), 2)
-        return reply.ok and len(reply.data) == 2
+        return len(self._ask_buffer(TAGS, 0, 2, answers.BUFFER).data("read a buffer") or b"") == 2
+
+    def properties(self) -> bytes | None:
+        outcome = self.ask(answers.FEATURE, lambda: self.send(CacIns.GET_PROPERTIES, 0x01), _is_run)
+        return outcome.data("list its objects")
+
+    def applet_table(self) -> bytes | None:
+        outcome = self.ask(answers.FEATURE, lambda: self.send(CacIns.GET_ACR, _APPLETS), _is_run)
+        return outcome.data("list its applets")
 
     def values_head(self) -> bytes:
         """The start of the V buffer, its length included; empty if it is shorter than that."""
-        reply = self.send(CacIns.READ_BUFFER, 0, 0, bytes([VALUES, HEAD]), HEAD)
-        return reply.data if reply.ok else b""
+        return self._ask_buffer(VALUES, 0, HEAD, answers.BUFFER).data("read a buffer") or b""
 
-    def read_container(self) -> tuple[Content, bytes]:
+    def read_container(self, private: bool = False) -> tuple[Content, bytes]:
         """The selected container, and its V buffer as stored."""
-        tags, values = self._whole_buffer(TAGS), self._whole_buffer(VALUES)
+        tags, values = self._whole_buffer(TAGS, private), self._whole_buffer(VALUES, private)
         return Content(simple_tlv.join(tags[2:], values[2:]), simple=True), values
 
     def read_binary(self) -> Content:
@@ -110,7 +146,7 @@ class CacEdge:
             reply = self.channel.exchange(
                 Command(CacIns.READ_BINARY, len(data) >> 8, len(data) & 0xFF, le=PIECE)
             )
-            if not data and reply.status != _END_OF_FILE:
+            if reply.status not in (_END_OF_FILE, *(answers.BUFFER.no_if_repeated if data else ())):
                 reply.check("read the CHUID")
             data += reply.data
             if whole := _up_to_last_element(data):
@@ -129,7 +165,7 @@ class CacEdge:
             yield reply.data if reply.status >> 8 == 0x63 else reply.check("give a certificate")
             if not size:
                 return
-        raise Malformed("the certificate never ends")
+        raise Endless("the certificate never ends")
 
     def compute(self, block: bytes) -> bytes:
         result = b""
@@ -144,6 +180,12 @@ class CacEdge:
         if not result:
             raise Malformed("the card reports success and gives no result")
         return result
+
+
+def _is_run(data: bytes) -> bool:
+    with suppress(Malformed):
+        return bool(list(simple_tlv.each(data)))
+    return False
 
 
 def _up_to_last_element(data: bytes) -> bytes:

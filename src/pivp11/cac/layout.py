@@ -4,20 +4,19 @@ from dataclasses import dataclass, field
 
 from pivp11.cac import names, properties
 from pivp11.cac.edge import CacEdge
-from pivp11.cac.names import CacIns, Location
+from pivp11.cac.names import Location
 from pivp11.errors import Malformed, UnknownCard
 from pivp11.model import ccc, containers
 from pivp11.model.ccc import CardUrl, Ccc
 from pivp11.model.containers import Container
 from pivp11.model.credential import KeySlot
-from pivp11.model.problems import noting
+from pivp11.model.problems import Problems, noting
 
 CAC_V1, CAC_V2, ALT_TOKEN = "CACv1", "CACv2", "Alt token"
 TRANSITIONAL = "CAC with transitional PIV"
 _DATA_MODELS = {0x02: "CAC contactless pilot", 0x10: TRANSITIONAL}
 _MAX_CCCS = 8
 _MAX_APPLETS = 32
-_APPLET_TABLE = 0x21
 
 
 @dataclass(slots=True)
@@ -27,7 +26,8 @@ class Layout:
     containers: dict[Container, Location] = field(default_factory=dict)
     card_id: bytes = b""
     pin_applet: Location | None = None  # where VERIFY must go, if the card minds
-    problems: dict[str, str] = field(default_factory=dict)
+    problems: Problems = field(default_factory=Problems)
+    identified: bool = False  # by something more than 9000 to SELECT, which some cards always say
 
 
 def names_cac_keys(capabilities: Ccc) -> bool:
@@ -36,6 +36,7 @@ def names_cac_keys(capabilities: Ccc) -> bool:
 
 def from_ccc(edge: CacEdge, first: Ccc) -> Layout:
     layout = Layout(_DATA_MODELS.get(first.data_model or 0, CAC_V2), card_id=first.card_id)
+    layout.identified = True
     urls, following = list(first.urls), first.next
     seen: list[CardUrl] = []
     with noting(layout.problems, containers.CCC.label):
@@ -62,19 +63,19 @@ def _from_applet_table(edge: CacEdge) -> Layout:
     layout = Layout(ALT_TOKEN, pin_applet=Location(names.ALT_ACA_AID))
     aids: tuple[bytes, ...] = ()
     with noting(layout.problems, "Applet table"):
-        table = edge.send(CacIns.GET_ACR, _APPLET_TABLE).check("list its applets")
-        aids = properties.parse_applet_table(table)[:_MAX_APPLETS]
+        aids = properties.parse_applet_table(edge.applet_table() or b"")[:_MAX_APPLETS]
     free = iter(names.SLOTS)
     for aid in aids:
         if len(aid) != 7 or aid[:5] != names.DOD_RID or aid[5] > 1:
             continue
         with noting(layout.problems, f"Applet {aid.hex().upper()}"):
             edge.select(Location(aid))
-            listed = edge.send(CacIns.GET_PROPERTIES, 0x01).check("list its objects")
+            listed = edge.properties() or b""
             # An object with no key still takes a number, as in OpenSC.
             for each, slot in zip(properties.parse_objects(listed), free, strict=False):
                 if each.has_private_key:
                     layout.keys[slot] = Location(aid, each.id)
+    layout.identified = bool(layout.keys)
     return layout
 
 
@@ -82,7 +83,7 @@ def _by_probing(edge: CacEdge) -> Layout:
     applets = {slot: Location(names.dod_aid(0x100 + n)) for n, slot in enumerate(names.SLOTS)}
     layout = Layout(CAC_V1, {slot: at for slot, at in applets.items() if edge.try_select(at)})
     if layout.keys:
-        if edge.try_select(Location(names.ACA_AID)) and edge.send(CacIns.GET_PROPERTIES, 0x01).ok:
+        if edge.try_select(Location(names.ACA_AID)) and edge.properties() is not None:
             layout.data_model = CAC_V2
         elif edge.try_select(next(iter(layout.keys.values()))) and edge.has_buffers():
             layout.data_model = ALT_TOKEN
@@ -93,7 +94,7 @@ def _by_probing(edge: CacEdge) -> Layout:
 
 def discover(edge: CacEdge) -> Layout:
     """Raises UnknownCard."""
-    problems: dict[str, str] = {}
+    problems = Problems()
     if edge.try_select(Location(names.CCC_AID)):
         with noting(problems, containers.CCC.label):
             return from_ccc(edge, ccc.parse(edge.read_container()[0]))
@@ -110,5 +111,6 @@ def discover(edge: CacEdge) -> Layout:
             layout.containers[each] = Location(names.TRANSITIONAL_AID, each.id)
     if not layout.containers and not layout.keys:
         raise UnknownCard
-    layout.problems |= problems
+    layout.problems.update(problems)
+    layout.problems.unread.update(problems.unread)
     return layout

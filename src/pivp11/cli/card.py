@@ -1,21 +1,48 @@
 """Choosing and opening the card that a command works on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 import click
 
 from pivp11 import log, settings
-from pivp11.errors import BadInput, Error, NoCard
+from pivp11.errors import BadInput, Error, NoCard, UnwantedCard
 from pivp11.model.credential import KeySlot
 from pivp11.settings import Settings
+from pivp11.token import naming
 from pivp11.token.readers import Readers, matches
 from pivp11.token.token import Token
 
-reader_option = click.option(
-    "--reader", metavar="NAME", help="Use the card in the reader whose name contains NAME."
-)
+Command = TypeVar("Command", bound=Callable[..., object])
+_SERIAL = "pivp11.serial"
+
+
+def _note_serial(context: click.Context, _: click.Parameter, serial: str | None) -> None:
+    context.meta[_SERIAL] = serial
+
+
+def reader_option(command: Command) -> Command:
+    """The command gets `reader`. `command_settings` takes up --serial."""
+    reader = click.option(
+        "--reader", metavar="NAME", help="Use the card in the reader whose name contains NAME."
+    )
+    serial = click.option(
+        "--serial",
+        metavar="N",
+        expose_value=False,
+        callback=_note_serial,
+        help="Use the card with this serial number, the hardware's or the token's.",
+    )
+    return reader(serial(command))
+
+
+def command_settings() -> Settings:
+    loaded, context = settings.load("pivp11"), click.get_current_context(silent=True)
+    if context and (serial := context.meta.get(_SERIAL)) is not None:
+        loaded.serials, loaded.ignored_serials = (serial,), ()
+    return loaded
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +52,7 @@ class OpenCard:
 
 
 def load_settings() -> Settings:
-    loaded = settings.load("pivp11")
+    loaded = command_settings()
     for problem in loaded.problems:
         log.notice(problem)
     # A command holds the PIN for the one job that it was typed for, and then ends.
@@ -57,17 +84,27 @@ def open_card(wanted: str | None, trust_cache: bool = True) -> Iterator[OpenCard
         found = readers.poll()
         names = [wanted] if wanted in found else [n for n in found if matches(n, (wanted or "",))]
         cards, problem = [], _no_card(readers, list(found), wanted)
+        passed_over, failed = [], False
         for name in filter(found.get, names):
             try:
                 cards.append(OpenCard(name, Token(readers.connect(name, found[name]), chosen)))
                 stack.callback(cards[-1].token.close)
+            except UnwantedCard as failure:
+                passed_over.append(failure.serials[0])
             except Error as failure:
-                problem = failure
+                problem, failed = failure, True
+        if not cards and passed_over and not failed:
+            raise NoCard(
+                "No card has a serial number that --serial or the settings allow; "
+                f"the cards here have {', '.join(passed_over)}."
+            )
         if not cards:
             raise problem
         if len(cards) > 1:
-            listed = ", ".join(f"'{card.reader}'" for card in cards)
-            raise BadInput(f"There are several cards; choose one with --reader: {listed}.")
+            listed = ", ".join(f"'{c.reader}' ({naming.serials(c.token.main)[0]})" for c in cards)
+            raise BadInput(
+                f"There are several cards; choose one with --reader or --serial: {listed}."
+            )
         yield cards[0]
 
 

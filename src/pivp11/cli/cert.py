@@ -1,5 +1,6 @@
 """pivp11 cert"""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -13,6 +14,7 @@ from pivp11.errors import BadInput
 from pivp11.keys import pem
 from pivp11.manage import keys
 from pivp11.manage import request as requests
+from pivp11.manage.possession import with_unlock
 from pivp11.model.credential import KeySlot, PinRule
 
 
@@ -42,12 +44,15 @@ def request(
     names = requests.names(subject, list(email))
     refuse_to_replace(output, force)
     with open_card(reader) as card:
-        credential = card.token.credential(slot_named(card.token, slot))
+        place = slot_named(card.token, slot)
+        credential = card.token.credential(place)
         if credential is None:
+            card.token.problems.require_read(place.problem)
             raise BadInput(f"Slot {slot} has no key; make one with `pivp11 key generate`.")
+        unlock = unlocker(card.token, pin_file)
         if credential.pin is not PinRule.NEVER:
-            unlocker(card.token, pin_file)()
-        der = requests.sign(card.token.key(credential), *names)
+            unlock()
+        der = with_unlock(partial(requests.sign, card.token.key(credential), *names), unlock)
     write_result(pem.encode("CERTIFICATE REQUEST", der), output, force)
 
 

@@ -5,8 +5,7 @@ from itertools import chain
 
 import click
 
-from pivp11 import settings
-from pivp11.cli.card import reader_option
+from pivp11.cli.card import command_settings, reader_option
 from pivp11.cli.output import json_option, say_json, table
 from pivp11.integrate import check_cards, check_library, check_system
 from pivp11.integrate.finding import Level, anonymous
@@ -20,7 +19,7 @@ def doctor(reader: str | None, as_json: bool) -> None:
 
     It needs no PIN, and its output names neither you nor your card, so it can go in a bug report.
     """
-    chosen = settings.load("pivp11")
+    chosen = command_settings()
     findings = chain(
         check_library.library(),
         check_system.configuration(chosen),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,44 @@ from pivp11.cli.card import open_card, reader_option
 from pivp11.cli.login import unlocker
 from pivp11.cli.output import force_option, say
 from pivp11.errors import Cancelled, Prohibited
+from pivp11.manage.derived_key import DerivedKey
 from pivp11.manage.editor import Editor
 from pivp11.model.credential import KeySlot
 from pivp11.piv import admin_key, slots
 
-_DEFAULT_FLAG = 0x05
+
+def confirm(force: bool, loss: str) -> None:
+    if not force and not secrets.has_terminal():
+        raise Prohibited(f"{loss} Nothing was changed; add --force if you mean it.")
+    say(loss, err=True)
+    if not force and not click.confirm("Go on?", err=True):
+        raise Cancelled("Nothing was changed.")
+
+
+def _choose(question: str, options: list[str]) -> str:
+    """--force is no answer to this."""
+    if not secrets.has_terminal():
+        raise Prohibited(question)
+    say(question.partition(";")[0] + ".", err=True)
+    return str(click.prompt("Which?", type=click.Choice(options, False), err=True)).upper()
+
+
+def _key_on_card(editor: Editor) -> bytes | None:
+    token, piv, card = editor.token, editor.piv, editor.administration
+    if piv.version is None:
+        return None
+    kept = token.on(piv, card.admin_data)
+    assert editor.unlock is not None
+    if kept.is_protected:
+        editor.unlock()
+        return token.on(piv, lambda: token.login.with_pin(piv, card.protected_key))
+    if token.on(piv, card.is_default):
+        return admin_key.DEFAULT
+    if kept.salt:
+        editor.unlock()
+        if pin := DerivedKey(token, kept.salt).source([token.login.kept_pin]):
+            return admin_key.derive(pin, kept.salt)
+    return None
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,25 +62,10 @@ class Editing:
     force: bool
     break_security_object: bool
 
-    def _confirm(self, loss: str) -> None:
-        if not self.force and not secrets.has_terminal():
-            raise Prohibited(f"{loss} Nothing was changed; add --force if you mean it.")
-        say(loss, err=True)
-        if not self.force and not click.confirm("Go on?", err=True):
-            raise Cancelled("Nothing was changed.")
-
     def _admin_key(self, editor: Editor) -> bytes:
-        token, card = editor.token, editor.card
-        if self.admin_key_file is None and token.on(editor.piv, card.has_protected_key):
-            assert editor.unlock is not None
-            editor.unlock()
-            return token.on(
-                editor.piv, lambda: token.login.with_pin(editor.piv, card.protected_key)
-            )
-        if self.admin_key_file is None:
-            facts = token.on(editor.piv, lambda: editor.piv.extensions.describe(slots.ADMIN_KEY))
-            if facts.get(_DEFAULT_FLAG) == b"\1":
-                return admin_key.DEFAULT
+        found = None if self.admin_key_file else _key_on_card(editor)
+        if found:
+            return found
         typed = secrets.ask("administration key (hex)", self.admin_key_file, "--admin-key-file")
         return admin_key.from_hex(typed)
 
@@ -57,11 +75,14 @@ class Editing:
             editor: Editor = Editor(
                 card.token,
                 cache(lambda: self._admin_key(editor)),
-                self._confirm,
+                partial(confirm, self.force),
                 unlocker(card.token, self.pin_file),
                 self.break_security_object,
+                _choose,
             )
             yield editor
+            for note in editor.notes:
+                say(note, err=True)
 
 
 def editing_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -82,12 +103,14 @@ def editing_options(command: Callable[..., None]) -> Callable[..., None]:
     return with_editing
 
 
-def _slot(_: click.Context, __: click.Parameter, name: str) -> KeySlot:
+def to_slot(_: click.Context, __: click.Parameter, name: str | None) -> KeySlot | None:
+    if name is None:
+        return None
     found = slots.BY_NAME.get(name.upper().removeprefix("0X"))
     if found is None:
         raise click.BadParameter("must be 9A, 9C, 9D, 9E, or 82 to 95.")
     return found
 
 
-slot_argument = click.argument("slot", callback=_slot)
+slot_argument = click.argument("slot", callback=to_slot)
 file_argument = click.argument("file", type=click.Path(path_type=Path))

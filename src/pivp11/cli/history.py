@@ -17,7 +17,7 @@ from pivp11.keys import formats
 from pivp11.manage import offcard
 from pivp11.model.containers import KEY_HISTORY
 from pivp11.model.credential import KeySlot
-from pivp11.piv.application import OFF_CARD_FILE
+from pivp11.piv.credentials import OFF_CARD_FILE
 from pivp11.piv.history import looks_like_file
 from pivp11.piv.slots import RETIRED
 from pivp11.token.survey import survey
@@ -50,7 +50,7 @@ def show(reader: str | None, as_json: bool) -> None:
     keys |= {each.slot: describe_key(each) for each in found.credentials}
     listed = [keys[slot] for slot in RETIRED if slot in keys]
     missing = [key["slot"] for key in listed if not key["certificate"]]
-    ours = {KEY_HISTORY.label, OFF_CARD_FILE, *(f"Key {slot.name}" for slot in RETIRED)}
+    ours = {KEY_HISTORY.label, OFF_CARD_FILE, *(slot.problem for slot in RETIRED)}
     problems = {name: problem for name, problem in found.problems.items() if name in ours}
     url = found.history.url if found.history and found.history.file_hash else None
     if as_json:

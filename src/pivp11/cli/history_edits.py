@@ -5,10 +5,12 @@ from pathlib import Path
 import click
 
 from pivp11.cli import secrets
-from pivp11.cli.editing import Editing, editing_options, file_argument
+from pivp11.cli.editing import Editing, editing_options, file_argument, to_slot
 from pivp11.cli.output import say, write_result
 from pivp11.keys.software import ALGORITHMS
 from pivp11.manage import retired, rotation
+from pivp11.manage.rotation_layout import Choices
+from pivp11.model.credential import KeySlot
 from pivp11.piv.slots import RETIRED_COUNT
 from pivp11.token.survey import key_history
 
@@ -49,6 +51,12 @@ def add(file: Path, password_file: Path | None, editing: Editing) -> None:
     help="Once N retired certificates are on the card, move the oldest off it.",
 )
 @click.option("--drop-oldest", is_flag=True, help="Make room by destroying the oldest retired key.")
+@click.option(
+    "--drop",
+    metavar="SLOT",
+    callback=to_slot,
+    help="With --drop-oldest: which, if several are equally old.",
+)
 @_host_option
 @secrets.password_file_option
 @editing_options
@@ -57,6 +65,7 @@ def rotate(
     key: Path | None,
     on_card: int,
     drop_oldest: bool,
+    drop: KeySlot | None,
     host: str | None,
     password_file: Path | None,
     editing: Editing,
@@ -65,11 +74,13 @@ def rotate(
 
     If it is cut short, run it again to finish.
     """
+    if drop and not drop_oldest:
+        raise click.UsageError("--drop goes with --drop-oldest.")
     found = secrets.read_key_file(key, password_file) if key else None
     new, certificate = (found.key, found.certificate) if found else (None, None)
     with editing.open() as editor:
         slot, known = rotation.rotate(
-            editor, rotation.Choices(algorithm, new, certificate, on_card, drop_oldest, host)
+            editor, Choices(algorithm, new, certificate, on_card, drop_oldest, host, drop)
         )
     say(f"The old key is retired key {slot.name}, and slot 9D has a new one.")
     if certificate is None:

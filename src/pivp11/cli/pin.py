@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from pivp11.cli import secrets
+from pivp11.cli import editing, secrets
 from pivp11.cli.card import open_card, reader_option
 from pivp11.cli.login import guard_last_try, unlocker
 from pivp11.cli.output import say
@@ -53,21 +53,38 @@ def change(
         old = secrets.given_pin(pin_file) or secrets.ask(
             "PIN", pin_file, "--pin-file or PIVP11_PIN"
         )
-        card.token.change_pin(old, _new("PIN", new_pin_file))
+        pins.change(card.token, old, _new("PIN", new_pin_file))
     say("The PIN is changed.")
 
 
 @pin.command()
 @_puk_option
 @_new_pin_option
-@_last_try_option
+@secrets.secret_file_option("--pin-file", "the old PIN, if the administration key needs it,")
+@click.option("--force", is_flag=True, help="Use the last try, or lose that key, without asking.")
 @reader_option
 def unblock(
-    puk_file: Path | None, new_pin_file: Path | None, force: bool, reader: str | None
+    puk_file: Path | None,
+    new_pin_file: Path | None,
+    pin_file: Path | None,
+    force: bool,
+    reader: str | None,
 ) -> None:
     """Set a new PIN with the PUK, after the old one was blocked or forgotten."""
+
+    def old_pin() -> bytes | None:
+        if secrets.has_pin(pin_file) or not secrets.has_terminal():
+            return secrets.given_pin(pin_file)
+        say("The administration key is derived from the old PIN. A guess costs no try.", err=True)
+        typed = click.prompt("Old PIN", "", hide_input=True, show_default=False, err=True)
+        return str(typed).encode()
+
+    def confirm(loss: str) -> None:
+        editing.confirm(force, f"{loss} --pin-file gives it.")
+
     with open_card(reader) as card:
-        pins.unblock(card.token, _puk(card.token, puk_file, force), _new("PIN", new_pin_file))
+        puk, new = _puk(card.token, puk_file, force), _new("PIN", new_pin_file)
+        pins.unblock(card.token, puk, new, confirm, old_pin)
     say("The PIN is set, and its tries are restored.")
 
 
@@ -92,7 +109,7 @@ def pair(pin_file: Path | None, reader: str | None) -> None:
     """Read the pairing code in a contact reader, and remember it for contactless use."""
     with open_card(reader) as card:
         piv = card.token.require_piv()
-        if not piv.discovery.needs_pairing_code:
+        if not piv.identity.discovery.needs_pairing_code:
             raise BadInput("This card uses no pairing code, so there is nothing to do.")
         unlocker(card.token, pin_file)()
         content = card.token.read(containers.PAIRING_CODE)

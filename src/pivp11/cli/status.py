@@ -45,11 +45,13 @@ def _describe(card: OpenCard) -> dict[str, Any]:
     found, state = survey(token), token.login.state
     hidden = {"Contactless": f"most keys are hidden; {state.remedy}"} if state.remedy else {}
     version = token.piv.version if token.piv else None
+    hardware = token.piv.extensions.serial if token.piv else None
     return {
         "reader": card.reader,
         "data_model": token.main.data_model,
         "holder": token.main.holder or None,
         "serial": token.main.serial,
+        "hardware_serial": hardware and str(hardware),
         "firmware": version and ".".join(map(str, version)),
         "expires": str(found.chuid.expiry) if found.chuid and found.chuid.expiry else None,
         "fascn": found.fascn and str(found.fascn),
@@ -115,6 +117,7 @@ def status(reader: str | None, as_json: bool) -> None:
         "Firmware": report["firmware"],
         "Holder": report["holder"],
         "Serial": report["serial"],
+        "Hardware serial": report["hardware_serial"],
         "Expires": _expiry(report["expires"]),
         "FASC-N": report["fascn"],
         "Issued by": _issuer(report),

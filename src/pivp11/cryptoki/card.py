@@ -45,9 +45,14 @@ class Card:
         self._by_slot: dict[KeySlot, tuple[Credential, list[Object]]] = {}
         self._by_container: dict[Container, Object] = {}
         self._authorities: AuthorityObjects | None = None
-        shown = token.settings.keys
-        by_name = {slot.name: slot for slot in token.slots}
-        self._slots = [by_name[name] for name in dict.fromkeys(shown or by_name) if name in by_name]
+
+    @property
+    def _slots(self) -> list[KeySlot]:
+        shown = self.token.settings.keys
+        if not shown:
+            return list(self.token.slots)
+        by_name = {slot.name: slot for slot in self.token.slots}
+        return [by_name[name] for name in dict.fromkeys(shown) if name in by_name]
 
     def log_in(self, pin: Pin | None) -> None:
         with self._logging_in:
@@ -83,6 +88,10 @@ class Card:
         found = self._by_handle.get(handle)
         if found is None or not self._is_visible(found):
             raise Refused(ck.CKR_OBJECT_HANDLE_INVALID)
+        if found.secret and found.credential:  # the card may have shown another PIN rule since
+            learned = self.token.key_use.as_learned(found.credential)
+            always = objects.always_authenticates(learned, self.token.settings)
+            found.attributes[ck.CKA_ALWAYS_AUTHENTICATE] = bytes([always])
         return found
 
     def key(self, handle: int) -> Object:
@@ -119,6 +128,7 @@ class Card:
             return [each for each in self._by_handle.values() if each.session is not None]
 
     def find(self, template: Attributes) -> list[int]:
+        self.token.look_again()
         candidates = list(self._on_card(template)) + self.session_objects()
         return [o.handle for o in candidates if self._is_visible(o) and o.matches(template)]
 
@@ -172,8 +182,13 @@ class Card:
         with self._lock:
             known, made = self._by_slot.get(credential.slot, (None, []))
             if known != credential:
+                same_key = known is not None and known.public_key == credential.public_key
+                handles = {each.object_class: each.handle for each in made if same_key}
                 self.drop(credential.slot)
                 made = objects.for_credential(credential, self.token.settings)
+                for each in made:  # a host may be using the key while its certificate turns up
+                    if each.object_class != ck.CKO_CERTIFICATE:
+                        each.handle = handles.get(each.object_class, each.handle)
                 self._by_slot[credential.slot] = credential, made
                 self._by_handle.update({each.handle: each for each in made})
             return made

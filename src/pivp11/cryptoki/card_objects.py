@@ -7,7 +7,7 @@ from pivp11.cryptoki.mechanisms import Mechanism
 from pivp11.cryptoki.objects import Object
 from pivp11.cryptoki.results import Refused, recoded, require
 from pivp11.cryptoki.session import Session
-from pivp11.errors import BadInput, LoginRequired, Prohibited
+from pivp11.errors import BadInput, CouldNotTell, LoginRequired, Prohibited
 from pivp11.keys import certificate
 from pivp11.keys.public import KeyKind
 from pivp11.keys.software import SoftwareKey
@@ -15,8 +15,15 @@ from pivp11.manage import keys
 from pivp11.manage.editor import Editor
 from pivp11.model.credential import KeySlot
 from pivp11.piv import slots
+from pivp11.token.token import Token
 
 _VALUE_CODES = session_objects.VALUE_CODES | {BadInput: ck.CKR_ATTRIBUTE_VALUE_INVALID}
+
+
+def permit(token: Token, loss: str) -> None:
+    """A module cannot ask, so a setting answers."""
+    if not token.settings.allow_overwrite:
+        raise Prohibited(f"{loss} The setting allow_overwrite permits it.")
 
 
 def _editor(session: Session, asked_for: bool = False) -> Editor:
@@ -25,8 +32,8 @@ def _editor(session: Session, asked_for: bool = False) -> Editor:
     require(session.writable, ck.CKR_SESSION_READ_ONLY)
 
     def confirm(loss: str) -> None:
-        if not (asked_for or token.settings.allow_overwrite):
-            raise Prohibited(f"{loss} The setting allow_overwrite permits it.")
+        if not asked_for:
+            permit(token, loss)
 
     def admin_key() -> bytes:
         key = token.login.admin_key.value
@@ -51,6 +58,8 @@ def _slot_in(*templates: Attributes) -> KeySlot:
 def _handles(session: Session, slot: KeySlot) -> dict[int, int]:
     """By class, after a change."""
     credential = session.card.token.credential(slot)
+    if slot.problem in session.card.token.problems.unread:
+        raise CouldNotTell(f"The change is made, but slot {slot.name} could not be read back.")
     if credential is None:
         session.card.drop(slot)
         return {}

@@ -81,6 +81,11 @@ def spends_login(credential: Credential, settings: Settings) -> bool:
     return wanted and credential.pin is PinRule.ALWAYS and not settings.reuse_pin_for_signatures
 
 
+def always_authenticates(credential: Credential, settings: Settings) -> bool:
+    waived = settings.reuse_pin_for_signatures or spends_login(credential, settings)
+    return credential.pin is PinRule.ALWAYS and not waived
+
+
 def for_credential(credential: Credential, settings: Settings) -> list[Object]:
     slot, key, certificate = credential.slot, credential.public_key, credential.certificate
     found = []
@@ -104,8 +109,7 @@ def for_credential(credential: Credential, settings: Settings) -> list[Object]:
             **local,
             ck.CKA_ALWAYS_SENSITIVE: credential.generated is not False,
             ck.CKA_NEVER_EXTRACTABLE: credential.generated is not False,
-            ck.CKA_ALWAYS_AUTHENTICATE: credential.pin is PinRule.ALWAYS
-            and not (settings.reuse_pin_for_signatures or spends_login(credential, settings)),
+            ck.CKA_ALWAYS_AUTHENTICATE: always_authenticates(credential, settings),
         }
         needs_pin = credential.pin is not PinRule.NEVER
         private = add(ck.CKO_PRIVATE_KEY, slot.private_label, values, needs_pin)

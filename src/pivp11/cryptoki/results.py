@@ -39,6 +39,7 @@ _CODES: dict[type, int] = {
     errors.BadSignature: ck.CKR_SIGNATURE_INVALID,
     # Not CKR_PIN_LEN_RANGE: C_Login may not return it, and hosts would not ask again.
     errors.BadPinFormat: ck.CKR_PIN_INCORRECT,
+    errors.BadNewPin: ck.CKR_PIN_INVALID,
     errors.WrongPin: ck.CKR_PIN_INCORRECT,
     errors.PinBlocked: ck.CKR_PIN_LOCKED,
     errors.LoginRequired: ck.CKR_USER_NOT_LOGGED_IN,
@@ -59,6 +60,8 @@ def code_for(problem: BaseException) -> int:
     """Never CKR_OK."""
     if isinstance(problem, Refused):
         return problem.code or ck.CKR_GENERAL_ERROR
+    if isinstance(problem, errors.WrongPin) and problem.tries_left == 0:
+        return ck.CKR_PIN_LOCKED
     known = (_CODES[kind] for kind in type(problem).__mro__ if kind in _CODES)
     return next(known, ck.CKR_GENERAL_ERROR)
 

@@ -5,7 +5,17 @@ from __future__ import annotations
 from _thread import RLock
 
 from pivp11 import log
-from pivp11.errors import BadInput, CardError, CardRemoved, Malformed, NoCard, UnknownCard
+from pivp11.errors import (
+    BadInput,
+    CardError,
+    CardRemoved,
+    CouldNotTell,
+    Error,
+    Malformed,
+    NoCard,
+    UnknownCard,
+    UnwantedCard,
+)
 from pivp11.settings import Settings
 from pivp11.token.readers import Insertion, Readers
 
@@ -22,6 +32,7 @@ class Slot:
         self._readers, self._settings = readers, settings
         self._card: Card | None = None
         self._unknown: Insertion | None = None  # probed once, and not a card of ours
+        self._unwanted: Insertion | None = None  # the settings hide it, by its serial number
         self._opening = RLock()
 
     def update(self, insertion: Insertion | None) -> None:
@@ -29,8 +40,19 @@ class Slot:
         card = self._card
         if insertion != self.insertion or (card is not None and not card.token.link.is_alive()):
             self.insertion, self._card, self._unknown, self.has_event = insertion, None, None, True
+            self._unwanted = None
             if card is not None:
                 card.token.link.drop()
+
+    @property
+    def has_token(self) -> bool:
+        """Only with tokens chosen by serial number does this ask the card."""
+        if self.insertion and (self._settings.serials or self._settings.ignored_serials):
+            try:
+                self.card()
+            except Error:
+                return not self._settings.serials and self.insertion != self._unwanted
+        return self.insertion is not None
 
     def card(self) -> Card:
         card = self._card
@@ -43,7 +65,7 @@ class Slot:
 
     def _open(self) -> Card:
         insertion = self.insertion
-        if insertion is None:
+        if insertion is None or insertion == self._unwanted:
             raise NoCard(f"There is no card in {self.reader}.")
         if insertion == self._unknown:
             raise UnknownCard
@@ -54,11 +76,15 @@ class Slot:
             return Card(Token(self._readers.connect(self.reader, insertion), self._settings))
         except CardRemoved as problem:
             raise NoCard(str(problem)) from None
-        except (UnknownCard, BadInput, Malformed, CardError) as problem:
+        except UnwantedCard as problem:
+            self._unwanted = insertion
+            raise NoCard(str(problem)) from None
+        except (UnknownCard, BadInput, Malformed, CardError, CouldNotTell) as problem:
             if isinstance(problem, BadInput):
                 log.notice(str(problem))
             log.trace(f"{self.reader}: {problem}")
-            self._unknown = insertion
+            if isinstance(problem, UnknownCard | BadInput):  # a failed read is asked again
+                self._unknown = insertion
             raise UnknownCard from None
 
     @property

@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from pivp11.errors import AccessDenied, CardBusy, Error, ReaderError
+from pivp11.errors import AccessDenied, CardBusy, Error, ReaderError, UnwantedCard
 from pivp11.integrate import check_chains
 from pivp11.integrate.finding import Finding, Level
 from pivp11.model.containers import KEY_HISTORY
 from pivp11.settings import Settings
+from pivp11.token import naming
 from pivp11.token.readers import Readers, matches
 from pivp11.token.survey import Survey, survey
 from pivp11.token.token import Token
 
+_UNREAD = "It is asked for at each search. If this stays, try another reader, or ask the issuer."
 _HOLDERS = {"scdaemon": "gpg's scdaemon", "yubikey-agent": "yubikey-agent"}
 
 
@@ -56,6 +58,7 @@ def _pin(token: Token) -> Finding:
 def _key_history(found: Survey) -> Iterator[Finding]:
     if problem := found.problems.get(KEY_HISTORY.label):
         fix = "pivp11 shows the keys anyway. For other software, run `pivp11 history repair`."
+        fix = _UNREAD if KEY_HISTORY.label in found.problems.unread else fix
         yield Finding("Key History", Level.WARNING, problem, fix)
     if found.missing:
         detail = f"{len(found.missing)} retired keys lack their off-card certificate"
@@ -78,6 +81,7 @@ def _card(reader: str, token: Token) -> Iterator[Finding]:
     for name, problem in found.problems.items():
         if name != KEY_HISTORY.label:
             fix = "The rest of the card works. Ask its issuer to write this again."
+            fix = _UNREAD if name in found.problems.unread else fix
             yield Finding("contents", Level.WARNING, f"{name}: {problem}", fix)
 
 
@@ -109,11 +113,21 @@ def cards(settings: Settings, wanted: str | None) -> Iterator[Finding]:
         yield Finding("reader", Level.OK, ", ".join(found))
         if not any(found.values()):
             yield Finding("card", Level.FAILED, "no reader holds a card", "Insert one.")
+        labels, hidden = [], 0
         for reader in filter(found.get, found):
             try:
                 with closing(Token(readers.connect(reader, found[reader]), settings)) as token:
+                    labels.append(naming.label(token.name, token.main, reader, settings))
                     yield from _card(reader, token)
+            except UnwantedCard:
+                hidden += 1
             except CardBusy:
                 yield _exclusive_holder(reader)
             except Error as problem:
                 yield _failure("card", problem, reader)
+        if hidden and not labels:
+            fix = "Check --serial, and the settings serials and ignored_serials."
+            yield Finding("card", Level.FAILED, "no card has a serial number that is wanted", fix)
+        if len({label.encode()[:32] for label in labels}) < len(labels):
+            fix = "Set `serial_in_label = true`. Saved URIs that name the label must then change."
+            yield Finding("labels", Level.WARNING, "two tokens have the same label", fix)

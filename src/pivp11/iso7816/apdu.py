@@ -24,17 +24,21 @@ class Ins(IntEnum):
 
 
 class Status(IntEnum):
+    LOST = 0x0000  # ours, for a reply that has no status word
     OK = 0x9000
     MORE_DATA = 0x6100  # the low byte says how much
     TRIES_LEFT = 0x63C0  # the low four bits say how many
     PIN_PAD_TIMEOUT = 0x6400
     PIN_PAD_CANCELLED = 0x6401
     PIN_PAD_WRONG_LENGTH = 0x6403
+    WRONG_P1_P2 = 0x6B00
     WRONG_LENGTH = 0x6700
     CHAIN_UNFINISHED = 0x6883
     SECURITY_NOT_SATISFIED = 0x6982
     BLOCKED = 0x6983
     CONDITIONS_NOT_SATISFIED = 0x6985
+    NOTHING_SELECTED = 0x6986
+    SELECTION_FAILED = 0x6999
     WRONG_DATA = 0x6A80
     NOT_SUPPORTED = 0x6A81
     NOT_FOUND = 0x6A82
@@ -61,6 +65,7 @@ class Command:
 class Reply:
     data: bytes = field(repr=False)
     status: int
+    stopped_early: bool = False  # by us: the data is only the reply's start
 
     @property
     def ok(self) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pivp11 import log
-from pivp11.errors import CardRemoved, CardReset, Malformed, ReaderError
+from pivp11.errors import CardRemoved, CardReset, Endless, LostReply, Malformed, ReaderError
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.connection import Connection
@@ -12,7 +12,7 @@ MAX_REPLY = 1 << 16
 _MAX_ROUNDS = 1024
 _MAX_PIECE = 255
 _MORE_FOLLOWS = 0x10
-_COMPLAINTS = (Status.CHAIN_UNFINISHED, Status.CONDITIONS_NOT_SATISFIED, Status.FAULT)
+_COMPLAINTS = (Status.CHAIN_UNFINISHED, Status.CONDITIONS_NOT_SATISFIED)
 _SPEND_TRIES = (Ins.VERIFY, Ins.CHANGE_REFERENCE_DATA, Ins.RESET_RETRY_COUNTER)
 # All other data stays out of the trace: PINs, keys, plaintext and personal data travel in it.
 _TRACED = (Ins.SELECT, Ins.GET_DATA)
@@ -23,30 +23,41 @@ class PlainChannel:
         self.connection = connection
         self.extended_limit = 0  # the most data in an extended command; 0 for short APDUs only
         self._unread: int | None = None  # the 61xx of a reply that we left unfinished
-        self._tolerates_unread: bool | None = None
+        # OpenFIPS201 takes GET DATA and VERIFY after that, and then refuses the next GENERAL
+        # AUTHENTICATE. So no one command proves that the card does not mind.
+        self._left_unread = self._minds_unread = False
+        self._tolerant: set[int] = set()
+        self._lost_last = False
 
     def exchange(self, command: Command, enough: Enough | None = None) -> Reply:
-        if command.ins in _SPEND_TRIES and command.data:
+        spends_try = command.ins in _SPEND_TRIES and command.data
+        if spends_try:
             self.finish()  # such a command is never sent twice, so it cannot be the trial
         unread, self._unread = self._unread, None
         reply = self._send(command, enough is None)
-        if unread is not None and self._tolerates_unread is None:
-            self._tolerates_unread = reply.status not in _COMPLAINTS
-            if not self._tolerates_unread:
-                self._collect(Reply(b"", unread))
-                reply = self._send(command, enough is None)
-        if self._tolerates_unread is False:
+        if self._left_unread:
+            is_new_fault = reply.status == Status.FAULT and command.ins not in self._tolerant
+            if not (reply.status in _COMPLAINTS or is_new_fault):
+                self._tolerant.add(command.ins)
+            else:
+                self._left_unread, self._minds_unread = False, True
+                self._collect(Reply(b"", unread or Status.MORE_DATA))
+                reply = reply if spends_try else self._send(command, enough is None)
+        if self._minds_unread:
             enough = None
         return self._collect(reply, enough, is_tlv=command.ins == Ins.GET_DATA and not command.cla)
 
     def finish(self) -> None:
         """Read the rest of a reply, unless the card has shown that it does not mind."""
         unread, self._unread = self._unread, None
-        if unread is not None and not self._tolerates_unread:
+        if unread is not None and not self._tolerant:
+            self._left_unread = False
             self._collect(Reply(b"", unread))
 
     def card_was_reset(self) -> None:
-        self._unread = None
+        self._unread, self._left_unread = None, False
+        if self.connection.uses_t0:  # a warm reset can change the protocol
+            self.extended_limit = 0
 
     def _send(self, command: Command, whole_reply: bool) -> Reply:
         gains = len(command.data) > _MAX_PIECE or (whole_reply and (command.le or 0) > SHORT)
@@ -79,6 +90,7 @@ class PlainChannel:
 
     def _collect(self, reply: Reply, enough: Enough | None = None, is_tlv: bool = False) -> Reply:
         data, status = reply.data, reply.status
+        sizes = {len(data)} - {0}  # blocks of two sizes may mean that one lost its end
         for _ in range(_MAX_ROUNDS):
             if len(data) > MAX_REPLY:
                 break
@@ -88,16 +100,17 @@ class PlainChannel:
                 status = Status.MORE_DATA
             if status & 0xFF00 != Status.MORE_DATA:
                 return Reply(data, status)
-            if enough is not None and data and enough(data):
-                self._unread = status
-                return Reply(data, Status.OK)
+            if enough is not None and len(sizes) == 1 and enough(data):
+                self._unread, self._left_unread = status, True
+                return Reply(data, Status.OK, stopped_early=True)
             reply = self._transmit_short(Command(Ins.GET_RESPONSE, le=status & 0xFF or SHORT))
             if hidden and not reply.data:
                 return Reply(data, Status.OK)
             if not reply.data and reply.status & 0xFF00 == Status.MORE_DATA:
-                raise Malformed("the card promises more data and sends none")
+                return Reply(data, Status.LOST)
             data, status = data + reply.data, reply.status
-        raise Malformed(f"the card's reply exceeds {MAX_REPLY} bytes or {_MAX_ROUNDS} blocks")
+            sizes.add(len(reply.data))
+        raise Endless(f"the card's reply exceeds {MAX_REPLY} bytes or {_MAX_ROUNDS} blocks")
 
     def _transmit(self, command: Command, extended: bool = False) -> Reply:
         apdu = self._encode(command, extended)
@@ -105,10 +118,16 @@ class PlainChannel:
             plain = command.ins in _TRACED and not command.cla
             shown = command.data.hex().upper() if plain else f"({len(command.data)} bytes)"
             log.trace(f"> {apdu[:4].hex(' ').upper()} {shown if command.data else ''}")
-        answer = self.connection.transmit(apdu)
-        if len(answer) < 2:
-            raise ReaderError("The card's reply has no status word; reinsert the card.")
-        reply = Reply(answer[:-2], int.from_bytes(answer[-2:]))
+        try:
+            answer = self.connection.transmit(apdu)
+            if len(answer) < 2:
+                raise LostReply("The card's reply has no status word; reinsert the card.")
+            reply = Reply(answer[:-2], int.from_bytes(answer[-2:]))
+        except LostReply:
+            if self._lost_last or extended:  # one is a passing fault; more is a broken reader
+                raise
+            reply = Reply(b"", Status.LOST)
+        self._lost_last = reply.status == Status.LOST
         log.trace(f"< {reply.status:04X} ({len(reply.data)} bytes)")
         return reply
 

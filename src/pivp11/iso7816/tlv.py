@@ -51,6 +51,22 @@ def each(data: bytes) -> Iterator[Tlv]:
         offset = end
 
 
+def starts_whole(data: bytes) -> bool:
+    """Whether the first element is all there."""
+    try:
+        return header(data)[2] <= len(data)
+    except Malformed:
+        return False
+
+
+def is_run(data: bytes) -> bool:
+    """Whether this is one or more whole elements."""
+    try:
+        return bool(list(each(data)))
+    except Malformed:
+        return False
+
+
 def fields(data: bytes) -> dict[int, bytes]:
     """The first value of each tag."""
     found: dict[int, bytes] = {}

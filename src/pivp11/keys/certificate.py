@@ -77,6 +77,14 @@ def parse(der: bytes) -> Certificate:
         )
 
 
+def valid_from(found: Certificate) -> float:
+    """notBefore to the second, as a POSIX time."""
+    from asn1crypto import x509
+
+    with reading("the certificate"):
+        return float(x509.Certificate.load(found.der).not_valid_before.timestamp())
+
+
 def _extensions(certificate: Any) -> dict[str, Any]:
     """Only the two that we use: a fault in another must not hide the key."""
     return {

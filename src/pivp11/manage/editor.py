@@ -1,34 +1,36 @@
-"""Writing to a card: authorised, checked against its Security Object, and never cached stale."""
+"""Writing to a card: authorised, checked against its Security Object, and read back."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import TypeVar
 
-from pivp11.errors import Malformed, Prohibited, Unsupported
-from pivp11.iso7816 import tlv
-from pivp11.keys.public import PublicKey
-from pivp11.manage.possession import Unlock, holds
-from pivp11.model import containers, security_object
-from pivp11.model.containers import Container
-from pivp11.model.credential import Credential, KeySlot
-from pivp11.model.stored_certificate import CERTIFICATE_TAG, INFO_TAG
+from pivp11.errors import CardFull, Malformed, NoPlace, Prohibited, Unsupported
+from pivp11.manage.possession import Unlock
+from pivp11.model import containers, security_object, stored_certificate
+from pivp11.model.containers import KEY_HISTORY, Container
+from pivp11.model.credential import KeySlot
 from pivp11.piv import history, offcard, placeholder, slots
+from pivp11.piv.administration import Administration
 from pivp11.piv.history import KeyHistory
+from pivp11.piv.identity import EXTENSIONS
 from pivp11.piv.management import Management
 from pivp11.token.survey import key_history, on_card_slots
 from pivp11.token.token import Token
 
 T = TypeVar("T")
 LOST_MAIL = "Mail encrypted to it could never be read again."
+NO_HISTORY = "This card has no place for Key History, so other software may not see the key."
 _ROCA_FIRMWARE = (4, 2, 0), (4, 3, 4)
-_MOVE_FIRMWARE = (5, 7, 0)
 
 
-def management_of(token: Token) -> Management:
+def administration_of(token: Token) -> Administration:
     piv = token.require_piv()
-    return Management(piv.edge, piv.extensions)
+    return Administration(piv.edge, piv.extensions)
+
+
+def _no_choice(question: str, options: list[str]) -> str:
+    raise Prohibited(question)
 
 
 @dataclass
@@ -38,72 +40,48 @@ class Editor:
     confirm: Callable[[str], None]  # told what would be lost; raises unless that is allowed
     unlock: Unlock | None = None  # None where no PIN can be had
     may_break_signature: bool = False
+    choose: Callable[[str, list[str]], str] = _no_choice  # where no rule can
+    notes: list[str] = field(default_factory=list)  # for the user, when all is done
 
     def __post_init__(self) -> None:
-        self.piv, self.card = self.token.require_piv(), management_of(self.token)
+        self.token.look_again()
+        self.piv = self.token.require_piv()
+        self.card = Management(self.piv.edge)
+        self.administration = administration_of(self.token)
 
     def require_extension(self, what: str) -> None:
+        self.token.problems.require_read(EXTENSIONS)
         if self.piv.version is None:
             raise Unsupported(
                 f"This card cannot {what}, which is a YubiKey extension; nothing was changed."
             )
 
-    @property
-    def can_move(self) -> bool:
-        self.token.credential(slots.KEY_MANAGEMENT)  # which settles `lists_keys`
-        return self.piv.extensions.lists_keys and (self.piv.version or ()) >= _MOVE_FIRMWARE
-
     def require_move(self, what: str, instead: str = "nothing was changed") -> None:
-        if not self.can_move:
-            raise Unsupported(f"This card cannot {what}, which takes a YubiKey 5.7; {instead}.")
+        self.token.problems.require_read(EXTENSIONS)
+        if not self.token.on(self.piv, self.piv.extensions.can_move):
+            raise Unsupported(f"This card cannot {what}, as a YubiKey 5.7 can; {instead}.")
 
     def check_can_generate(self, algorithm: str) -> None:
-        weak = _ROCA_FIRMWARE[0] <= (self.piv.version or ()) <= _ROCA_FIRMWARE[1]
-        if weak and algorithm.startswith("RSA"):
+        if not algorithm.startswith("RSA"):
+            return
+        if _ROCA_FIRMWARE[0] <= (self.piv.version or ()) <= _ROCA_FIRMWARE[1]:
             raise Unsupported(
                 "This firmware makes weak RSA keys (ROCA); choose P-256, or import one."
             )
-
-    def occupant(self, slot: KeySlot) -> str | None:
-        """The slot's key, in words; None only if there is surely none."""
-        found, known = self.token.credential(slot), key_history(self.token)
-        if found and found.public_key:
-            details = describe_certificate(found)
-            return f"the {found.public_key.algorithm} key in slot {slot.name}{details}"
-        problem = self.token.problems.get(f"Key {slot.name}")
-        if self.piv.extensions.lists_keys:
-            describe = partial(self.piv.extensions.describe, slots.reference(slot))
-            listed = self.token.on(self.piv, describe)  # of a kind that we cannot use
-            return f"the key in slot {slot.name}" if listed else None
-        if found or problem or (known and slot in known.off_card_slots):
-            return f"the key in slot {slot.name}"
-        hidden = self._may_hold_key(slot)
-        return f"a key with no certificate that slot {slot.name} may hold" if hidden else None
-
-    def _may_hold_key(self, slot: KeySlot) -> bool:
-        if self.unlock:
-            self.unlock()  # some cards ask for the PIN before they say that a slot is empty
-        return self.token.on(self.piv, lambda: self.card.may_hold_key(slot))
-
-    def confirm_key_is(self, slot: KeySlot, key: PublicKey) -> None:
-        """Before writing over a key that is safe elsewhere. Its certificate may be stale."""
-        if self.piv.extensions.lists_keys:
-            return
-        proved = self.unlock and holds(self.token, slot, key, self.unlock)
-        if not proved and self._may_hold_key(slot):
-            self.confirm(
-                f"This destroys the key in slot {slot.name}, which may not be its certificate's."
-            )
+        if self.piv.version is None and EXTENSIONS in self.token.problems:
+            self.confirm("The card did not give its version, and some make weak RSA keys.")
 
     def history_after(
         self, filled: Iterable[KeySlot] = (), emptied: Iterable[KeySlot] = ()
     ) -> KeyHistory | None:
         """The Key History that will be true after these changes; None if it needs no writing."""
-        known = key_history(self.token)
-        after = {*on_card_slots(self.token.credentials(slots.RETIRED)), *filled} - set(emptied)
-        true = history.counted(after, known)
-        unreadable = known is None and containers.KEY_HISTORY.label in self.token.problems
-        return true if unreadable or true != (known or KeyHistory(0, 0)) else None
+        present = on_card_slots(self.token.credentials(slots.RETIRED))
+        known, problems = key_history(self.token), self.token.problems
+        others = (slot.problem for slot in slots.RETIRED if slot not in (*filled, *emptied))
+        problems.require_read(KEY_HISTORY.label, *others)
+        true = history.counted({*present, *filled} - set(emptied), known)
+        damaged = known is None and KEY_HISTORY.label in problems
+        return true if damaged or true != (known or KeyHistory(0, 0)) else None
 
     def check_unsigned(self, changed: Iterable[Container]) -> None:
         content = None if self.may_break_signature else self.token.read(containers.SECURITY_OBJECT)
@@ -119,32 +97,47 @@ class Editor:
                 )
 
     def write(
-        self, changed: Iterable[KeySlot], true: KeyHistory | None, steps: Callable[[], T]
+        self,
+        changed: Iterable[KeySlot],
+        true: KeyHistory | None,
+        steps: Callable[[], T],
+        check: Callable[[], None] = lambda: None,
     ) -> T:
-        """Runs the steps as administrator in one transaction, and then writes Key History."""
+        """In one transaction: the check, the steps as administrator, and then Key History.
+
+        After a reset or a passing fault, all of it runs again.
+        """
         touched = list(changed)
-        self.check_unsigned(
-            [
-                *map(slots.CERTIFICATES.__getitem__, touched),
-                *([containers.KEY_HISTORY] if true else []),
-            ]
-        )
+        certificates = map(slots.CERTIFICATES.__getitem__, touched)
+        self.check_unsigned([*certificates, *([KEY_HISTORY] if true else [])])
         key = self.admin_key()
 
         def action() -> T:
-            self.card.authenticate(key)
+            check()
+            self.administration.authenticate(key)
             try:
                 result = steps()
                 if true:
-                    self.card.put(containers.KEY_HISTORY.tag, history.encode(true))
+                    self.put_history(true)
             finally:
                 for slot in touched:
                     self.token.reload(slot)
                 self.token.reload_history()
-            self.piv.find_holder()
             return result
 
-        return self.token.on(self.piv, action)
+        result = self.token.on(self.piv, action)
+        self.token.on(self.piv, self.piv.find_holder)
+        return result
+
+    def put_history(self, true: KeyHistory) -> None:
+        """A step."""
+        try:
+            self.card.put(KEY_HISTORY.tag, history.encode(true))
+        except NoPlace:  # CanoKey
+            if true.url or true.off_card:
+                raise
+            if NO_HISTORY not in self.notes:
+                self.notes.append(NO_HISTORY)
 
     def put_certificate(self, slot: KeySlot, der: bytes | None) -> None:
         """A step. None deletes. The certificate that was there is kept on this machine."""
@@ -152,16 +145,30 @@ class Editor:
         old = None
         with suppress(Malformed):
             old = self.piv.certificates.get(slot)
-        if old and old.der != der and not placeholder.is_placeholder(old):
+        if old and old.der == der:
+            return
+        if old and not placeholder.is_placeholder(old):
             offcard.keep_replaced(old)
-        content = (
-            b""
-            if der is None
-            else tlv.encode(CERTIFICATE_TAG, der) + tlv.encode(INFO_TAG, b"\0") + tlv.encode(0xFE)
-        )
-        self.card.put(slots.CERTIFICATES[slot].tag, content)
+        tag = slots.CERTIFICATES[slot].tag
+        try:
+            self._store(tag, der)
+        except CardFull:
+            if old is None:
+                raise
+            # OpenFIPS201 may be unable to grow an object until that is deleted.
+            self._store(tag, None)
+            try:
+                self._store(tag, der)
+            except CardFull:
+                self._store(tag, old.der)
+                raise
+        finally:
+            self.token.reload(slot)
 
-
-def describe_certificate(credential: Credential) -> str:
-    found = credential.certificate
-    return f" ({found.common_name}, {found.not_before} to {found.not_after})" if found else ""
+    def _store(self, tag: int, der: bytes | None) -> None:
+        try:
+            self.card.put(tag, stored_certificate.encode(der) if der else b"")
+        except CardFull:  # a YubiKey holds 3,052 bytes in one object
+            if der is None:
+                raise
+            self.card.put(tag, stored_certificate.encode(der, compressed=True))

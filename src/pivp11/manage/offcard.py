@@ -5,16 +5,18 @@ from pivp11.errors import BadInput, Malformed, Unsupported
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
 from pivp11.manage.possession import Unlock, holds
-from pivp11.model.containers import KEY_HISTORY
+from pivp11.model.containers import CHUID, KEY_HISTORY
 from pivp11.model.credential import KeySlot
 from pivp11.piv import history, offcard, slots
 from pivp11.piv.history import KeyHistory
+from pivp11.piv.identity import EXTENSIONS
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token
 
 
 def _with_url(token: Token) -> KeyHistory:
     known = key_history(token)
+    token.problems.require_read(KEY_HISTORY.label)
     if problem := token.problems.get(KEY_HISTORY.label):
         raise BadInput(
             f"The card's Key History cannot be used: {problem}; import each certificate."
@@ -53,6 +55,7 @@ def import_certificate(
 ) -> KeySlot:
     """Stores the one among `candidates` whose key is on the card. Returns its slot."""
     card_id = token.require_piv().card_id
+    token.problems.require_read(CHUID.label, EXTENSIONS)
     if card_id is None:
         raise Unsupported(
             "This card has no CHUID or serial number to know it by; write the certificate to "
@@ -61,6 +64,7 @@ def import_certificate(
     known = key_history(token)
     likely = known.off_card_slots if known else ()
     on_card = {each.slot for each in token.credentials() if each.certificate and not each.off_card}
+    token.problems.require_read(*(each.problem for each in ([slot] if slot else slots.ALL)))
     for place in [slot] if slot else dict.fromkeys((*likely, *slots.RETIRED, *slots.MAIN)):
         for certificate in (each for each in candidates if each.has_usable_key):
             if place not in on_card and holds(token, place, certificate.public_key, unlock):

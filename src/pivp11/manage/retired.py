@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
-from pivp11.errors import BadInput, CardFull
+from pivp11.errors import BadInput, CardFull, Unsupported
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.manage import keys
-from pivp11.manage.editor import Editor
+from pivp11.manage import claim, keys
+from pivp11.manage.editor import NO_HISTORY, Editor
+from pivp11.model.containers import KEY_HISTORY
 from pivp11.model.credential import Credential, KeySlot
 from pivp11.piv import history, offcard, slots
 from pivp11.piv.history import KeyHistory
@@ -22,17 +23,24 @@ def _is_of(credential: Credential, key: PublicKey) -> bool:
     return credential.certificate is not None and credential.certificate.certifies(key)
 
 
+def _all_retired(token: Token) -> list[Credential]:
+    """Raises CouldNotTell, since a slot that was not read could be the one that matters."""
+    found = token.credentials(slots.RETIRED)
+    key_history(token)
+    token.problems.require_read(KEY_HISTORY.label, *(slot.problem for slot in slots.RETIRED))
+    return found
+
+
 def slot_with(token: Token, key: PublicKey) -> KeySlot | None:
     """The retired slot that has this key, or that was being given it when a run was cut short."""
-    return next((each.slot for each in token.credentials(slots.RETIRED) if _is_of(each, key)), None)
+    return next((each.slot for each in _all_retired(token) if _is_of(each, key)), None)
 
 
 def free_slot(editor: Editor) -> KeySlot | None:
     """The lowest, which is where a key with an on-card certificate belongs."""
     known = key_history(editor.token)
     candidates = slots.RETIRED[: slots.RETIRED_COUNT - (known.off_card if known else 0)]
-    free = (s for s in candidates if not editor.token.credential(s) and not editor.occupant(s))
-    return next(free, None)
+    return next((slot for slot in candidates if claim.is_free(editor, slot)), None)
 
 
 def add(editor: Editor, key: SoftwareKey, certificate: Certificate) -> KeySlot:
@@ -49,11 +57,13 @@ def repair(editor: Editor) -> KeyHistory | None:
     true = editor.history_after()
     if true:
         editor.write([], true, lambda: None)
+    if NO_HISTORY in editor.notes:
+        raise Unsupported("This card has no place for Key History; pivp11 shows its keys anyway.")
     return true
 
 
 def all_certificates(token: Token) -> dict[KeySlot, Certificate]:
-    found = {c.slot: c.certificate for c in token.credentials(slots.RETIRED) if c.certificate}
+    found = {c.slot: c.certificate for c in _all_retired(token) if c.certificate}
     known = key_history(token)
     if missing := [
         slot.name for slot in (known.off_card_slots if known else ()) if slot not in found

@@ -1,23 +1,34 @@
 """What the token needs from a card application. All calls are made within a transaction."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
 from pivp11.keys.private import Usage
 from pivp11.model.containers import Container
 from pivp11.model.content import Content
 from pivp11.model.credential import Credential, KeySlot
 from pivp11.model.pin import Pin, PinState
+from pivp11.model.problems import Problems
+
+T = TypeVar("T")
 
 
 class Application(Protocol):
     slots: tuple[KeySlot, ...]
     containers: tuple[Container, ...]  # those that it may have
-    problems: dict[str, str]  # what was found damaged, by name
+    problems: Problems
     data_model: str
     serial: str
     card_id: str | None  # unique to the card and fit for a file name, if there is such a thing
     holder: str
     shortest_pin: int
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether a question that it was asked at the start stayed open."""
+
+    def together(self, questions: Callable[[], T], forget: Callable[[], None]) -> T:
+        """Ask several questions. If the answers were another applet's, `forget` and ask again."""
 
     def disturbed(self, reset: bool) -> None:
         """Told that another program or application may have had the card."""
@@ -25,7 +36,7 @@ class Application(Protocol):
     def select(self) -> None: ...
 
     def is_same_card(self) -> bool:
-        """Whether the card still shows what it showed when it was opened."""
+        """Whether the card still shows what it showed when it was opened. Raises CouldNotTell."""
 
     def check_pin(self, secret: Pin, new: bool = False) -> None:
         """Raises BadPinFormat for what cannot be this card's PIN. Sends nothing."""
@@ -41,6 +52,9 @@ class Application(Protocol):
         """False if only a reset can end the login."""
 
     def credential(self, slot: KeySlot) -> Credential | None: ...
+
+    def is_settled(self, slot: KeySlot, found: Credential | None) -> bool:
+        """False if a read that `credential` needed has failed."""
 
     def forget(self, slot: KeySlot) -> None:
         """Drop all that is remembered of the slot."""

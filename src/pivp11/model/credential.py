@@ -42,6 +42,11 @@ class KeySlot:
     public_label: str
     certificate_label: str
 
+    @property
+    def problem(self) -> str:
+        """Its name among a card's problems."""
+        return f"Key {self.name}"
+
 
 @dataclass(frozen=True, slots=True)
 class Credential:
@@ -54,6 +59,7 @@ class Credential:
     off_card: bool = False  # the certificate comes from the local store
     has_placeholder: bool = False  # on the card, where a certificate would be
     generated: bool | None = None  # on the card, as opposed to imported; None if it cannot say
+    any_policy: bool = False  # `pin` and `touch` are only the slot's defaults, on a token
 
 
 def certified_usage(key: PublicKey, certificate: Certificate | None) -> Usage:

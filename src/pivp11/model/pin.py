@@ -1,22 +1,36 @@
 """PINs on the wire, which PIV and the CAC send alike (SP 800-73-4 part 2, section 2.4.3)."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 from pivp11.errors import (
     USE_CONTACT,
+    BadNewPin,
     BadPinFormat,
     Cancelled,
     CardError,
+    ChannelFailure,
     ContactRequired,
+    LostReply,
+    Malformed,
     PinBlocked,
     ReaderError,
+    TooSimple,
+    UnclearSecret,
     WrongPin,
 )
 from pivp11.iso7816.apdu import Channel, Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
+from pivp11.model import answers
 
 SHORTEST, LONGEST = 6, 8
 Pin = bytes | bytearray
+
+
+class Interface(Enum):
+    CONTACT = auto()
+    CONTACTLESS = auto()
+    VIRTUAL_CONTACT = auto()  # contactless, with secure messaging
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,25 +61,61 @@ def _tries_left(status: int) -> int | None:
 
 def state_in(reply: Reply, contactless: bool = False) -> PinState:
     """What the answer to an empty VERIFY says."""
-    unavailable = contactless and not reply.ok and _tries_left(reply.status) is None
+    silent = not reply.ok and _tries_left(reply.status) is None
+    unavailable = contactless and silent and reply.status not in (Status.FAULT, Status.LOST)
     return PinState(reply.ok, _tries_left(reply.status), USE_CONTACT if unavailable else None)
 
 
-def check(reply: Reply, secret: str = "PIN", contactless: bool = False) -> None:
+def _check(reply: Reply, ins: int, secret: str, interface: Interface) -> None:
     """Raises unless the card accepted the secret."""
+    status = reply.status
     if reply.ok:
         return
-    if reply.status == Status.BLOCKED and contactless:  # an issuer's floor, with tries left
-        raise ContactRequired
-    if reply.status == Status.BLOCKED:
+    if status == Status.BLOCKED:
+        if interface is Interface.VIRTUAL_CONTACT:  # an issuer's floor, with tries left
+            raise ContactRequired
         raise PinBlocked(secret)
-    if reply.status >> 8 == 0x63:
-        raise WrongPin(_tries_left(reply.status), secret)
-    if reply.status == Status.WRONG_DATA:
-        raise BadPinFormat("The card does not accept a PIN of this form; use 6 to 8 digits.")
-    if state_in(reply, contactless).remedy:
+    if status >> 8 == 0x63:
+        raise WrongPin(_tries_left(status), secret)
+    if status == Status.WRONG_DATA:
+        kind = BadPinFormat if ins == Ins.VERIFY else BadNewPin
+        raise kind("The card does not accept a PIN of this form; use 6 to 8 digits.")
+    if status == Status.CONDITIONS_NOT_SATISFIED and ins != Ins.VERIFY:  # YubiKey 5.7
+        raise TooSimple
+    barred = status in (Status.NOT_SUPPORTED, Status.SECURITY_NOT_SATISFIED)
+    if barred and interface is not Interface.CONTACT:
         raise ContactRequired
-    raise CardError(f"check the {secret}", reply.status)
+    if status in answers.NOT_RUN:
+        raise CardError(f"check the {secret}", status)
+    raise _unclear(ins, secret, status)
+
+
+def _unclear(ins: int, secret: str, status: int) -> UnclearSecret:
+    lost = status == Status.LOST
+    said = "its reply was lost" if lost else f"status {status:04X}"
+    if ins == Ins.VERIFY:
+        return UnclearSecret(f"The card did not say whether the PIN is right ({said}).", lost)
+    changing = "PIN" if ins == Ins.RESET_RETRY_COUNTER else secret
+    likely = "new" if lost else "old"
+    return UnclearSecret(
+        f"The card did not say whether the {changing} is changed ({said}); "
+        f"keep both, and try the {likely} one first.",
+        lost,
+    )
+
+
+def present(
+    channel: Channel,
+    command: Command,
+    secret: str = "PIN",
+    interface: Interface = Interface.CONTACT,
+) -> None:
+    """Send a command that can spend a try. An error that may pass means that it spent none."""
+    try:
+        reply = channel.exchange(command)
+    except (ChannelFailure, Malformed, LostReply):
+        raise _unclear(command.ins, secret, Status.LOST) from None
+    _check(reply, command.ins, secret, interface)
 
 
 def verify(
@@ -73,12 +123,11 @@ def verify(
     plain: PlainChannel,
     reference: int,
     pin: Pin | None,
-    contactless: bool = False,
+    interface: Interface = Interface.CONTACT,
 ) -> None:
     """With no PIN, the reader's PIN pad fills it in (PC/SC part 10)."""
     if pin is not None:
-        reply = channel.exchange(Command(Ins.VERIFY, 0, reference, pad(pin)))
-        check(reply, contactless=contactless)
+        present(channel, Command(Ins.VERIFY, 0, reference, pad(pin)), interface=interface)
         return
     plain.finish()
     request = bytes([0, Ins.VERIFY, 0, reference, LONGEST]) + pad(b"")
@@ -92,4 +141,4 @@ def verify(
         raise Cancelled("PIN entry was cancelled on the PIN pad.")
     if status == Status.PIN_PAD_WRONG_LENGTH:
         raise BadPinFormat("The PIN on the PIN pad was too short or too long; try again.")
-    check(Reply(b"", status))
+    _check(Reply(b"", status), Ins.VERIFY, "PIN", interface)

@@ -3,6 +3,7 @@
 import zlib
 
 from pivp11.errors import Malformed
+from pivp11.iso7816 import tlv
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 
@@ -30,6 +31,13 @@ def parse(stored: bytes) -> Certificate:
     if not whole:
         raise Malformed(f"the compressed certificate is cut short, or exceeds {MAX_SIZE} bytes")
     return certificate.parse(der)
+
+
+def encode(der: bytes, compressed: bool = False) -> bytes:
+    """The content of a PIV certificate object. CertInfo 01 says gzip."""
+    stored = zlib.compress(der, 9, wbits=16 + zlib.MAX_WBITS) if compressed else der
+    info = tlv.encode(INFO_TAG, bytes([compressed]))
+    return tlv.encode(CERTIFICATE_TAG, stored) + info + tlv.encode(0xFE)
 
 
 def holder_in(start: bytes) -> str | None:

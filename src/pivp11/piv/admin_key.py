@@ -1,7 +1,9 @@
 """The ciphers of the administration key, 9B (SP 800-78-5, table 9)."""
 
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
+from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.ciphers import BlockCipherAlgorithm, Cipher, algorithms, modes
+from cryptography.hazmat.primitives.kdf.pbkdf2 import PBKDF2HMAC
 
 from pivp11.errors import BadPinFormat
 
@@ -18,6 +20,11 @@ def from_hex(text: bytes | bytearray) -> bytes:
     if len(key) not in KEY_SIZES.values():
         raise BadPinFormat("An administration key is 32, 48 or 64 hex digits; check it.")
     return key
+
+
+def derive(pin: bytes | bytearray, salt: bytes) -> bytes:
+    """As YubiKey PIV Manager did it."""
+    return PBKDF2HMAC(hashes.SHA1(), KEY_SIZES[TDES], salt, 10_000).derive(bytes(pin))
 
 
 def block_size(algorithm: int) -> int:

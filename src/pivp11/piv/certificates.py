@@ -79,7 +79,11 @@ class Certificates:
         self._cache.put_certificate(slot.name, data[:HEAD], certificate)
         return certificate
 
+    def forget_heads(self) -> None:
+        self._heads.clear()
+
     def forget(self, slot: KeySlot) -> None:
         self._heads.pop(slot, None)
+        self._edge.forget_object(CERTIFICATES[slot].tag)
         self._cache.drop(slot.name)
         self._cache.drop(_HOLDER_ENTRY)

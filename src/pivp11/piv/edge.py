@@ -1,23 +1,33 @@
 """The PIV commands (SP 800-73-4 part 2), sent so that they reach the PIV application."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
-from pivp11.errors import CardError, ContactRequired, Malformed, UnknownCard
+from pivp11.errors import ContactRequired, CutShort, Malformed, UnknownCard
 from pivp11.iso7816 import apdu, atr, tlv
-from pivp11.iso7816.apdu import LONG, SHORT, Channel, Command, Enough, Ins, Reply, Status
+from pivp11.iso7816.apdu import LONG, Channel, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
-from pivp11.model import containers, pin
+from pivp11.model import answers, containers, pin
+from pivp11.model.answers import Answer, Outcome, Question
 from pivp11.model.cache import HEAD
 from pivp11.model.pin import Pin, PinState
-from pivp11.piv.properties import AID
+from pivp11.piv.properties import AID, PIV_PIN
 
-if TYPE_CHECKING:
-    from pivp11.piv.secure.channel import SecureChannel
-
+T = TypeVar("T")
 WITNESS, CHALLENGE, RESPONSE, PEER_POINT = 0x80, 0x81, 0x82, 0x85
 AUTHENTICATION_TEMPLATE = 0x7C
 DATA_WRAPPER = 0x53
 _LOGOUT = 0xFF
+_PRIVATE = {container.tag for container in containers.PIV if container.private}
+_BARRED = (Status.NOT_SUPPORTED, Status.SECURITY_NOT_SATISFIED)
+
+
+class Protected(Channel, Protocol):
+    """A channel with keys of its own, which the card may forget."""
+
+    barred: str | None  # what to do, if the PIN and its keys are out of reach
+
+    def disturbed(self, reset: bool) -> None: ...
 
 
 def has_head(data: bytes) -> bool:
@@ -34,6 +44,11 @@ def unwrap(tag: int, data: bytes) -> bytes:
     return tlv.find(data, DATA_WRAPPER if data[0] == DATA_WRAPPER else wrapper_of(tag))
 
 
+def authentication(algorithm: int, key: int, *parts: bytes) -> Command:
+    data = tlv.encode(AUTHENTICATION_TEMPLATE, *parts)
+    return Command(Ins.GENERAL_AUTHENTICATE, algorithm, key, data, LONG)
+
+
 def _get_data(tag: int) -> Command:
     return Command(Ins.GET_DATA, 0x3F, 0xFF, tlv.encode(0x5C, tlv.tag_bytes(tag)), LONG)
 
@@ -41,10 +56,13 @@ def _get_data(tag: int) -> Command:
 class PivEdge:
     def __init__(self, plain: PlainChannel) -> None:
         self.plain = plain
-        self.secure: SecureChannel | None = None
+        self.secure: Protected | None = None
         self.contactless = atr.is_contactless(plain.connection.atr)
         self._selected = False  # known to be so, in this transaction
         self._present: int | None = None  # an object that the card has
+        self._together = False
+        self._unproved_no = False  # since the application last showed that it is the one answering
+        self._false_no = False
 
     @property
     def channel(self) -> Channel:
@@ -55,89 +73,148 @@ class PivEdge:
         if self.secure:
             self.secure.disturbed(reset)
 
-    def select(self) -> bytes:
-        reply = self.plain.exchange(apdu.select(AID))
-        if not reply.ok:
+    def select(self, for_properties: bool = False) -> bytes:
+        """Raises UnknownCard."""
+        outcome = answers.ask(
+            answers.APPLICATION,
+            lambda: self.plain.exchange(apdu.select(AID)),
+            is_whole=lambda data: not for_properties or tlv.is_run(data),
+        )
+        data = outcome.data("select its PIV application")
+        if data is None:
             raise UnknownCard
-        self._selected = True
-        return reply.data
+        self._false_no |= self._unproved_no
+        self._selected, self._unproved_no = True, False
+        return data
 
     def ensure_selected(self) -> None:
         """Before a secret or a write, which must never reach another application."""
         if not self._selected:
             self.select()
 
-    def send(self, command: Command, enough: Enough | None = None) -> Reply:
+    def _is_answering(self) -> bool:
+        if self._present is None:
+            reply = self.channel.exchange(Command(Ins.VERIFY, 0, PIV_PIN))
+            return reply.ok or reply.status in answers.PIN.yes
+        reply = self.channel.exchange(_get_data(self._present), has_head)
+        self._selected = reply.ok and bool(reply.data)
+        return self._selected
+
+    def _reselect(self) -> bool:
         """Select only on evidence that another application answered: it may end the login."""
-        reply = self.channel.exchange(command, enough)
-        if self._selected or reply.ok:
-            self._selected = self._selected or command.ins != Ins.VERIFY
-            return reply
-        if command.ins == Ins.VERIFY and reply.status >> 8 == 0x63:
-            return reply
-        if self._present is not None:
-            self._selected = self.channel.exchange(_get_data(self._present), has_head).ok
-            if self._selected:
-                return reply
+        if self._is_answering():
+            self._unproved_no = False
+            return False
         self.select()
-        return self.channel.exchange(command, enough)
+        return True
+
+    def together(self, questions: Callable[[], T], forget: Callable[[], None] = lambda: None) -> T:
+        """A no counts only if this application gave it: CanoKey says 6A82 with none selected.
+
+        One check serves all the questions. If it fails, they are asked again after `forget`.
+        """
+        if self._together:
+            return questions()
+        self._together, self._unproved_no, self._false_no = True, False, False
+        try:
+            result = questions()
+            if self._unproved_no:
+                self._reselect()
+            if not self._false_no:
+                return result
+            forget()
+            return questions()
+        except BaseException:
+            if self._unproved_no or self._false_no:
+                forget()
+            raise
+        finally:
+            self._together = self._unproved_no = False
+
+    def prove_noes(self) -> bool:
+        """Within `together`, before a no is stored: whether all so far were this application's."""
+        return not ((self._unproved_no and self._reselect()) or self._false_no)
+
+    def ask(
+        self,
+        question: Question,
+        command: Command,
+        enough: Enough | None = None,
+        is_whole: Callable[[bytes], bool] = lambda data: True,
+    ) -> Outcome:
+        def send() -> Reply:
+            return self.channel.exchange(command, enough)
+
+        def asking() -> Outcome:
+            outcome = answers.ask(question, send, self._reselect, is_whole)
+            if outcome.answer is Answer.YES and outcome.reply.data:
+                self._selected, self._unproved_no = True, False
+            elif outcome.answer is Answer.NO and outcome.reply.status in question.no:
+                self._unproved_no = True
+            return outcome
+
+        return self.together(asking)
+
+    def send(self, command: Command) -> Reply:
+        """For a command that is no question. It is sent again if another application had it."""
+        reply = self.channel.exchange(command)
+        if reply.ok or self._selected or not self._reselect():
+            return reply
+        return self.channel.exchange(command)
 
     def get_data(self, tag: int, enough: Enough | None = None) -> bytes | None:
         """The object with its wrapper, or its start; None if it is absent or empty."""
-        reply = self.send(_get_data(tag), enough)
-        if reply.status in (Status.NOT_FOUND, Status.WRONG_DATA, Status.UNKNOWN_REFERENCE):
-            return None
-        barred = reply.status in (Status.NOT_SUPPORTED, Status.SECURITY_NOT_SATISFIED)
-        if (
-            barred
-            and self.contactless
-            and not any(c.private and c.tag == tag for c in containers.PIV)
-        ):
+        question = answers.PRIVATE_OBJECT if tag in _PRIVATE else answers.OBJECT
+        outcome = self.ask(question, _get_data(tag), enough, tlv.starts_whole)
+        if self.contactless and tag not in _PRIVATE and outcome.reply.status in _BARRED:
             raise ContactRequired
-        data = reply.check(f"give object {tag:02X}")
-        if not any(data[1:]):
+        data = outcome.data(f"give object {tag:02X}")
+        if data is None or not any(data[1:]):
             return None
-        if self._present is None and tag != containers.DISCOVERY.tag:  # unusable on some cards
+        if not (outcome.reply.stopped_early or tlv.starts_whole(data)):
+            raise CutShort(f"it has {len(data)} bytes, and claims more")
+        # The Discovery Object is unusable for this on some dual cards.
+        if self._present is None and tag != containers.DISCOVERY.tag and tag not in _PRIVATE:
             self._present = tag
         return data
+
+    def forget_object(self, tag: int) -> None:
+        if self._present == tag:
+            self._present = None
+
+    def ask_pin(self, reference: int) -> Outcome:
+        return self.ask(answers.PIN, Command(Ins.VERIFY, 0, reference))
 
     def pin_state(self, reference: int) -> PinState:
         if self.secure and self.secure.barred:
             return PinState(remedy=self.secure.barred)
-        return pin.state_in(self.send(Command(Ins.VERIFY, 0, reference)), self.contactless)
+        return pin.state_in(self.ask_pin(reference).reply, self.contactless)
+
+    def _interface(self) -> pin.Interface:
+        if not self.contactless:
+            return pin.Interface.CONTACT
+        return pin.Interface.VIRTUAL_CONTACT if self.secure else pin.Interface.CONTACTLESS
 
     def verify(self, reference: int, secret: Pin | None) -> None:
         self.ensure_selected()
-        pin.verify(self.channel, self.plain, reference, secret, self.contactless)
+        pin.verify(self.channel, self.plain, reference, secret, self._interface())
 
     def change_secret(
         self, ins: int, reference: int, old: Pin, new: Pin, name: str = "PIN"
     ) -> None:
         """CHANGE REFERENCE DATA or RESET RETRY COUNTER. `name` is what `old` is."""
         self.ensure_selected()
-        reply = self.channel.exchange(Command(ins, 0, reference, pin.pad(old) + pin.pad(new)))
-        pin.check(reply, name, self.contactless)
+        command = Command(ins, 0, reference, pin.pad(old) + pin.pad(new))
+        pin.present(self.channel, command, name, self._interface())
 
     def logout(self, reference: int) -> bool:
         return self.send(Command(Ins.VERIFY, _LOGOUT, reference)).ok
 
-    def authenticate(self, algorithm: int, key: int, *parts: bytes) -> Reply:
-        data = tlv.encode(AUTHENTICATION_TEMPLATE, *parts)
-        return self.send(Command(Ins.GENERAL_AUTHENTICATE, algorithm, key, data, LONG))
-
     def compute(self, algorithm: int, key: int, tag: int, data: bytes) -> bytes:
-        reply = self.authenticate(algorithm, key, tlv.encode(RESPONSE), tlv.encode(tag, data))
+        parts = tlv.encode(RESPONSE), tlv.encode(tag, data)
+        reply = self.send(authentication(algorithm, key, *parts))
         if self.contactless and reply.status == Status.NOT_SUPPORTED:
             raise ContactRequired
         if reply.ok and not reply.data:
             raise Malformed("the card reports success and gives no result")
         return tlv.find(reply.check(f"use key {key:02X}"), AUTHENTICATION_TEMPLATE, RESPONSE)
-
-    def ask(self, ins: int, p2: int = 0) -> bytes | None:
-        """A question in Yubico's style. None means there is no such key or value."""
-        reply = self.send(Command(ins, 0, p2, le=SHORT))
-        if reply.status in (Status.NOT_FOUND, Status.UNKNOWN_REFERENCE):
-            return None
-        if not reply.ok:
-            raise CardError("describe itself", reply.status)
-        return reply.data

@@ -1,9 +1,17 @@
-"""Asks a token, in Yubico's way, what standard PIV cannot say: its version, serial and keys."""
+"""Asks a token, in Yubico's way, what standard PIV cannot say: its version, serial and keys.
+
+Each command is learned from the card by itself, since other tokens copy Yubico's version numbers.
+"""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
-from pivp11.errors import CardError, Malformed
+from pivp11.errors import CouldNotTell, Malformed, Unsupported
 from pivp11.iso7816 import tlv
+from pivp11.iso7816.apdu import SHORT, Command, Status
+from pivp11.keys.public import PublicKey
+from pivp11.model import answers
+from pivp11.model.answers import Answer
 from pivp11.model.credential import KeySlot
 from pivp11.piv import slots, yubikey
 from pivp11.piv.edge import PivEdge
@@ -12,43 +20,104 @@ from pivp11.piv.yubikey import KeyMetadata, YubicoIns
 _SHARED_SERIALS = (0, 0x0052F743)  # every Nitrokey gives the second
 
 
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """The card's word on whether a slot has a key. UNKNOWN means that it has no word for that."""
+
+    answer: Answer
+    data: bytes = b""
+
+    @property
+    def metadata(self) -> KeyMetadata | None:
+        """Raises Unsupported or Malformed for a key that we cannot use."""
+        return yubikey.parse_metadata(self.data) if self.answer is Answer.YES else None
+
+    @property
+    def public_key(self) -> PublicKey | None:
+        """None also for a key that we cannot use."""
+        with suppress(Unsupported, Malformed):
+            return self.metadata.public_key if self.metadata else None
+        return None
+
+
+def _fields(data: bytes) -> dict[int, bytes]:
+    return tlv.fields(data) if tlv.is_run(data) else {}
+
+
+def _key_in(data: bytes) -> Answer:
+    fields = _fields(data)
+    if yubikey.ALGORITHM in fields:
+        return Answer.YES if yubikey.PUBLIC_KEY in fields else Answer.UNKNOWN
+    # PivApplet describes an empty slot, with origin 0. A Nitrokey says nothing of any slot.
+    return Answer.NO if fields.get(yubikey.ORIGIN) == b"\0" else Answer.UNKNOWN
+
+
 class Extensions:
     """With no `version`, the card has none and is never asked."""
 
-    def __init__(self, edge: PivEdge, probe: bool) -> None:
-        self._edge = edge
-        version = self._ask(YubicoIns.GET_VERSION) if probe else b""
-        self.version = tuple(version) if len(version) == 3 else None
-        self.serial = self.ask_serial() if self.version else None
-        self.lists_keys = self.version is not None  # until the first `metadata` shows otherwise
+    def __init__(self, edge: PivEdge, is_pivapplet: bool) -> None:
+        self._edge, self._is_pivapplet = edge, is_pivapplet
+        self.version: tuple[int, ...] | None = None
+        self.serial: int | None = None
+        self._has_metadata: bool | None = None
+        self._can_move: bool | None = None
 
-    def _ask(self, ins: int, reference: int = 0) -> bytes:
-        with suppress(CardError):
-            return self._edge.ask(ins, reference) or b""
-        return b""
+    def probe(self) -> None:
+        """Raises CouldNotTell."""
+        version = self._number(YubicoIns.GET_VERSION, 3, "give its version")
+        self.version = tuple(version) if version else None
+        self.serial = self.ask_serial() if version else None
+
+    def _number(self, ins: int, size: int, action: str) -> bytes | None:
+        command = Command(ins, le=SHORT)
+        outcome = self._edge.ask(answers.FEATURE, command, None, lambda data: len(data) == size)
+        data = outcome.data(action)
+        return data if data and len(data) == size else None
 
     def ask_serial(self) -> int | None:
         # Before firmware 5 the serial is in another applet, and asking there ends the login.
-        data = self._ask(YubicoIns.GET_SERIAL)
-        serial = int.from_bytes(data) if len(data) == 4 else 0
+        serial = int.from_bytes(self._number(YubicoIns.GET_SERIAL, 4, "give its serial") or b"")
         return None if serial in _SHARED_SERIALS else serial
 
-    def describe(self, reference: int) -> dict[int, bytes]:
-        """The metadata of a PIN or a key, by tag; empty if the card gives none."""
-        with suppress(Malformed):
-            return tlv.fields(self._ask(YubicoIns.GET_METADATA, reference) if self.version else b"")
-        return {}
+    def _metadata(self, reference: int, needed: int) -> Listing:
+        if self.version is None or self._has_metadata is False:
+            return Listing(Answer.UNKNOWN)
 
-    def metadata(self, slot: KeySlot) -> KeyMetadata | None:
-        """None if there is no key, or if `lists_keys` is false afterwards."""
-        if not self.lists_keys:
-            return None
-        try:
-            data = self._edge.ask(YubicoIns.GET_METADATA, slots.reference(slot))
-        except CardError:
-            data = b""
+        def is_whole(data: bytes) -> bool:
+            return needed in _fields(data) or _key_in(data) is Answer.NO
+
+        action = f"describe key {reference:02X}"
+        command = Command(YubicoIns.GET_METADATA, 0, reference, le=SHORT)
+        outcome = self._edge.ask(answers.METADATA, command, None, is_whole)
+        # PivApplet never learns an imported key's public half: it fails, or gives the last one's.
+        imported = _fields(outcome.reply.data).get(yubikey.ORIGIN) == b"\1"
+        is_unsure = imported or outcome.reply.status == Status.FAULT
+        if self._is_pivapplet and needed == yubikey.PUBLIC_KEY and is_unsure:
+            return Listing(Answer.UNKNOWN)
+        data = outcome.data(action)
+        if outcome.reply.status in answers.NO_SUCH_COMMAND:
+            if self._has_metadata:
+                raise CouldNotTell(f"The card refused to {action}, though it describes others.")
+            self._has_metadata = False
+            return Listing(Answer.UNKNOWN)
         if data is None:
-            return None
-        # A Nitrokey takes the command, and answers with no key in it.
-        self.lists_keys = data[:1] == b"\1"
-        return yubikey.parse_metadata(data) if self.lists_keys else None
+            return Listing(Answer.NO)
+        self._has_metadata = True
+        return Listing(Answer.YES, data)
+
+    def describe(self, reference: int) -> dict[int, bytes]:
+        """The metadata of a PIN or of the administration key, by tag; empty if there is none."""
+        needed = yubikey.IS_DEFAULT if reference == slots.ADMIN_KEY else yubikey.TRIES
+        return _fields(self._metadata(reference, needed).data)
+
+    def listing(self, slot: KeySlot) -> Listing:
+        """Raises CouldNotTell if a card that lists its keys did not answer."""
+        found = self._metadata(slots.reference(slot), yubikey.PUBLIC_KEY)
+        return Listing(_key_in(found.data), found.data) if found.answer is Answer.YES else found
+
+    def can_move(self) -> bool:
+        """CanoKey says that it is 5.7, and cannot. There is no key 00, so nothing moves."""
+        if self._can_move is None and self.version:
+            outcome = self._edge.ask(answers.COMMAND, Command(YubicoIns.MOVE_KEY, 0, 0))
+            self._can_move = outcome.data("say whether it moves keys") is not None
+        return bool(self._can_move)

@@ -1,34 +1,20 @@
 """The commands that change a PIV card (SP 800-73-4 part 2, 3.2.4 and 3.3; Yubico's extensions)."""
 
-import os
-from contextlib import suppress
-
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, x25519
 
-from pivp11.errors import CardError, CardFull, ContactRequired, Malformed, Unsupported, WrongPin
+from pivp11.errors import CardError, CardFull, ContactRequired, NoPlace, NotDone, Unsupported
 from pivp11.iso7816 import tlv
-from pivp11.iso7816.apdu import LONG, Command, Ins, Status
+from pivp11.iso7816.apdu import LONG, Command, Ins, Reply, Status
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import containers
+from pivp11.model import answers
+from pivp11.model.answers import Answer
 from pivp11.model.credential import KeySlot, PinRule, TouchRule
-from pivp11.piv import admin_key, slots, yubikey
-from pivp11.piv.edge import (
-    AUTHENTICATION_TEMPLATE,
-    CHALLENGE,
-    DATA_WRAPPER,
-    PEER_POINT,
-    RESPONSE,
-    WITNESS,
-    PivEdge,
-    unwrap,
-)
-from pivp11.piv.extensions import Extensions
+from pivp11.piv import slots, yubikey
+from pivp11.piv.edge import DATA_WRAPPER, PivEdge, unwrap
 from pivp11.piv.yubikey import YubicoIns
 
-ADMIN = "administration key"
 _DELETE = 0xFF
-_KEY_IS_PROTECTED = 0x02
 
 
 def policies(pin: PinRule | None, touch: TouchRule | None) -> bytes:
@@ -37,6 +23,10 @@ def policies(pin: PinRule | None, touch: TouchRule | None) -> bytes:
         (yubikey.TOUCH_POLICY, yubikey.TOUCH_CODES.get(touch)),
     )
     return b"".join(tlv.encode(tag, bytes([code])) for tag, code in chosen if code)
+
+
+def asks_for_touch(policy: bytes) -> bool:
+    return tlv.fields(policy).get(yubikey.TOUCH_POLICY, b"\1") != b"\1"
 
 
 def _import_data(key: SoftwareKey) -> bytes:
@@ -61,12 +51,12 @@ def check_importable(key: SoftwareKey) -> None:
 
 
 class Management:
-    def __init__(self, edge: PivEdge, extensions: Extensions) -> None:
-        self._edge, self._extensions = edge, extensions
+    """Each needs the administrator's rights, in the same transaction."""
 
-    def _send(self, action: str, command: Command) -> bytes:
-        self._edge.ensure_selected()
-        reply = self._edge.send(command)
+    def __init__(self, edge: PivEdge) -> None:
+        self._edge = edge
+
+    def _check(self, action: str, reply: Reply) -> bytes:
         if reply.status == Status.MEMORY_FULL:
             raise CardFull
         if reply.status == Status.NOT_SUPPORTED and self._edge.contactless:
@@ -75,51 +65,25 @@ class Management:
             raise CardError(action, reply.status)
         return reply.data
 
-    def has_protected_key(self) -> bool:
-        with suppress(CardError, Malformed):
-            if self._extensions.version and (data := self._edge.get_data(yubikey.ADMIN_DATA)):
-                flags = tlv.find(data, DATA_WRAPPER, 0x80, 0x81)
-                return bool(int.from_bytes(flags) & _KEY_IS_PROTECTED)
-        return False
-
-    def protected_key(self) -> bytes:
-        """Needs the PIN."""
-        data = self._edge.get_data(containers.PRINTED.tag) or b"\x53\0"
-        return tlv.find(unwrap(containers.PRINTED.tag, data), yubikey.PROTECTED_DATA, 0x89)
-
-    def _witness(self, key: bytes) -> tuple[int, bytes]:
-        """Asking for one costs nothing, and so tells TDES from AES-192."""
-        named = self._extensions.describe(slots.ADMIN_KEY).get(0x01)
-        for algorithm in named or admin_key.KEY_SIZES:
-            if admin_key.KEY_SIZES.get(algorithm) != len(key):
-                continue
-            for _ in range(2):  # some cards refuse a second challenge in a row, once
-                reply = self._edge.authenticate(algorithm, slots.ADMIN_KEY, tlv.encode(WITNESS))
-                if reply.ok:
-                    return algorithm, tlv.find(reply.data, AUTHENTICATION_TEMPLATE, WITNESS)
-        raise WrongPin(None, ADMIN)
-
-    def authenticate(self, key: bytes) -> None:
-        """Mutual: the card must prove that it has the key too, before it is sent a private one."""
+    def _send(self, action: str, command: Command) -> bytes:
         self._edge.ensure_selected()
-        algorithm, witness = self._witness(key)
-        ours = os.urandom(admin_key.block_size(algorithm))
-        if len(witness) != len(ours):
-            raise Malformed("the card's witness has the wrong length")
-        answer = tlv.encode(WITNESS, admin_key.decrypt(algorithm, key, witness))
-        reply = self._edge.authenticate(
-            algorithm, slots.ADMIN_KEY, answer, tlv.encode(CHALLENGE, ours)
-        )
-        if not reply.ok:
-            raise WrongPin(None, ADMIN)
-        fields = tlv.fields(tlv.find(reply.data, AUTHENTICATION_TEMPLATE))
-        if fields.get(RESPONSE, fields.get(WITNESS)) != admin_key.encrypt(algorithm, key, ours):
-            raise Malformed("the card did not prove that it has the administration key")
+        return self._check(action, self._edge.channel.exchange(command))
 
     def put(self, tag: int, content: bytes) -> None:
-        """Empty content deletes the object."""
+        """Empty content deletes the object. It is read back."""
+        self._edge.ensure_selected()
+        self._edge.forget_object(tag)
         data = tlv.encode(0x5C, tlv.tag_bytes(tag)) + tlv.encode(DATA_WRAPPER, content)
-        self._send(f"store object {tag:02X}", Command(Ins.PUT_DATA, 0x3F, 0xFF, data))
+        outcome = self._edge.ask(answers.PLACE, Command(Ins.PUT_DATA, 0x3F, 0xFF, data))
+        if outcome.answer is Answer.NO and content:
+            raise NoPlace(f"This card has no place for object {tag:02X}; choose another slot.")
+        if outcome.reply.status == Status.WRONG_LENGTH:
+            raise CardFull
+        if outcome.answer is not Answer.NO:
+            self._check(f"store object {tag:02X}", outcome.reply)
+        stored = self._edge.get_data(tag)
+        if (unwrap(tag, stored) if stored else b"") != content:
+            raise NotDone(f"store object {tag:02X}")
 
     def generate(self, slot: KeySlot, algorithm: str, policy: bytes) -> PublicKey:
         identifier = slots.ALGORITHM_IDS[algorithm]
@@ -135,23 +99,8 @@ class Management:
     def move_key(self, source: KeySlot, target: KeySlot | None) -> None:
         """With no target, the key is destroyed."""
         to = slots.reference(target) if target else _DELETE
-        self._send("move the key", Command(YubicoIns.MOVE_KEY, to, slots.reference(source)))
-
-    def may_hold_key(self, slot: KeySlot) -> bool:
-        """For a card that cannot list keys: whether any algorithm gets past "no such key"."""
-        agrees = slot == slots.KEY_MANAGEMENT or slot in slots.RETIRED
-        for name, identifier in slots.ALGORITHM_IDS.items():
-            if name.startswith("RSA"):
-                data = tlv.encode(CHALLENGE, (2).to_bytes(int(name[4:]) // 8))
-            elif not name.startswith("P-"):
-                continue  # those came later than metadata
-            elif agrees:
-                data = tlv.encode(PEER_POINT, SoftwareKey.generate(name).public_key.value)
-            else:
-                data = tlv.encode(CHALLENGE, os.urandom(int(name[2:]) // 8))
-            reply = self._edge.authenticate(
-                identifier, slots.reference(slot), tlv.encode(RESPONSE), data
-            )
-            if reply.ok or reply.status == Status.SECURITY_NOT_SATISFIED:
-                return True
-        return False
+        command = Command(YubicoIns.MOVE_KEY, to, slots.reference(source))
+        outcome = self._edge.ask(answers.MOVE, command)
+        if outcome.answer is Answer.NO:
+            raise Unsupported("This card cannot move or delete a key.")
+        self._check("move the key", outcome.reply)

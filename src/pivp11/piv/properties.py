@@ -25,6 +25,20 @@ class Discovery:
     needs_pairing_code: bool = False
 
 
+def names_piv(data: bytes) -> bool:
+    """Whether a reply to SELECT has PIV's name: the whole, the end alone, or NIST as its owner."""
+    with suppress(Malformed):
+        fields = tlv.fields(tlv.find(data, 0x61))
+        return fields.get(0x4F, b"").startswith((AID, AID[5:])) or AID[:5] in fields.get(0x79, b"")
+    return False
+
+
+def is_pivapplet(data: bytes) -> bool:
+    with suppress(Malformed):
+        return tlv.find(data, 0x61, 0x50).startswith(b"PivApplet")
+    return False
+
+
 def parse_select(data: bytes) -> Properties:
     """Whatever can be read. Cards vary here, and nothing depends on it being whole."""
     algorithms: set[int] = set()

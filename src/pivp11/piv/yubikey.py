@@ -10,7 +10,9 @@ from pivp11.model.credential import PinRule, TouchRule
 from pivp11.piv.slots import ALGORITHM_NAMES
 
 ADMIN_DATA = 0x5FFF00
+TOUCH_SECONDS = 5  # no card takes this long to refuse, unless it was waiting for a finger
 PROTECTED_DATA = 0x88  # in Printed Information, where it holds the management key
+ALGORITHM, POLICY, ORIGIN, PUBLIC_KEY, IS_DEFAULT, TRIES = range(1, 7)  # in metadata
 PIN_POLICY, TOUCH_POLICY = 0xAA, 0xAB
 PIN_RULES = {1: PinRule.NEVER, 2: PinRule.ONCE, 3: PinRule.ALWAYS}
 TOUCH_RULES = {1: TouchRule.NEVER, 2: TouchRule.ALWAYS, 3: TouchRule.CACHED}
@@ -49,12 +51,12 @@ def parse_public_key(algorithm: int, template: bytes) -> PublicKey:
 
 def parse_metadata(data: bytes) -> KeyMetadata:
     fields = tlv.fields(data)
-    algorithm, policy = fields.get(0x01, b""), fields.get(0x02, b"")
+    algorithm, policy = fields.get(ALGORITHM, b""), fields.get(POLICY, b"")
     if len(algorithm) != 1 or len(policy) != 2:
         raise Malformed("the key's metadata lacks its algorithm or policy")
     return KeyMetadata(
-        public_key=parse_public_key(algorithm[0], tlv.find(data, 0x04)),
+        public_key=parse_public_key(algorithm[0], tlv.find(data, PUBLIC_KEY)),
         pin=(PIN_RULES | _FINGERPRINT_RULES).get(policy[0]),
         touch=TOUCH_RULES.get(policy[1], TouchRule.NEVER),
-        generated=fields.get(0x03) == b"\1",
+        generated=fields.get(ORIGIN) == b"\1",
     )

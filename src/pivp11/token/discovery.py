@@ -3,7 +3,7 @@
 from pivp11.cac import layout
 from pivp11.cac.application import CacApplication
 from pivp11.cac.edge import CacEdge
-from pivp11.errors import UnknownCard
+from pivp11.errors import CouldNotTell, UnknownCard
 from pivp11.iso7816 import atr
 from pivp11.model.application import Application
 from pivp11.piv.application import PivApplication
@@ -20,15 +20,21 @@ def discover(link: Link, settings: Settings) -> list[Application]:
     try:
         piv = PivApplication(link.channel, settings)
     except UnknownCard:
-        cac = CacApplication(edge, layout.discover(edge), settings)
-        cac.identify()
+        return [_only_cac(edge, settings)]
+    except CouldNotTell as problem:
+        try:
+            cac = _only_cac(edge, settings)
+        except UnknownCard:
+            raise problem from None
+        cac.leave_open("PIV application", problem)
         return [cac]
-    link.channel.extended_limit = _extended_limit(link, settings, piv.properties.max_command)
+    announced = piv.identity.properties.max_command
+    link.channel.extended_limit = _extended_limit(link, settings, announced)
     # Selecting a CAC applet, even an absent one, can end the login. So the PIV side must say
     # that there is one.
     # Over contactless that side would take the PIN in the clear, so it is left alone.
     skip = piv.version or piv.edge.contactless
-    capabilities = None if skip else piv.capabilities(layout.names_cac_keys)
+    capabilities = None if skip else piv.identity.capabilities(layout.names_cac_keys)
     if capabilities is None:
         return [piv]
     cac = CacApplication(edge, layout.from_ccc(edge, capabilities), settings)
@@ -36,6 +42,12 @@ def discover(link: Link, settings: Settings) -> list[Application]:
     if capabilities.next:
         piv.disturbed(reset=False)
     return [piv, cac]
+
+
+def _only_cac(edge: CacEdge, settings: Settings) -> CacApplication:
+    cac = CacApplication(edge, layout.discover(edge), settings)
+    cac.identify()
+    return cac
 
 
 def _extended_limit(link: Link, settings: Settings, announced: int) -> int:

@@ -7,8 +7,7 @@ from threading import RLock
 from typing import TypeVar
 
 from pivp11 import log
-from pivp11.errors import CardError, CardRemoved, CardReset, Error, ReaderError, UnknownCard
-from pivp11.iso7816.apdu import Status
+from pivp11.errors import CardRemoved, CardReset, Error, ReaderError, UnknownCard
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.iso7816.connection import Connection
 from pivp11.model.application import Application
@@ -16,9 +15,6 @@ from pivp11.settings import Settings
 
 T = TypeVar("T")
 _ATTEMPTS = 4
-# pcscd checks its lock and transmits in two steps, so another program's SELECT can land inside our
-# transaction. These answers show one. They mean that the command was not run, and spent no try.
-_FROM_ANOTHER_APPLET = (Status.UNKNOWN_INSTRUCTION, Status.UNKNOWN_CLASS)
 
 
 class Link:
@@ -28,7 +24,7 @@ class Link:
         self.applications: list[Application] = []
         self.on_removal: Callable[[], None] = lambda: None
         self.removed = False
-        self._atr = connection.atr
+        self.transactions = 0
         self._settings = settings
         self._lock = RLock()
         self._inside = False
@@ -37,7 +33,10 @@ class Link:
         self._active: Application | None = None
 
     def run(self, action: Callable[[], T]) -> T:
-        """Do the action in one transaction. After a reset it starts again, on the same card."""
+        """Do the action in one transaction. It must be safe to run again.
+
+        It starts again after a reset, on the same card, and once after an error that may pass.
+        """
         with self._lock:
             if self._inside:
                 return action()
@@ -52,17 +51,12 @@ class Link:
                     self._must_reconnect = True
 
     def _retry(self, action: Callable[[], T]) -> T:
-        refused_before = False
         for _ in range(_ATTEMPTS):
             self._wait_for_turn()
             try:
                 return self._transaction(action)
             except ReaderError as problem:
                 self._recover(problem)
-            except CardError as problem:
-                if refused_before or problem.status not in _FROM_ANOTHER_APPLET:
-                    raise
-                refused_before = True
         raise CardReset
 
     def _wait_for_turn(self) -> None:
@@ -90,11 +84,17 @@ class Link:
 
     def _transaction(self, action: Callable[[], T]) -> T:
         self._inside = True
+        self.transactions += 1
         try:
-            self._disturb(reset=False)
-            if self._must_confirm:
-                self.confirm_card()
-            result = action()
+            try:
+                result = self._attempt(action)
+            except Error as problem:
+                # pcscd checks its lock and transmits in two steps, so even another program's
+                # SELECT can land inside our transaction.
+                if not problem.may_pass:
+                    raise
+                log.trace(f"trying again: {problem}")
+                result = self._attempt(action)
             self.channel.finish()
             return result
         except Error as problem:
@@ -108,6 +108,12 @@ class Link:
                 self.connection.end()
             except ReaderError:
                 self._must_reconnect = True
+
+    def _attempt(self, action: Callable[[], T]) -> T:
+        self._disturb(reset=False)
+        if self._must_confirm:
+            self.confirm_card()
+        return action()
 
     def _was_reset(self) -> None:
         self._must_confirm = True
@@ -138,10 +144,9 @@ class Link:
         self._must_confirm = False
 
     def _looks_the_same(self) -> bool:
+        """The ATR has no say: a card may give another after a warm reset."""
         try:
-            return self.connection.atr == self._atr and all(
-                self.use(application).is_same_card() for application in self.applications[:1]
-            )
+            return all(self.use(each).is_same_card() for each in self.applications[:1])
         except UnknownCard:
             return False
 

@@ -1,4 +1,4 @@
-"""One login on one insertion: proving the PIN, restoring it, and consent to sign."""
+"""One login on one insertion: proving the PIN, and restoring it when the card has lost it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -8,15 +8,18 @@ from typing import NoReturn, TypeVar
 from pivp11 import log
 from pivp11.errors import (
     BadPinFormat,
-    Cancelled,
     CardRemoved,
     ContactRequired,
+    CouldNotTell,
+    Error,
     LoginRequired,
     PinBlocked,
+    RefusedAfterPin,
+    UnclearSecret,
     WrongPin,
 )
 from pivp11.model.application import Application
-from pivp11.model.credential import Credential, PinRule, TouchRule
+from pivp11.model.credential import Credential, KeySlot
 from pivp11.model.pin import Pin, PinState
 from pivp11.settings import Settings
 from pivp11.token.link import Link
@@ -31,24 +34,33 @@ class Login:
         self.state = state  # as last seen: asking again could use up a VERIFY
         self.failed = False  # we have seen a try lost since the last success
         self.admin_key = KeptPin()  # while the security officer is logged in
+        self.was_admin = False  # the card gave us the administrator's rights
+        self.unspent = False  # no PIN-always key has used this login yet
+        self.keys_used: set[KeySlot] = set()  # in this login
+        self.proofs = 0  # how often the card has taken the PIN
         self._link, self._settings = link, settings
         self._pin = KeptPin()
         self._consents: list[KeptPin] = []
         self._rejected = rejected_by(link.applications[0], state.tries_left)
-        self._unused = False  # no PIN-always signature has used this login yet
+        self._gives_count = state.tries_left is not None
         self._unlocked_card = False
 
     @property
     def is_officer(self) -> bool:
         return self.admin_key.value is not None
 
+    @property
+    def kept_pin(self) -> Pin | None:
+        return self._pin.value
+
     def begin(self, pin: Pin | None) -> None:
         """Log in. With no PIN, the reader's PIN pad asks for it."""
 
         def action() -> None:
-            self._verify(self._link.applications[0], pin)
+            self.verify(self._link.applications[0], pin)
             self._keep(pin)
-            self.active = self._unused = True
+            self.active = self.unspent = True
+            self.keys_used.clear()
 
         self._link.run(action)
 
@@ -60,7 +72,7 @@ class Login:
         """Prove the PIN now, and hold it for the one signature that follows."""
 
         def action() -> KeptPin:
-            self._verify(application, pin)
+            self.verify(application, pin)
             self._consents = [*(kept for kept in self._consents if kept.value), KeptPin(pin)]
             return self._consents[-1]
 
@@ -68,7 +80,7 @@ class Login:
 
     def forget(self) -> None:
         """End the login on the host alone."""
-        self.active = self._unused = False
+        self.active = self.unspent = False
         for kept in (self._pin, self.admin_key, *self._consents):
             kept.wipe()
 
@@ -78,16 +90,16 @@ class Login:
         def action() -> None:
             applications = self._link.applications
             # Only a reset ends the administrator's access, or both logins of a dual card.
-            if was_officer or len(applications) > 1 or not self._link.use(applications[0]).logout():
+            needs_reset = self.was_admin or len(applications) > 1
+            if needs_reset or not self._link.use(applications[0]).logout():
                 self._link.reset_card()
 
-        was_officer = self.is_officer
+        self.was_admin |= self.is_officer
         self.forget()
-        self._unlocked_card |= was_officer
-        if self._unlocked_card:
+        if self._unlocked_card or self.was_admin:
             with suppress(CardRemoved):  # a card that is gone is logged out
                 self._link.run(action)
-            self._unlocked_card = False
+            self._unlocked_card = self.was_admin = False
 
     def check_available(self) -> None:
         if self.state.remedy:
@@ -106,7 +118,7 @@ class Login:
             self._rejected.add(named, problem.tries_left if name == "PIN" else None)
             raise
 
-    def spend_try(self, pin: Pin | None, send: Callable[[], None]) -> None:
+    def _spend_try(self, pin: Pin | None, send: Callable[[], None]) -> None:
         """Every command that presents the PIN goes through here."""
         if pin is not None:
             self._link.applications[0].check_pin(pin)
@@ -121,12 +133,73 @@ class Login:
                     self.forget()
                 raise
         self.state, self.failed = PinState(verified=True), False
+        self.proofs += 1
         self._unlocked_card = True
 
+    def _unharmed(self, application: Application, problem: UnclearSecret) -> PinState:
+        """The state after an unclear reply, if the count shows that no try was spent."""
+        self._unlocked_card = True  # for all we know
+        before = self.state.tries_left
+        try:
+            application.disturbed(reset=False)
+            now = application.pin_state()
+        except CardRemoved:
+            raise
+        except Error:
+            raise problem from None
+        if now.verified:
+            return now
+        if now.tries_left is None:
+            raise problem
+        self.state = now
+        if before is not None and now.tries_left < before:
+            raise WrongPin(now.tries_left)
+        if before is None or now.tries_left <= 1:
+            raise problem
+        return now
+
+    def verify(
+        self, application: Application, pin: Pin | None, credential: Credential | None = None
+    ) -> None:
+        if pin is None and not self._link.connection.has_pin_pad:
+            raise BadPinFormat("No PIN was given, and the reader has no PIN pad.")
+
+        def send() -> None:
+            try:
+                self._link.use(application).verify(pin, credential)
+            except UnclearSecret as problem:
+                self._unharmed(application, problem)
+                if pin is None:
+                    raise
+                application.verify(pin, credential)
+
+        self._spend_try(pin, send)
+
     def change(self, application: Application, old: Pin, new: Pin) -> None:
+        def send() -> None:
+            was_verified = self.state.verified
+            try:
+                application.change_pin(old, new)
+            except UnclearSecret as problem:
+                self._pin.wipe()  # it may be the wrong one now
+                now = self._unharmed(application, problem)
+                if now.verified and not was_verified:  # a change does that (part 2, 3.2.2)
+                    application.verify(new)
+                elif problem.was_run and (now.verified or (now.tries_left or 0) > 2):
+                    self._finish_change(application, old, new)
+                else:
+                    raise
+
         application.check_pin(new, new=True)
-        self.spend_try(old, lambda: application.change_pin(old, new))
+        self._spend_try(old, send)
         self.pin_is_now(new)
+
+    def _finish_change(self, application: Application, old: Pin, new: Pin) -> None:
+        """The reply was lost, and the count stands: nearly always, the PIN has changed."""
+        try:
+            application.verify(new)
+        except WrongPin:
+            application.change_pin(old, new)  # which gives that try back
 
     def pin_is_now(self, pin: Pin) -> None:
         self._rejected.clear()
@@ -135,17 +208,10 @@ class Login:
             consent.wipe()
         self._keep(pin if self.active else None)
 
-    def _verify(
-        self, application: Application, pin: Pin | None, credential: Credential | None = None
-    ) -> None:
-        if pin is None and not self._link.connection.has_pin_pad:
-            raise BadPinFormat("No PIN was given, and the reader has no PIN pad.")
-        self.spend_try(pin, lambda: self._link.use(application).verify(pin, credential))
-
-    def _resend(self, application: Application, pin: Pin, credential: Credential | None) -> None:
+    def resend(self, application: Application, pin: Pin, credential: Credential | None) -> None:
         """Send a PIN that the user is not watching. If it has changed, the login is over."""
         try:
-            self._verify(application, pin, credential)
+            self.verify(application, pin, credential)
         except (WrongPin, PinBlocked):
             self._lost("The PIN was changed or blocked by another program")
 
@@ -153,86 +219,36 @@ class Login:
         self.forget()
         raise LoginRequired(cause)
 
-    def _check_tries(self, application: Application) -> PinState:
+    def check_tries(self, application: Application) -> PinState:
+        """Before a PIN that the user is not watching. It must never spend the last try."""
         state = self._link.use(application).pin_state()
         self.state = replace(self.state, verified=state.verified, tries_left=state.tries_left)
-        if state.tries_left is not None and state.tries_left <= 1:
+        if state.tries_left is None:
+            if self._gives_count and not state.verified:
+                raise CouldNotTell("The card did not say how many PIN tries are left; try again.")
+        elif state.tries_left <= 1:
             self._lost("The card has no PIN try to spare")
         return state
 
-    def with_pin(
-        self,
-        application: Application,
-        action: Callable[[], T],
-        credential: Credential | None = None,
-    ) -> T:
-        """Do what needs the PIN once, and restore the login if the card has lost it."""
-        if not self.active:
-            raise LoginRequired
-        self._link.use(application)
-        try:
-            return action()
-        except LoginRequired:
-            if self._check_tries(application).verified:
-                explain_refusal(credential)
-                # A key that wants the PIN each time, on a card that cannot say so.
-                if credential is None or not self._covers_signature():
-                    raise
-                self._unused = False
+    def restore(self, application: Application, credential: Credential | None = None) -> None:
+        """After `check_tries`."""
         pin = self._pin.value
         if pin is None:
             self._lost("Another program ended the login")
         log.trace("restoring the login")
         self._link.confirm_card()
-        self._resend(application, pin, credential)
-        return _after_verify(action, credential)
+        self.resend(application, pin, credential)
 
-    def _covers_signature(self) -> bool:
-        return self.active and (self._unused or self._settings.reuse_pin_for_signatures)
-
-    def with_consent(
-        self,
-        application: Application,
-        action: Callable[[], T],
-        credential: Credential,
-        consent: KeptPin | None,
-    ) -> T:
-        """Do what needs the PIN each time. Nothing comes between VERIFY and the action."""
-        if not (self.active if consent else self._covers_signature()):
-            raise LoginRequired(f"Key {credential.slot.name} needs the PIN for each use")
-        pin = (consent or self._pin).value
-        if pin is not None:
-            if consent is None:
-                self._check_tries(application)
-            self._resend(application, pin, credential)
-            result = _after_verify(action, credential)
-        else:
-            result = self._without_kept_pin(application, action, credential)
-        self._unused &= credential.pin is not PinRule.ALWAYS
-        return result
-
-    def _without_kept_pin(
-        self, application: Application, action: Callable[[], T], credential: Credential
-    ) -> T:
+    def with_pin(self, application: Application, action: Callable[[], T]) -> T:
+        """Read what needs the PIN, and restore the login if the card has lost it."""
+        if not self.active:
+            raise LoginRequired
         self._link.use(application)
+        with suppress(LoginRequired):
+            return action()
+        if not self.check_tries(application).verified:
+            self.restore(application)
         try:
-            return action()  # works if the last command to the card was our VERIFY
+            return action()
         except LoginRequired:
-            if not self._link.connection.has_pin_pad:
-                raise
-        self._verify(application, None, credential)
-        return _after_verify(action, credential)
-
-
-def _after_verify(action: Callable[[], T], credential: Credential | None) -> T:
-    try:
-        return action()
-    except LoginRequired:
-        explain_refusal(credential)
-        raise
-
-
-def explain_refusal(credential: Credential | None) -> None:
-    """PIV has no word for a missed touch. With the PIN verified, that is what 6982 means."""
-    if credential is not None and credential.touch is not TouchRule.NEVER:
-        raise Cancelled("The key was not touched in time; try again, and touch it when it blinks.")
+            raise RefusedAfterPin from None

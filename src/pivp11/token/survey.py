@@ -6,7 +6,7 @@ from pivp11.model import ccc, chuid, containers, fascn
 from pivp11.model.chuid import Chuid
 from pivp11.model.credential import Credential, KeySlot
 from pivp11.model.fascn import Fascn
-from pivp11.model.problems import noting
+from pivp11.model.problems import Problems, noting
 from pivp11.piv import history, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.token.token import Token
@@ -19,12 +19,12 @@ class Survey:
     fascn: Fascn | None
     history: KeyHistory | None
     missing: list[KeySlot]  # keys that Key History counts, whose certificate we lack
-    problems: dict[str, str]
+    problems: Problems
 
 
 def key_history(token: Token) -> KeyHistory | None:
     piv = token.piv
-    return None if piv is None else token.on(piv, piv.key_history)
+    return None if piv is None else token.on(piv, piv.data.key_history)
 
 
 def on_card_slots(credentials: list[Credential]) -> list[KeySlot]:
@@ -47,7 +47,8 @@ def survey(token: Token) -> Survey:
     with noting(problems, containers.SECURITY_OBJECT.label):
         list(token.read(containers.SECURITY_OBJECT) or ())
     certified = {each.slot: each for each in credentials if each.certificate}
-    if wrong := history.miscount(known, on_card_slots(credentials)):
+    wrong = history.miscount(known, on_card_slots(credentials))
+    if wrong and not any(slot.problem in problems.unread for slot in slots.RETIRED):
         problems.setdefault(containers.KEY_HISTORY.label, wrong)
     missing = [slot for slot in (known.off_card_slots if known else ()) if slot not in certified]
     return Survey(credentials, holder, number, known, missing, problems)

@@ -1,8 +1,9 @@
 """The current keys: their certificates, that these are this card's, and possession."""
 
 from pivp11.cac import names as cac
-from pivp11.errors import KeyMismatch
+from pivp11.errors import CardError, CouldNotTell, KeyMismatch
 from pivp11.keys.proof import prove
+from pivp11.model import answers
 from pivp11.model.credential import Credential, KeySlot, PinRule
 from pivp11.piv import slots
 from pivp11.verify import certificates
@@ -38,16 +39,23 @@ def _possession(subject: Subject, credential: Credential) -> None:
             prove(subject.token.key(credential))
         except KeyMismatch:
             raise Failed("the key on the card does not match its certificate") from None
+        except CardError as problem:
+            if problem.status not in (*answers.KEY.no, *answers.KEY.no_if_repeated):
+                raise
+            raise Failed("the card has no such key") from None
         subject.proved_a_key = True
         passed.reason = "the card holds it, and answered a fresh challenge"
 
 
 def _missing(subject: Subject, slot: KeySlot, mandatory: bool) -> None:
-    problem = subject.token.problems.get(f"Key {slot.name}")
+    problems = subject.token.problems
+    problem = problems.get(slot.problem)
     if problem or mandatory or slot == slots.CARD_AUTHENTICATION:
         with subject.checks.check(f"Certificate {slot.name}"):
             if subject.token.login.state.remedy and not problem:
                 raise Undecided("it cannot be read over contactless")
+            if isinstance(problems.unread.get(slot.problem), CouldNotTell):
+                raise Undecided(problems[slot.problem])
             if problem or mandatory:
                 raise Failed(problem or "the card has none")
             raise Skipped("the card has none, and cards before FIPS 201-2 need not")

@@ -11,7 +11,7 @@ def run(subject: Subject) -> None:
         return
     with subject.checks.check("Card verifiable certificate") as passed:
         try:
-            secure = piv.edge.secure or subject.token.on(piv, piv.new_secure_channel)
+            secure = piv.secure or subject.token.on(piv, piv.new_secure_channel)
         except ChannelFailure as problem:
             raise Failed(problem.cause) from None
         passed.reason = "properly signed, and the card holds its key"

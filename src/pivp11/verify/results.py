@@ -10,6 +10,7 @@ from pivp11.errors import (
     BadSignature,
     CardError,
     ContactRequired,
+    CouldNotTell,
     KeyMismatch,
     LoginRequired,
     Malformed,
@@ -67,9 +68,9 @@ class Checks(list[Check]):
             yield passed
         except Skipped as reason:
             self.append(Check(name, Result.NOT_CHECKED, str(reason)))
-        except (Undecided, Unsupported, ContactRequired) as reason:
+        except (Undecided, Unsupported, ContactRequired, CouldNotTell, CardError) as reason:
             self.append(Check(name, Result.NOT_CHECKED, str(reason), undecided=True))
-        except (Failed, Malformed, BadSignature, KeyMismatch, CardError, LoginRequired) as reason:
+        except (Failed, Malformed, BadSignature, KeyMismatch, LoginRequired) as reason:
             self.append(Check(name, Result.FAILED, str(reason)))
         else:
             self.append(Check(name, Result.PASSED, passed.reason))

@@ -39,14 +39,14 @@ def C_GetSlotList(with_token: int, slots: Pointer, count: Pointer) -> None:
     if not slots or not current.slots or with_token:
         current.poll()
     write_list(
-        slots, count, [each.id for each in current.slots if each.insertion or not with_token]
+        slots, count, [each.id for each in current.slots if not with_token or each.has_token]
     )
 
 
 def C_GetSlotInfo(slot_id: int, info: Pointer) -> None:
     slot = library.current().slot(slot_id)
     not_null(info)
-    present = ck.CKF_TOKEN_PRESENT if slot.insertion else 0
+    present = ck.CKF_TOKEN_PRESENT if slot.has_token else 0
     info.flags = ck.CKF_HW_SLOT | ck.CKF_REMOVABLE_DEVICE | present
     info.hardwareVersion = info.firmwareVersion = (0, 0)
     write_text(info.slotDescription, slot.reader)

@@ -1,5 +1,7 @@
 """Calls that change the card. Hosts that only use it never import this."""
 
+from functools import partial
+
 from pivp11.cryptoki import card_objects, library
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.abi.memory import Pointer, not_null, read, read_template
@@ -25,9 +27,9 @@ def C_SetPIN(handle: int, old_pin: Pointer, old_size: int, new_pin: Pointer, new
     with recoded({BadPinFormat: ck.CKR_PIN_INVALID}):
         token.main.check_pin(new, new=True)
     if old.startswith(_UNBLOCK) and old != _UNBLOCK:
-        pins.unblock(token, old.removeprefix(_UNBLOCK), new)
+        pins.unblock(token, old.removeprefix(_UNBLOCK), new, partial(card_objects.permit, token))
     else:
-        token.change_pin(old, new)
+        pins.change(token, old, new)
 
 
 def C_GenerateKeyPair(

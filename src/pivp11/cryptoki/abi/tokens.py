@@ -6,7 +6,7 @@ from pivp11.cryptoki.abi.memory import Pointer, not_null, write_list, write_text
 from pivp11.cryptoki.mechanisms import MECHANISMS
 from pivp11.cryptoki.results import require
 from pivp11.model import pin
-from pivp11.text import printable
+from pivp11.token import naming
 from pivp11.token.token import Token
 
 # A card does not say what its limit is, and none allows fewer than three tries.
@@ -18,8 +18,9 @@ _TRY_FLAGS = {
 
 
 def _flags(token: Token) -> int:
-    flags = ck.CKF_RNG | ck.CKF_LOGIN_REQUIRED | ck.CKF_TOKEN_INITIALIZED
-    flags |= ck.CKF_USER_PIN_INITIALIZED
+    flags = ck.CKF_RNG | ck.CKF_TOKEN_INITIALIZED | ck.CKF_USER_PIN_INITIALIZED
+    if token.has_key():  # ssh-add gives one PIN to every token that has this flag
+        flags |= ck.CKF_LOGIN_REQUIRED
     if token.link.connection.has_pin_pad:
         flags |= ck.CKF_PROTECTED_AUTHENTICATION_PATH
     if token.login.failed and token.login.state.tries_left:
@@ -36,7 +37,7 @@ def C_GetTokenInfo(slot_id: int, info: Pointer) -> None:
     maker, model = "pivp11", "PIV" if token.piv else "CAC"
     if token.settings.opensc_names:
         maker, model = "piv_II" if token.piv else "Common Access Card", "PKCS#15 emulated"
-    write_text(info.label, printable(token.label))
+    write_text(info.label, naming.label(token.name, token.main, slot.reader, token.settings))
     write_text(info.manufacturerID, maker)
     write_text(info.model, model)
     write_text(info.serialNumber, token.main.serial)

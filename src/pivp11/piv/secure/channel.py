@@ -10,6 +10,7 @@ from pivp11.errors import (
     CardRemoved,
     ChannelFailure,
     ContactRequired,
+    CouldNotTell,
     LoginRequired,
     Malformed,
     Unsupported,
@@ -60,7 +61,7 @@ class SecureChannel:
             if data is None:
                 raise Malformed("the card lacks its signer's certificate")
             return cvc.parse_signer(Content(unwrap(containers.SM_SIGNER.tag, data)))
-        except (Malformed, Unsupported, CardError, LoginRequired, ContactRequired) as problem:
+        except (Malformed, Unsupported, CouldNotTell, ContactRequired) as problem:
             raise ChannelFailure(str(problem)) from None
 
     def disturbed(self, reset: bool) -> None:
@@ -112,6 +113,8 @@ class SecureChannel:
         if reply is None:
             self._edge.disturbed()
             self._establish()
+            reply = self._insist(probe)
+        if code and reply.status >> 8 != 0x63 and not reply.ok:  # 6300 is the word for wrong
             reply = self._insist(probe)
         if code and not reply.ok:
             self._code, self.barred = None, _WRONG_CODE

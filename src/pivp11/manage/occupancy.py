@@ -1,0 +1,66 @@
+"""What a slot holds, as evidence for a write that could destroy it. Always fresh from the card."""
+
+from dataclasses import dataclass, field
+
+from pivp11.errors import CouldNotTell, LoginRequired
+from pivp11.keys.public import PublicKey
+from pivp11.manage.possession import Unlock, may_hold_key
+from pivp11.model.answers import Answer
+from pivp11.model.containers import KEY_HISTORY
+from pivp11.model.credential import Credential, KeySlot
+from pivp11.piv import slots
+from pivp11.token.survey import key_history
+from pivp11.token.token import Token
+
+
+@dataclass(frozen=True, slots=True)
+class Occupancy:
+    has_key: Answer
+    key: PublicKey | None = None  # as the card lists it, or else as its certificate says
+    certificate: bytes | None = None  # the one on the card, which may be a placeholder
+    is_listed: bool = False  # the card itself says what the key is, or that there is none
+    credential: Credential | None = field(default=None, compare=False)
+    words: str = field(default="", compare=False)  # the key, for a question to the user
+
+
+def describe_certificate(credential: Credential) -> str:
+    found = credential.certificate
+    return f" ({found.common_name}, {found.not_before} to {found.not_after})" if found else ""
+
+
+def read_slot(token: Token, slot: KeySlot) -> Credential | None:
+    """Raises CouldNotTell. An object that always comes cut short counts as damaged."""
+    token.reload(slot)
+    found = token.credential(slot)
+    problems = token.problems
+    if isinstance(problems.unread.get(slot.problem), CouldNotTell):
+        problems.require_read(slot.problem)
+    return found
+
+
+def examine(token: Token, slot: KeySlot, unlock: Unlock | None) -> Occupancy:
+    piv, found = token.require_piv(), read_slot(token, slot)
+    listed = token.on(piv, lambda: piv.extensions.listing(slot)).answer
+    key, problem = found.public_key if found else None, token.problems.get(slot.problem)
+    stored = piv.certificates.seen_head(slot)
+
+    def occupied(answer: Answer, words: str = f"the key in slot {slot.name}") -> Occupancy:
+        return Occupancy(answer, key, stored, listed is not Answer.UNKNOWN, found, words)
+
+    if found and key and listed is not Answer.NO:
+        details = describe_certificate(found)
+        return occupied(Answer.YES, f"the {key.algorithm} key in slot {slot.name}{details}")
+    if listed is not Answer.UNKNOWN:
+        return occupied(listed)
+    known = key_history(token) if slot in slots.RETIRED else None
+    if slot in slots.RETIRED:
+        token.problems.require_read(KEY_HISTORY.label)
+    if problem or (known and slot in known.off_card_slots):
+        return occupied(Answer.YES)
+    hidden = f"a key with no certificate that slot {slot.name} may hold"
+    try:
+        return occupied(Answer.YES if may_hold_key(token, slot, unlock) else Answer.NO, hidden)
+    except LoginRequired:
+        return occupied(Answer.YES, hidden)
+    except CouldNotTell as doubt:
+        return occupied(Answer.UNKNOWN, f"{hidden} ({str(doubt).partition(';')[0]})")

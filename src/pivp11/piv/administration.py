@@ -1,0 +1,142 @@
+"""The administration key, 9B: proving it, replacing it, and where a token keeps it."""
+
+import os
+import time
+from dataclasses import dataclass
+
+from pivp11 import log
+from pivp11.errors import Cancelled, CardError, ContactRequired, Malformed, WrongPin
+from pivp11.iso7816 import tlv
+from pivp11.iso7816.apdu import Command, Status
+from pivp11.model import answers, containers
+from pivp11.model.answers import Answer
+from pivp11.model.credential import TouchRule
+from pivp11.piv import admin_key, slots, yubikey
+from pivp11.piv.edge import (
+    AUTHENTICATION_TEMPLATE,
+    CHALLENGE,
+    DATA_WRAPPER,
+    RESPONSE,
+    WITNESS,
+    PivEdge,
+    authentication,
+    unwrap,
+)
+from pivp11.piv.extensions import Extensions
+from pivp11.piv.yubikey import TOUCH_SECONDS, YubicoIns
+
+ADMIN = "administration key"
+_SETTINGS, _FLAGS, _SALT, _KEY = 0x80, 0x81, 0x82, 0x89
+_KEY_IS_PROTECTED = 0x02
+_WITH_TOUCH, _NO_TOUCH = 0xFE, 0xFF
+_REFUSALS = (Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
+
+
+@dataclass(frozen=True, slots=True)
+class AdminData:
+    """Object 5FFF00, in which Yubico's tools say what they did with the key."""
+
+    is_protected: bool = False  # it is stored behind the PIN
+    salt: bytes = b""  # it is derived from the PIN
+
+
+def parse_admin_data(data: bytes) -> AdminData:
+    fields = tlv.fields(tlv.fields(tlv.find(data, DATA_WRAPPER)).get(_SETTINGS, b""))
+    if int.from_bytes(fields.get(_FLAGS, b"")) & _KEY_IS_PROTECTED:
+        return AdminData(is_protected=True)
+    return AdminData(salt=fields.get(_SALT, b""))
+
+
+def _not_touched(or_wrong: bool = False) -> Cancelled:
+    doubt = ", or else the key is wrong" if or_wrong else ""
+    return Cancelled(
+        f"The administration key waits for a touch, and the token was not touched in time{doubt}; "
+        "try again, and touch it when it blinks."
+    )
+
+
+class Administration:
+    def __init__(self, edge: PivEdge, extensions: Extensions) -> None:
+        self._edge, self._extensions = edge, extensions
+        self._algorithm, self._needs_touch = admin_key.TDES, False
+
+    def admin_data(self) -> AdminData:
+        """Raises CouldNotTell."""
+        data = self._edge.get_data(yubikey.ADMIN_DATA)
+        try:
+            return parse_admin_data(data) if data else AdminData()
+        except Malformed:  # another maker's use of the tag
+            return AdminData()
+
+    def protected_key(self) -> bytes:
+        """Needs the PIN."""
+        data = self._edge.get_data(containers.PRINTED.tag) or b"\x53\0"
+        return tlv.find(unwrap(containers.PRINTED.tag, data), yubikey.PROTECTED_DATA, _KEY)
+
+    def is_default(self) -> bool:
+        return self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT) == b"\1"
+
+    def _witness(self, algorithms: list[int]) -> bytes:
+        """Asking for one costs nothing, and so tells TDES from AES-192."""
+        for self._algorithm in algorithms:
+            started = time.monotonic()
+            request = authentication(self._algorithm, slots.ADMIN_KEY, tlv.encode(WITNESS))
+            outcome = self._edge.ask(answers.WITNESS, request, None, tlv.starts_whole)
+            status = outcome.reply.status
+            if status in _REFUSALS and self._extensions.version:  # no key has been judged yet
+                raise _not_touched()
+            if status in _REFUSALS and time.monotonic() - started > TOUCH_SECONDS:
+                raise _not_touched()
+            if status == Status.NOT_SUPPORTED and self._edge.contactless:
+                raise ContactRequired
+            if outcome.answer is Answer.UNKNOWN:
+                raise CardError(f"check the {ADMIN}", status)
+            if outcome.answer is Answer.YES:
+                return tlv.find(outcome.reply.data, AUTHENTICATION_TEMPLATE, WITNESS)
+        raise WrongPin(None, ADMIN)
+
+    def _accepts(self, key: bytes, algorithms: list[int]) -> bool:
+        witness = self._witness(algorithms)
+        algorithm, started = self._algorithm, time.monotonic()
+        ours = os.urandom(admin_key.block_size(algorithm))
+        if len(witness) != len(ours):
+            raise Malformed("the card's witness has the wrong length")
+        answer = tlv.encode(WITNESS, admin_key.decrypt(algorithm, key, witness))
+        command = authentication(algorithm, slots.ADMIN_KEY, answer, tlv.encode(CHALLENGE, ours))
+        reply = self._edge.channel.exchange(command)
+        if reply.status >> 8 == 0x63 or reply.status == Status.BLOCKED:  # it counts tries
+            raise WrongPin(None, ADMIN)
+        waited = time.monotonic() - started > TOUCH_SECONDS
+        if reply.status in _REFUSALS and (waited or self._needs_touch):
+            raise _not_touched(or_wrong=not waited)
+        if reply.status in (*_REFUSALS, Status.WRONG_DATA):
+            return False
+        if not reply.ok:
+            raise CardError(f"check the {ADMIN}", reply.status)
+        fields = tlv.fields(tlv.find(reply.data, AUTHENTICATION_TEMPLATE))
+        if fields.get(RESPONSE, fields.get(WITNESS)) != admin_key.encrypt(algorithm, key, ours):
+            raise Malformed("the card did not prove that it has the administration key")
+        return True
+
+    def authenticate(self, key: bytes) -> None:
+        """Mutual: the card must prove that it has the key too, before it is sent a private one."""
+        self._edge.ensure_selected()
+        facts = self._extensions.describe(slots.ADMIN_KEY)
+        touch = yubikey.TOUCH_RULES.get(int.from_bytes(facts.get(yubikey.POLICY, b"")[1:]))
+        self._needs_touch = touch not in (None, TouchRule.NEVER)
+        if self._needs_touch:
+            log.ask_for_touch()
+        named = facts.get(yubikey.ALGORITHM) or admin_key.KEY_SIZES
+        algorithms = [each for each in named if admin_key.KEY_SIZES.get(each) == len(key)]
+        if not (self._accepts(key, algorithms) or self._accepts(key, [self._algorithm])):
+            raise WrongPin(None, ADMIN)
+
+    def replace_key(self, key: bytes) -> None:
+        """After `authenticate`. The cipher and the touch rule stay as they are."""
+        data = bytes([self._algorithm]) + tlv.encode(slots.ADMIN_KEY, key)
+        touch = _WITH_TOUCH if self._needs_touch else _NO_TOUCH
+        reply = self._edge.channel.exchange(
+            Command(YubicoIns.SET_MANAGEMENT_KEY, 0xFF, touch, data)
+        )
+        if not reply.ok:
+            raise CardError(f"take a new {ADMIN}", reply.status)

@@ -1,0 +1,130 @@
+"""What a PIV slot holds: its certificate, on or off the card, and its key with the key's rules."""
+
+from pivp11.errors import LoginRequired
+from pivp11.keys.certificate import Certificate
+from pivp11.keys.private import CAPABILITIES, Usage
+from pivp11.keys.public import PublicKey
+from pivp11.model.answers import Answer
+from pivp11.model.containers import KEY_HISTORY
+from pivp11.model.credential import Credential, KeySlot, TouchRule, certified_usage
+from pivp11.model.problems import Problems, noting
+from pivp11.piv import offcard, placeholder, presence, slots
+from pivp11.piv.certificates import Certificates
+from pivp11.piv.data import DataObjects
+from pivp11.piv.edge import PivEdge
+from pivp11.piv.extensions import Listing
+from pivp11.piv.identity import Identity
+
+OFF_CARD_FILE = "Off-card certificates"
+
+
+class Credentials:
+    def __init__(
+        self,
+        edge: PivEdge,
+        identity: Identity,
+        data: DataObjects,
+        certificates: Certificates,
+        problems: Problems,
+    ) -> None:
+        self.until_login: set[KeySlot] = set()  # only then does the card say if these have a key
+        self._edge, self._identity, self._data = edge, identity, data
+        self._certificates, self._problems = certificates, problems
+        self._off_card: dict[KeySlot, Certificate] | None = None
+        self._listed: dict[KeySlot, Listing] = {}
+
+    def listing(self, slot: KeySlot) -> Listing:
+        found = self._listed.get(slot) or self._identity.extensions.listing(slot)
+        if found.answer is Answer.YES:
+            self._listed[slot] = found
+        return found
+
+    def forget_listings(self) -> None:
+        self._listed.clear()
+
+    def _off_card_certificate(self, slot: KeySlot) -> Certificate | None:
+        card_id = self._identity.card_id
+        if card_id and (single := offcard.load_certificate(card_id, slot)):
+            return single
+        known = self._data.key_history() if slot in slots.RETIRED else None
+        if known is None or known.file_hash is None:
+            return None
+        if self._off_card is None:
+            self._off_card = {}
+            with noting(self._problems, OFF_CARD_FILE):
+                self._off_card = offcard.load_file(known.file_hash)
+        return self._off_card.get(slot)
+
+    def forget_off_card(self) -> None:
+        self._off_card = None
+        self._problems.forget(OFF_CARD_FILE)
+
+    def is_settled(self, slot: KeySlot, found: Credential | None) -> bool:
+        unread = self._problems.unread
+        needs_history = slot in slots.RETIRED and not (found and found.certificate)
+        return slot.problem not in unread and not (needs_history and KEY_HISTORY.label in unread)
+
+    def _has_key(self, slot: KeySlot, key: PublicKey) -> bool:
+        """Costs no PIN try. A key that wants the PIN is taken to be there."""
+        self.until_login.discard(slot)
+        try:
+            return any(presence.works(self._edge, each) for each in presence.probes_for(slot, key))
+        except LoginRequired:
+            pass
+        try:  # PivApplet asks for the PIN before it looks, and then does so for any algorithm
+            other = "P-256" if key.kind.value != "P-256" else "P-384"
+            presence.works(self._edge, next(presence.probes(slot, other)))
+        except LoginRequired:
+            self.until_login.add(slot)
+        return True
+
+    def get(self, slot: KeySlot) -> Credential | None:
+        name = slot.problem
+        self._problems.forget(name)
+        certificate = metadata = key = None
+        with noting(self._problems, name):
+            certificate = self._certificates.get(slot)
+        record = certificate if certificate and placeholder.is_placeholder(certificate) else None
+        off_card = certificate is None or record is not None
+        if off_card:
+            certificate = None
+            with noting(self._problems, name):
+                if name not in self._problems.unread:  # or it would stand in for the card's own
+                    certificate = self._off_card_certificate(slot)
+        listed = Answer.UNKNOWN
+        with noting(self._problems, name):
+            listing = self.listing(slot)
+            listed = listing.answer
+            metadata = listing.metadata
+        with noting(self._problems, name):
+            if metadata:
+                key = metadata.public_key
+            elif (source := record or certificate) and listed is Answer.UNKNOWN:
+                key = source.public_key
+                if not off_card and presence.may_be_keyless(source):
+                    key = key if self._has_key(slot, key) else None
+        if record and key and certificate and not certificate.certifies(key):
+            certificate = None  # stored for the key that was here before
+        if metadata and certificate and not certificate.certifies(metadata.public_key):
+            self._problems[name] = "its certificate is for another key, and is not shown"
+            certificate = None
+        if key is None and certificate is None:
+            return None
+        is_token = self._identity.extensions.version is not None
+        told = metadata and metadata.pin
+        return Credential(
+            slot=slot,
+            public_key=key,
+            certificate=certificate,
+            usage=self._usage(slot, key, certificate) if key else Usage(0),
+            pin=told or slots.default_pin_rule(slot),
+            touch=metadata.touch if metadata else TouchRule.NEVER,
+            off_card=off_card and certificate is not None,
+            has_placeholder=record is not None,
+            generated=metadata.generated if metadata else None,
+            any_policy=is_token and not told,
+        )
+
+    def _usage(self, slot: KeySlot, key: PublicKey, certificate: Certificate | None) -> Usage:
+        role = slots.federal_role(slot) & CAPABILITIES[key.kind]
+        return role if self._identity.ids.is_federal and role else certified_usage(key, certificate)

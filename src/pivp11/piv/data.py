@@ -1,0 +1,59 @@
+"""The PIV data objects other than certificates. What the card answered is not asked again."""
+
+from pivp11.errors import Malformed
+from pivp11.model import containers
+from pivp11.model.containers import KEY_HISTORY, Container
+from pivp11.model.content import Content
+from pivp11.model.problems import Problems, noting
+from pivp11.piv import history, yubikey
+from pivp11.piv.edge import PivEdge, has_head, unwrap
+from pivp11.piv.history import KeyHistory
+
+
+class DataObjects:
+    def __init__(self, edge: PivEdge, problems: Problems) -> None:
+        self._edge, self._problems = edge, problems
+        self._has: dict[Container, bool] = {}
+        self._history: list[KeyHistory | None] = []  # empty until it has been asked for
+
+    def has(self, container: Container) -> bool:
+        if container not in self._has and container == containers.PRINTED:
+            self.read(container)
+        elif container not in self._has:
+            self.head(container)
+        return self._has[container]
+
+    def head(self, container: Container) -> bytes | None:
+        """At least the first bytes, with the wrapper."""
+        data = self._edge.get_data(container.tag, has_head)
+        self._has[container] = data is not None
+        return data
+
+    def read(self, container: Container) -> Content | None:
+        data = self._edge.get_data(container.tag)
+        content = unwrap(container.tag, data) if data else b""
+        if container == containers.PRINTED and content[:1] == bytes([yubikey.PROTECTED_DATA]):
+            content = b""  # a YubiKey's management key
+        self._has[container] = bool(content)
+        return Content(content) if content else None
+
+    def key_history(self) -> KeyHistory | None:
+        """Only a hint: slots are read whatever it says."""
+        if not self._history:
+            found = None
+            with noting(self._problems, KEY_HISTORY.label):
+                content = self.read(KEY_HISTORY)
+                found = history.parse(content.data) if content else None
+                if found and found.url and not found.file_hash:
+                    raise Malformed("its URL is not http://HOST/ followed by a SHA-256 hash")
+            self._history.append(found)
+        return self._history[0]
+
+    def forget_history(self) -> None:
+        self._history.clear()
+        self._has.pop(KEY_HISTORY, None)
+        self._problems.forget(KEY_HISTORY.label)
+
+    def forget(self) -> None:
+        self._has.clear()
+        self.forget_history()

@@ -1,0 +1,51 @@
+"""Whether a slot holds a key, on a card that cannot list them: only using the key shows it."""
+
+import os
+import re
+from collections.abc import Iterator
+
+from pivp11.iso7816 import tlv
+from pivp11.iso7816.apdu import Command
+from pivp11.keys.certificate import Certificate
+from pivp11.keys.private import CAPABILITIES, Usage
+from pivp11.keys.public import KeyKind, PublicKey
+from pivp11.model import answers
+from pivp11.model.credential import KeySlot
+from pivp11.piv import slots
+from pivp11.piv.edge import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
+
+# basicConstraints with cA set (RFC 5280, 4.2.1.9). A false match would cost only a probe.
+_CA_TRUE = rb"(?s)\x06\x03\x55\x1d\x13(?:\x01\x01.)?\x04.\x30.\x01\x01[^\0]"
+
+
+def may_be_keyless(certificate: Certificate) -> bool:
+    """People keep their CA's certificates in spare slots."""
+    return re.search(_CA_TRUE, certificate.der) is not None
+
+
+def probes(slot: KeySlot, algorithm: str, point: bytes = b"") -> Iterator[Command]:
+    """Each use of such a key: OpenFIPS201 answers a use that it forbids as it does no key."""
+
+    def probe(tag: int, data: bytes) -> Command:
+        parts = tlv.encode(RESPONSE), tlv.encode(tag, data)
+        return authentication(slots.ALGORITHM_IDS[algorithm], slots.reference(slot), *parts)
+
+    if algorithm.startswith("RSA"):
+        yield probe(CHALLENGE, (2).to_bytes(int(algorithm[4:]) // 8))
+        return
+    able = CAPABILITIES[KeyKind(algorithm)]
+    if Usage.SIGN in able:
+        yield probe(CHALLENGE, os.urandom(48 if algorithm == "P-384" else 32))
+    if Usage.DERIVE in able:
+        from pivp11.keys.software import SoftwareKey
+
+        yield probe(PEER_POINT, point or SoftwareKey.generate(algorithm).public_key.value)
+
+
+def probes_for(slot: KeySlot, key: PublicKey) -> Iterator[Command]:
+    return probes(slot, slots.ALGORITHM_NAMES[slots.algorithm_id(key)], key.value)
+
+
+def works(edge: PivEdge, probe: Command) -> bool:
+    """Raises LoginRequired if the card wants the PIN first, or CouldNotTell."""
+    return edge.ask(answers.KEY, probe).data(f"try key {probe.p2:02X}") is not None

@@ -1,0 +1,49 @@
+"""Telling one token from another: serial numbers, and the label."""
+
+import zlib
+
+from pivp11.errors import CouldNotTell, UnwantedCard
+from pivp11.model.application import Application
+from pivp11.model.chuid import NO_SERIAL
+from pivp11.piv.application import PivApplication
+from pivp11.settings import Settings
+from pivp11.text import printable
+
+_LABEL_BYTES = 32
+
+
+def serials(card: Application) -> list[str]:
+    """The hardware's first, if there is one, and then the token's."""
+    if not isinstance(card, PivApplication):
+        return [card.serial]
+    hardware = card.extensions.serial
+    return [str(hardware), card.ids.serial] if hardware else [card.ids.serial]
+
+
+def _is_among(card: Application, listed: tuple[str, ...]) -> bool:
+    """ykman and the print on a token differ in their leading zeros."""
+    ours = {serial.lstrip("0") for serial in serials(card)}
+    return any(each.strip().lower().lstrip("0") in ours for each in listed)
+
+
+def check_wanted(card: Application, settings: Settings) -> None:
+    """Raises UnwantedCard. A card that may be one to ignore is not shown, and gets no PIN."""
+    shown, ignored = settings.serials, settings.ignored_serials
+    if _is_among(card, ignored):
+        raise UnwantedCard(serials(card))
+    is_chosen = _is_among(card, shown)
+    if (shown or ignored) and not is_chosen and card.is_provisional:
+        raise CouldNotTell("The card did not give its serial number; try again.")
+    if shown and not is_chosen:
+        raise UnwantedCard(serials(card))
+
+
+def label(name: str, card: Application, reader: str, settings: Settings) -> str:
+    text = printable(name)
+    if not settings.serial_in_label:
+        return text
+    serial = serials(card)[0]
+    if serial == NO_SERIAL:  # all that is left to know it by
+        serial = f"{zlib.crc32(reader.encode()):08x}"
+    room = _LABEL_BYTES - len(serial) - 1
+    return f"{text.encode()[:room].decode(errors='ignore').rstrip()} {serial}"
