@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.mail import archive
+from pivp11.mail import archive, sources
 from pivp11.mail.keyring import Keyring
+from pivp11.mail.layout import Layout
 from pivp11.mail.message import Opener
 from support import cards
 from support.cards import AUTHENTICATE
@@ -162,11 +163,10 @@ def test_resume(card, pcscd, form, mishap):
 
 
 def test_a_message_over_the_limit_is_copied(monkeypatch):
-    monkeypatch.setattr(archive, "MAX_SIZE", 300)
+    monkeypatch.setattr(sources, "MAX_SIZE", 300)
     Path("in").write_bytes(source := as_mbox(PLAIN, PLAIN * 9, PLAIN))
     written, job = [], archive.Run(Opener(Keyring([])), lambda _: None)
-    with open("in", "rb") as stream:
-        job.to_stream(stream, "in", written.append)
+    job.go(Layout((Path("in"),), None), written.append)
     assert b"".join(written) == source and counts(vars(job.report)) == (0, 2, 1)
 
 

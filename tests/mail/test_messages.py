@@ -3,7 +3,6 @@
 import base64
 import codecs
 import email
-import gzip
 import os
 from pathlib import Path
 
@@ -210,11 +209,11 @@ def test_what_cannot_be_opened_is_copied_and_explained(card):
         "cut": (good[:-30], "cut short"),
         "altered": (good[:-1] + bytes([good[-1] ^ 1]), "is damaged"),
         "camellia": (encrypt("82.pem", cipher="-camellia128"), "not supported"),
-        "utf-16 mbox": (as_mbox(encrypt("82.pem")).decode().encode("utf-16"), "holds an envelope"),
-        "zipped": (gzip.compress(good), "unpack it"),
+        "zipped": (b"PK\3\4" + good[:30], "cannot be unpacked"),
+        "old.7z": (b"7z\xbc\xaf\x27\x1c" + bytes(30), "unpack it"),
         "deep": (nested, "more than 32 deep"),
-        "old.pst": (b"!BDN" + bytes(99), "readpst"),
-        "old.msg": (bytes.fromhex("D0CF11E0A1B11AE1"), "msgconvert"),
+        "old.pst": (b"!BDN" + bytes(99), "cannot be opened"),
+        "old.msg": (bytes.fromhex("D0CF11E0A1B11AE1"), "is damaged"),
     }
     Path("in").mkdir()
     for name, (data, _) in cases.items():
@@ -228,9 +227,6 @@ def test_what_cannot_be_opened_is_copied_and_explained(card):
     assert int(failures["stranger"]["wanted"][0]["serial"], 16) == int(serial, 16)
     text = cli("decrypt", "in", "--dry-run", code=1).out
     assert "\x1b" not in text and "\\x1b[2J" in text and "Missing: serial" in text
-    assert (
-        "readpst" in cli("decrypt", "in/old.pst", "-o", "x", code=1).err and not Path("x").exists()
-    )
 
 
 @pytest.mark.parametrize("options", [(), ("-legacy",)])

@@ -1,11 +1,17 @@
 """Mail as OpenSSL writes it, and `pivp11 decrypt`."""
 
+import base64
+import email.policy
 import json
+import mailbox
+import sys
+from contextlib import closing
+from functools import cache
 from pathlib import Path
 
 from pivp11.keys import pem
 from support import cards
-from support.tools import PIN, cli, openssl
+from support.tools import PIN, cli, openssl, python
 
 LETTER = b"Content-Type: text/plain\r\n\r\nThe old secret.\r\n"
 HEADERS = b"From: a@pivp11.example\nSubject: Old news\nDate: Tue, 1 Mar 2005 10:00:00 -0500\n"
@@ -57,3 +63,66 @@ def opened(message, *options, code=0):
 
 def counts(report):
     return report["opened"], report["plain"], report["failed"]
+
+
+@cache
+def _identity():
+    made = "req", "-x509", "-nodes", "-keyout", "-", "-subj", "/CN=Escrow", "-newkey", "rsa:2048"
+    return openssl(*made).stdout
+
+
+def key_file(name="key.pem"):
+    """A key with its certificate, the same for the whole test run."""
+    Path(name).write_bytes(_identity())
+    return name
+
+
+def letter(number):
+    return b"Content-Type: text/plain\r\n\r\nSecret %d.\r\n" % number
+
+
+def sealed(number, *options):
+    return encrypt(key_file(), *options, content=letter(number))
+
+
+def part(data, kind=b"application/octet-stream", name=b"file"):
+    header = b'Content-Type: %b; name="%b"\nContent-Transfer-Encoding: base64\n\n' % (kind, name)
+    return header + base64.encodebytes(data)
+
+
+def with_key(*arguments, **options):
+    return decrypt(*arguments, "--key", key_file(), **options)
+
+
+def write_files(folder, files):
+    for name, data in files.items():
+        Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(folder, name).write_bytes(data)
+
+
+def read_files(folder):
+    found = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in found}
+
+
+def parsed(data):
+    return email.message_from_bytes(data, policy=email.policy.default)
+
+
+def messages_in(path):
+    with closing(mailbox.mbox(path, create=False)) as box:
+        return [parsed(box.get_bytes(key)) for key in box.iterkeys()]
+
+
+def body(message):
+    return message.get_body(("plain",)).get_content().strip()
+
+
+def peak_mebibytes(*arguments):
+    """Of the largest process in a run of `pivp11 decrypt`."""
+    script = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+    command = Path(sys.executable).with_name("pivp11"), "decrypt", *arguments
+    return int(python(script, *command, env={"PIVP11_PIN": PIN}, timeout=1200).out) / 1024

@@ -17,6 +17,7 @@ from pivp11.errors import Error
 from pivp11.iso7816 import atr, part10, simple_tlv, tlv
 from pivp11.keys import certificate, formats, public
 from pivp11.mail import mbox, plaintext, recipients
+from pivp11.mail.buffers import Rope, windows
 from pivp11.mail.key_sources import EscrowKey
 from pivp11.mail.keyring import Keyring
 from pivp11.mail.message import Opener
@@ -66,7 +67,10 @@ def _opener():
 
 
 def _envelopes():
-    return [recipients.seal(b"Content-Type: text/plain\r\n\r\nText", to) for to in _opener()[1]]
+    return [
+        bytes(recipients.seal(Rope(b"Content-Type: text/plain\r\n\r\nText"), to))
+        for to in _opener()[1]
+    ]
 
 
 def _messages():
@@ -78,12 +82,11 @@ def _messages():
 
 def _mail(data):
     outcome = _opener()[0].open(data, in_mbox=True)
-    assert outcome.changed or outcome.data == data
+    assert outcome.result is None or bytes(outcome.result) != data
 
 
 def _mbox(data):
-    with open(_file(data), "rb") as stream:
-        assert b"".join(piece.data for piece in mbox.pieces(stream, 100)) == data
+    assert b"".join(piece.data for piece in mbox.pieces(windows(data, 7), 100)) == data
 
 
 def _either_form(parse):

@@ -1,9 +1,9 @@
 """pivp11 decrypt"""
 
-import io
+import os
 import sys
-from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import date
 from itertools import chain
 from pathlib import Path
@@ -16,31 +16,35 @@ from pivp11.cli.login import unlocker
 from pivp11.cli.mail_summary import summarise
 from pivp11.cli.output import force_option, json_option, offline_option, say
 from pivp11.cli.progress import Bar
-from pivp11.errors import BadInput, NoCard, NoService, UnknownCard
+from pivp11.errors import BadInput, Error, NoCard, NoService, UnknownCard
 from pivp11.keys import formats
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import Usage
-from pivp11.mail import recipients
-from pivp11.mail.archive import Run, foreign_format
+from pivp11.mail import kinds, recipients
+from pivp11.mail.archive import Run
+from pivp11.mail.buffers import Buffer
 from pivp11.mail.key_sources import EscrowKey, card_keys
 from pivp11.mail.keyring import Keyring, MailKey
 from pivp11.mail.layout import Layout
 from pivp11.mail.message import Opener
+from pivp11.mail.outlook import mapi, msg
 from pivp11.model.credential import certified_usage
 from pivp11.token.token import Token
 
 _STREAM = Path("-")
+_NO_MEMORY = "There is not enough memory: a message needs up to three times its size."
 
 
 def _warn(message: str) -> None:
     say(message, err=True)
 
 
-def _print_mail(data: bytes) -> None:
+def _print_mail(data: Buffer) -> None:
     if not sys.stdout.isatty():
-        click.echo(data, nl=False)
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
         return
-    for line in data.decode(errors="replace").splitlines():
+    for line in str(data, "utf-8", "replace").splitlines():
         say(line.expandtabs())
 
 
@@ -69,38 +73,35 @@ def _target(to: str, token: Token | None) -> Certificate:
     raise BadInput(f"There is no certificate for encryption in {place}; give --to another.")
 
 
-def _layout(inputs: tuple[Path, ...], named: str | None, dry_run: bool) -> Layout:
+def _layout(
+    inputs: tuple[Path, ...], named: str | None, dry_run: bool, force: bool, resume: bool
+) -> Layout:
     output = None if named is None else Path(named)
     if _STREAM in inputs and len(inputs) > 1:
         raise click.UsageError("Standard input cannot be mixed with files.")
     if output is None and not dry_run and inputs != (_STREAM,):
         raise click.UsageError("Give the output with -o, or look first with --dry-run.")
     sources = tuple(each for each in inputs if each != _STREAM)
-    layout = Layout(
-        sources, None if dry_run or output == _STREAM else output, str(named).endswith("/")
-    )
-    if output == _STREAM and layout.into_folder:
+    written = None if dry_run or output == _STREAM else output
+    if output == _STREAM and (len(sources) > 1 or any(each.is_dir() for each in sources)):
         raise click.UsageError("Standard output takes one file; give -o a folder.")
     if len(sources) == 1 and sources[0].is_file():
         with sources[0].open("rb") as source:
-            if advice := foreign_format(source.read(8), sources[0].name):
-                raise BadInput(f"{sources[0]}: {advice}")
-    return layout
+            kind = kinds.of_binary(source.read(8))
+            if kind is kinds.Kind.PST or (kind is kinds.Kind.OLE and msg.may_be_in(source)):
+                mapi.need("pypff" if kind is kinds.Kind.PST else "olefile")
+    return Layout(sources, written, str(named).endswith("/"), force, resume)
 
 
-def _go(run: Run, layout: Layout, resume: bool, write: Callable[[bytes], object]) -> None:
-    if layout.inputs:
-        return run.to_files(layout, resume) if layout.output else run.without_files(layout, write)
-    with open(sys.stdin.fileno(), "rb", closefd=False) as source:
-        assert isinstance(source, io.BufferedReader)
-        return (
-            run.from_stream(source, layout.output)
-            if layout.output
-            else run.to_stream(source, "-", write)
-        )
+_EXAMPLES = """\b
+Examples:
+  pivp11 decrypt Archive.pst --dry-run
+  pivp11 decrypt Archive.pst -o Opened/ --key recovered.p12
+  pivp11 decrypt Mail/ -o Moved/ --to card
+"""
 
 
-@click.command()
+@click.command(epilog=_EXAMPLES)
 @click.argument(
     "inputs",
     metavar="IN...",
@@ -119,7 +120,7 @@ def _go(run: Run, layout: Layout, resume: bool, write: Callable[[bytes], object]
     "keys",
     multiple=True,
     type=click.Path(path_type=Path),
-    help="Also use this key from escrow (.p12). Can be repeated.",
+    help="Also use the keys in this file from escrow (.p12). Can be repeated.",
 )
 @click.option(
     "--to",
@@ -128,6 +129,13 @@ def _go(run: Run, layout: Layout, resume: bool, write: Callable[[bytes], object]
 )
 @click.option("--dry-run", is_flag=True, help="Only say which keys the mail needs. Takes no PIN.")
 @click.option("--resume", is_flag=True, help="Carry on where an interrupted run stopped.")
+@click.option("--unwrap-signed", is_flag=True, help="Turn opaque-signed mail into ordinary MIME.")
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, 256),
+    metavar="N",
+    help="Processes that open mail with --key. By default, one for each core.",
+)
 @force_option
 @offline_option
 @secrets.pin_file_option
@@ -141,6 +149,8 @@ def decrypt(
     to: str | None,
     dry_run: bool,
     resume: bool,
+    unwrap_signed: bool,
+    jobs: int | None,
     force: bool,
     offline: bool,
     pin_file: Path | None,
@@ -150,16 +160,12 @@ def decrypt(
 ) -> None:
     """Open S/MIME mail with the card's current and retired keys.
 
-    IN is a .eml or .p7m file, an mbox, a Maildir, a tree of folders, or - for standard input.
-    It is never changed. What cannot be opened is copied as it is, and the exit status is then 1.
-
-    \b
-      pivp11 decrypt Archive.mbox --dry-run
-      pivp11 decrypt Archive.mbox -o Opened.mbox
-      pivp11 decrypt Mail/ -o Moved/ --to card
+    IN is an Outlook .pst, .ost or .msg; a .eml, .emlx or .p7m file; an mbox; a Maildir or any tree
+    of folders; a zip, tar or gzip of those; or - for standard input. It is never changed. What
+    cannot be opened is copied as it is, and the exit status is then 1.
     """
-    layout = _layout(inputs, output, dry_run)
-    size = layout.check(force, resume)
+    layout = _layout(inputs, output, dry_run, force, resume)
+    size = layout.check()
     escrow = _escrow_keys(keys, password_file)
     prints_mail = not (dry_run or layout.output)
     bar = Bar(size, shown=sys.stderr.isatty() and not (prints_mail and sys.stdout.isatty()))
@@ -175,14 +181,16 @@ def decrypt(
             card_keys(token, unlocker(token, pin_file, bar.paused), offline, _warn) if token else ()
         )
         target = _target(to, token) if to else None
-        run, finished = (
-            Run(Opener(Keyring(chain(escrow, on_card)), target, dry_run), bar.advance),
-            False,
-        )
+        opener = Opener(Keyring(chain(escrow, on_card)), target, dry_run, unwrap_signed)
+        run, finished = Run(opener, bar.advance, jobs or len(os.sched_getaffinity(0))), False
+        if escrow:
+            run.without_card = replace(opener, keyring=Keyring(escrow)) if token else opener
         try:
             with bar.running():
-                _go(run, layout, resume, _print_mail if prints_mail else len)
+                run.go(layout, _print_mail if prints_mail else len)
             finished = True
+        except MemoryError:
+            raise Error(_NO_MEMORY) from None
         finally:
             summarise(run.report, as_json, dry_run, finished, to_stderr=prints_mail)
             if not finished and layout.inputs and layout.output:

@@ -73,7 +73,7 @@ def _open_old_mail(keys: list[_LibraryKey]) -> None:
     if outcome.failures:
         raise Error(outcome.failures[0].cause)
     say(f"Opened mail to a certificate that expired on {old.not_after}, with {outcome.keys[0]}:")
-    say(f"  {mime.parse(outcome.data).body.decode().strip()}")
+    say(f"  {bytes(mime.parse(bytes(outcome.result or b'')).body).decode().strip()}")
 
 
 @click.command()

@@ -35,9 +35,13 @@ def summarise(
             line(f"  It is for {_certificate(wanted)}")
         if more := len(failure["wanted"][_MOST_SHOWN:]):
             line(f"  and for {more} more")
+    for item in report.not_mail:
+        line(f'{item["file"]}: not mail, so not converted: {item["class"]} "{item["subject"]}"')
     for name, count in sorted(report.keys.items()):
         line(f"Key {name}: {count} message{'s' * (count != 1)}")
     for wanted in report.missing() if dry_run else ():
         line(f"Missing: {_certificate(wanted)} (named by {wanted['messages']})")
     opened = "can be opened" if dry_run else "opened"
-    line(f"{report.opened} {opened}, {report.plain} plain, {report.failed} failed")
+    extras = {"unwrapped": report.unwrapped, "not mail": len(report.not_mail)}
+    extra = "".join(f"; {count} {name}" for name, count in extras.items() if count)
+    line(f"{report.opened} {opened}, {report.plain} plain, {report.failed} failed{extra}")

@@ -20,7 +20,8 @@ class Bar:
         return self._progress
 
     def advance(self, amount: int) -> None:
-        self._progress.advance(self._task, amount)
+        if amount:
+            self._progress.advance(self._task, amount)
 
     @contextmanager
     def paused(self) -> Iterator[None]:

@@ -3,53 +3,105 @@
 mailers cut content into thousands of pieces, which asn1crypto joins in quadratic time.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
+from functools import cached_property
+from itertools import islice
 
 from pivp11.errors import Malformed
+from pivp11.mail.buffers import Buffer, Rope, gather
 
 _CONSTRUCTED, _INDEFINITE = 0x20, 0x80
 _MAX_DEPTH = 32
-_MAX_NODES = 1 << 20
+_MAX_CHILDREN = 1 << 15
+_MAX_PIECES = 1 << 21
 
 
-@dataclass(frozen=True, slots=True)
+def _header(view: memoryview, at: int) -> tuple[int, int | None]:
+    """Where the value starts, and where it ends if its length is given."""
+    if len(view) < at + 2 or view[at] & 0x1F == 0x1F:
+        raise Malformed("it is cut short, or is not ASN.1")
+    first = view[at + 1]
+    if first == _INDEFINITE and view[at] & _CONSTRUCTED:
+        return at + 2, None
+    start = at + 2 + (first & 0x7F if first > _INDEFINITE else 0)
+    end = start + (first if first < _INDEFINITE else int.from_bytes(view[at + 2 : start]))
+    if end > len(view) or first == _INDEFINITE:
+        raise Malformed("it is cut short")
+    return start, end
+
+
+def _end_of_indefinite(view: memoryview, at: int) -> int:
+    depth = 1
+    for _ in range(_MAX_PIECES):
+        start, end = _header(view, at)
+        depth += 1 if end is None else -(view[at] == 0)
+        at = start if end is None else end
+        if not depth:
+            return at
+        if depth > _MAX_DEPTH:
+            break
+    raise Malformed("its ASN.1 is nested too deeply, or has too many parts")
+
+
+@dataclass(frozen=True)
 class Node:
     tag: int  # without the constructed bit
     raw: memoryview
-    value: memoryview | None  # None if it has children instead
-    children: list["Node"]
+    value: memoryview
+
+    def _each(self) -> Iterator["Node"]:
+        rest = self.value if self.raw[0] & _CONSTRUCTED else self.value[:0]
+        while rest:
+            child = parse(rest)
+            rest = rest[len(child.raw) :]
+            yield child
+
+    @cached_property
+    def children(self) -> list["Node"]:
+        found = list(islice(self._each(), _MAX_CHILDREN + 1))
+        if len(found) > _MAX_CHILDREN:
+            raise Malformed("its ASN.1 has too many parts")
+        return found
+
+    def pieces(self) -> Iterator[memoryview]:
+        """Of a string. What has been yielded is not read again, and so may be overwritten."""
+        return _pieces(self.value) if self.raw[0] & _CONSTRUCTED else iter([self.value])
 
     def octets(self) -> bytes:
-        if self.value is not None:
-            return bytes(self.value)
-        return b"".join(child.octets() for child in self.children)
+        return bytes(gather(self.pieces()))
 
     def child(self, tag: int) -> "Node | None":
         return next((child for child in self.children if child.tag == tag), None)
 
 
-def parse(data: bytes) -> Node:
+def _pieces(view: memoryview) -> Iterator[memoryview]:
+    at = 0
+    for _ in range(_MAX_PIECES):
+        if at == len(view):
+            return
+        start, end = _header(view, at)
+        if end is None or view[at] & _CONSTRUCTED:
+            at = start
+        else:
+            at = end
+            yield view[start:end]
+    raise Malformed("its ASN.1 has too many parts")
+
+
+def parse(data: Buffer) -> Node:
     """Bytes after the value are ignored: some clients pad it."""
-    numbers = count()
+    view = memoryview(data)
+    start, end = _header(view, 0)
+    stop = _end_of_indefinite(view, start) if end is None else end
+    return Node(view[0] & ~_CONSTRUCTED, view[:stop], view[start : stop - 2 * (end is None)])
 
-    def node(view: memoryview, depth: int) -> Node:
-        if depth > _MAX_DEPTH or next(numbers) > _MAX_NODES:
-            raise Malformed("its ASN.1 is nested too deeply, or has too many parts")
-        if len(view) < 2 or view[0] & 0x1F == 0x1F:
-            raise Malformed("it is cut short, or is not ASN.1")
-        tag, indefinite = view[0] & ~_CONSTRUCTED, view[1] == _INDEFINITE
-        start = 2 + (view[1] & 0x7F if view[1] > _INDEFINITE else 0)
-        length = view[1] if view[1] < _INDEFINITE else int.from_bytes(view[2:start])
-        end = len(view) if indefinite else start + length
-        if end > len(view) or (indefinite and not view[0] & _CONSTRUCTED):
-            raise Malformed("it is cut short")
-        if not view[0] & _CONSTRUCTED:
-            return Node(tag, view[:end], view[start:end], [])
-        children = []
-        while bytes(view[start : start + 2]) != b"\0\0" if indefinite else start < end:
-            children.append(node(view[start:end], depth + 1))
-            start += len(children[-1].raw)
-        return Node(tag, view[: start + 2 * indefinite], None, children)
 
-    return node(memoryview(data), 0)
+def wrap(size: int, content: Rope, *levels: tuple[int, bytes, bytes]) -> Rope:
+    """DER around a large content. Each level, from the inside, is a tag and what stands beside."""
+    for tag, before, after in levels:
+        size += len(before) + len(after)
+        digits = size.to_bytes((size.bit_length() + 7) // 8)
+        header = bytes([tag, size]) if size < 0x80 else bytes([tag, 0x80 | len(digits)]) + digits
+        size, content = size + len(header), Rope(header, before, content, after)
+    return content

@@ -1,5 +1,6 @@
 """The content ciphers and key wraps that mail clients have used."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from Cryptodome.Cipher import ARC2, DES
@@ -13,6 +14,7 @@ from pivp11.errors import BadPadding, Unsupported
 from pivp11.keys.der import reading
 from pivp11.keys.digests import SHA1
 from pivp11.mail import ber
+from pivp11.mail.buffers import Rope, overwrite, windows
 from pivp11.mail.envelope import Envelope
 
 _AES = "2.16.840.1.101.3.4.1."
@@ -39,21 +41,40 @@ def _triple_des(key: bytes, iv: bytes, data: bytes) -> bytes:
     return cipher.update(data) + cipher.finalize()
 
 
-def _decrypt_cbc(oid: str, key: bytes, iv: bytes, version: int, data: bytes) -> bytes:
+def _by_blocks(decrypt: Callable[[bytes], bytes], data: Iterator[bytes]) -> Iterator[bytes]:
+    held = b""
+    for window in data:
+        held += window
+        whole = len(held) // 8 * 8
+        yield decrypt(held[:whole])
+        held = held[whole:]
+    if held:
+        raise ValueError
+
+
+def _cbc(oid: str, key: bytes, iv: bytes, version: int, data: Iterator[bytes]) -> Iterator[bytes]:
     if oid == _RC2:  # cryptography has only its 128-bit form
         options: dict[str, Any] = {"iv": iv, "effective_keylen": _RC2_BITS.get(version, version)}
-        return ARC2.new(key, ARC2.MODE_CBC, **options).decrypt(data)
-    if oid == _DES:
-        return DES.new(key, DES.MODE_CBC, iv=iv).decrypt(data)
-    if oid == _TRIPLE_DES:
-        return _triple_des(key, iv, data)
-    cipher = Cipher(algorithms.AES(key), modes.CBC(iv)).decryptor()
-    return cipher.update(data) + cipher.finalize()
+        yield from _by_blocks(ARC2.new(key, ARC2.MODE_CBC, **options).decrypt, data)
+    elif oid == _DES:
+        yield from _by_blocks(DES.new(key, DES.MODE_CBC, iv=iv).decrypt, data)
+    else:
+        algorithm = TripleDES((key * 3)[:24]) if oid == _TRIPLE_DES else algorithms.AES(key)
+        yield from _through(Cipher(algorithm, modes.CBC(iv)).decryptor(), data)
 
 
-def decrypt(envelope: Envelope, key: bytes) -> bytes:
-    """Whatever went wrong, the error is the one that a bad RSA block gives."""
-    oid, data = envelope.cipher.oid, envelope.ciphertext
+def _through(context: Any, data: Iterator[bytes]) -> Iterator[bytes]:
+    yield from map(context.update, data)
+    yield context.finalize()
+
+
+def decrypt(envelope: Envelope, key: bytes) -> memoryview:
+    """In place, so the envelope is spent.
+
+    Whatever went wrong, the error is the one that a bad RSA block gives.
+    """
+    oid, place = envelope.cipher.oid, envelope.ciphertext.value
+    data = windows(envelope.ciphertext.pieces())
     with reading("the cipher's parameters"):
         parameters = ber.parse(envelope.cipher.parameters)
         iv = (parameters.child(0x04) or parameters).octets()
@@ -63,10 +84,10 @@ def decrypt(envelope: Envelope, key: bytes) -> bytes:
             mode = modes.GCM(iv, envelope.tag, min_tag_length=_SHORTEST_TAG)
             cipher = Cipher(algorithms.AES(key), mode).decryptor()
             cipher.authenticate_additional_data(envelope.associated)
-            return cipher.update(data) + cipher.finalize()
+            return overwrite(place, _through(cipher, data))
         number = int.from_bytes(version.octets()[:2]) if version else 0
-        unpadder = PKCS7(8 * len(iv)).unpadder()
-        return unpadder.update(_decrypt_cbc(oid, key, iv, number, data)) + unpadder.finalize()
+        padded = _cbc(oid, key, iv, number, data)
+        return overwrite(place, _through(PKCS7(8 * len(iv)).unpadder(), padded))
     except (ValueError, InvalidTag):
         raise BadPadding from None
 
@@ -84,7 +105,7 @@ def unwrap_key(oid: str, key: bytes, wrapped: bytes) -> bytes:
     return inner[:-8]
 
 
-def encrypt(key: bytes, iv: bytes, data: bytes) -> bytes:
+def encrypt(key: bytes, iv: bytes, data: Rope) -> Iterator[bytes]:
     """AES-CBC, which every client reads. NSS cannot read AES-GCM."""
-    padder, cipher = PKCS7(128).padder(), Cipher(algorithms.AES(key), modes.CBC(iv)).encryptor()
-    return cipher.update(padder.update(data) + padder.finalize()) + cipher.finalize()
+    cipher = Cipher(algorithms.AES(key), modes.CBC(iv)).encryptor()
+    return _through(cipher, _through(PKCS7(128).padder(), windows(data)))

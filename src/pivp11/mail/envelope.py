@@ -1,4 +1,4 @@
-"""CMS envelopes and signed data (RFC 5652, RFC 5083), parsed into plain values."""
+"""CMS envelopes (RFC 5652, RFC 5083), parsed into plain values."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +8,7 @@ from asn1crypto import cms, x509
 from pivp11.errors import Malformed
 from pivp11.keys.der import reading
 from pivp11.mail import ber
+from pivp11.mail.buffers import Buffer
 
 _PKCS7 = bytes.fromhex("2A864886F70D0107")
 SIGNED, ENVELOPED = _PKCS7 + b"\2", _PKCS7 + b"\3"
@@ -53,27 +54,22 @@ class Recipient:
 class Envelope:
     recipients: tuple[Recipient, ...]
     cipher: Algorithm
-    ciphertext: bytes
+    ciphertext: ber.Node
     tag: bytes | None = None  # these two come with authenticated encryption
     associated: bytes = b""
 
 
-def content_type(start: bytes) -> bytes | None:
+def content_type(data: Buffer) -> bytes | None:
     """Which of our three kinds these first bytes announce."""
+    start = bytes(data[:22])
     for oid in (ENVELOPED, AUTH_ENVELOPED, SIGNED):
-        if start[:1] == b"\x30" and bytes([6, len(oid)]) + oid in start[2:22]:
+        if start[:1] == b"\x30" and bytes([6, len(oid)]) + oid in start[2:]:
             return oid
     return None
 
 
-def _body(data: bytes) -> ber.Node:
+def body_of(data: Buffer) -> ber.Node:
     return ber.parse(data).children[1].children[0]
-
-
-def signed_content(data: bytes) -> bytes | None:
-    with reading("the signed data"):
-        wrapper = _body(data).children[2].child(_CONTEXT)
-        return None if wrapper is None else wrapper.octets()
 
 
 def parse_algorithm(der: bytes) -> Algorithm:
@@ -112,9 +108,9 @@ def _recipients(node: ber.Node) -> list[Recipient]:
     ]
 
 
-def parse(data: bytes) -> Envelope:
+def parse(data: Buffer) -> Envelope:
     with reading("the envelope"):
-        body = _body(data)
+        body = body_of(data)
         listed, content = body.child(_SET), body.child(_SEQUENCE)
         encrypted = content and content.child(_CONTEXT)
         if listed is None or content is None or encrypted is None:
@@ -131,6 +127,6 @@ def parse(data: bytes) -> Envelope:
         cipher = parse_algorithm(bytes(content.children[1].raw))
         tag, attributes = body.child(_OCTETS), body.child(_CONTEXT + 1)
         if content_type(data) != AUTH_ENVELOPED or tag is None:
-            return Envelope(tuple(recipients), cipher, encrypted.octets())
+            return Envelope(tuple(recipients), cipher, encrypted)
         associated = b"\x31" + attributes.raw[1:] if attributes else b""
-        return Envelope(tuple(recipients), cipher, encrypted.octets(), tag.octets(), associated)
+        return Envelope(tuple(recipients), cipher, encrypted, tag.octets(), associated)

@@ -10,7 +10,7 @@ from pivp11 import files
 from pivp11.errors import BadInput
 from pivp11.mail.report import Record
 
-VERSION = 1
+VERSION = 2  # added "member", "output" and "name" to an entry, since an input can be many files
 
 
 def _entries(path: Path) -> Iterator[tuple[int, Record]]:
@@ -44,9 +44,9 @@ class Journal:
         if not self._resumed:
             return
         for number, (size, entry) in enumerate(_entries(self._path)):
-            if not number and entry != self._header:
+            if not number and entry not in (self._header, self._header | {"version": 1}):
                 raise BadInput(
-                    "The run to resume had other input or another --to; "
+                    "The run to resume had other input or other options; "
                     "repeat its command, or start again with --force."
                 )
             self._size += size

@@ -1,33 +1,29 @@
 """Opens every envelope in one message, however it is wrapped or forwarded."""
 
-import base64
-import codecs
 import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from email.errors import MessageError
-from email.header import decode_header, make_header
 
-from pivp11 import text
 from pivp11.errors import BadInput, BadPadding, CardError, KeyMismatch, Malformed, Unsupported
-from pivp11.keys import pem
 from pivp11.keys.certificate import Certificate
-from pivp11.mail import ciphers, envelope, mime, plaintext, recipients
+from pivp11.mail import ciphers, envelope, kinds, mime, plaintext, recipients, remains, signatures
+from pivp11.mail.buffers import Buffer, Rope, gather
 from pivp11.mail.keyring import Keyring
+from pivp11.mail.kinds import Kind
 from pivp11.mail.mime import Entity
 from pivp11.mail.outcome import Failure, Outcome
+from pivp11.mail.outlook import attached
+from pivp11.mail.transfer import ENCODINGS
 
-MAX_SIZE = 128 << 20
 MAX_DEPTH = 32
 MAX_ENVELOPES = 1000
+NO_MEMORY = "There is not enough memory to open it."
 # These cost one message. Any other error, as a wrong PIN or a pulled card, ends the run.
 _MESSAGE_ERRORS = (Malformed, Unsupported, BadInput, BadPadding, KeyMismatch, CardError)
 _PKCS7_TYPES = ("application/pkcs7-mime", "application/x-pkcs7-mime")
 _MAX_WANTED = 50
-# The start of enveloped data, at each of base64's three alignments. Such mail is not "plain".
-_BASE64_ENVELOPE = re.compile(
-    rb"MIAGCSqGSIb3DQEHA[46]|MII...YJKoZIhvcNAQcD|MI.{2,6}BgkqhkiG9w0BBwO"
-)
+_EPILOGUE = re.compile(rb"\A\s*+.*\n\s*+\S")  # text after the last delimiter
+_REMAINS = "It holds an envelope that cannot be opened in place; save that part and decrypt it."
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,57 +31,32 @@ class Opener:
     keyring: Keyring
     target: Certificate | None = None  # encrypt again, to this
     dry_run: bool = False
+    unwrap_signed: bool = False
 
-    def open(self, data: bytes, in_mbox: bool = False) -> Outcome:
-        walk = _Walk(self, Outcome(data), in_mbox)
+    def open(self, data: Buffer, in_mbox: bool = False) -> Outcome:
+        walk = _Walk(self, in_mbox)
         try:
-            result = walk.file(_tidied(data))
+            walk.outcome.result = walk.file(memoryview(data).toreadonly())
         except _MESSAGE_ERRORS as problem:
             walk.fail(problem)
-        else:
-            if result is not None:
-                walk.outcome.data, walk.outcome.changed = result, True
+        except MemoryError:
+            walk.outcome.failures.append(Failure(NO_MEMORY))
+        walk.outcome.unwrapped &= walk.outcome.changed
         return walk.outcome
 
 
-def _tidied(data: bytes) -> bytes:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        with suppress(UnicodeDecodeError):
-            return text.decode(data).encode()
-    if b"\n" not in data and mime.HEADER_NAME.match(data):  # classic Mac line ends
-        return data.replace(b"\r", b"\n")
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def _bare_cms(data: bytes) -> bytes | None:
-    """The DER of a .p7m file, however it is encoded."""
-    if envelope.content_type(data):
-        return data
-    start = data[:200].lstrip()
-    if start.startswith((b"-----BEGIN PKCS7", b"-----BEGIN CMS")):
-        return pem.blocks(data)[0][1]
-    with suppress(ValueError):
-        if not envelope.content_type(base64.b64decode(b"".join(start.split())[:32], validate=True)):
-            return None
-        return pem.blocks(data)[0][1]
-    return None
-
-
-def _subject(entity: Entity) -> str:
-    raw = entity.header(b"subject")[:1000].decode(errors="replace")
-    with suppress(ValueError, LookupError, MessageError):
-        raw = str(make_header(decode_header(raw)))
-    return raw[:200]
-
-
 class _Walk:
-    """Each method returns None for what it left as it was."""
+    """Each method returns None for what it left as it was, after it has looked through that.
 
-    def __init__(self, opener: Opener, outcome: Outcome, in_mbox: bool) -> None:
-        self.outcome = outcome
+    `whole` says that an entity is all of a message, with no other part beside it.
+    """
+
+    def __init__(self, opener: Opener, in_mbox: bool) -> None:
+        self.outcome = Outcome()
         self._opener, self._in_mbox = opener, in_mbox
         self._envelopes = 0
         self._opened: list[Entity] = []  # forwarded messages and parts, outermost last
+        self._payload: Entity | None = None  # the headers inside this message's own envelope
 
     def fail(self, problem: Exception) -> None:
         damaged = isinstance(problem, Malformed)
@@ -93,34 +64,50 @@ class _Walk:
             Failure(f"It is damaged: {problem}." if damaged else str(problem))
         )
 
-    def file(self, data: bytes) -> bytes | None:
-        if der := _bare_cms(data):
-            return self._bare(der, 0)
-        entity = mime.parse(data.lstrip(b"\r\n"))
-        self.outcome.subject = _subject(entity)
-        result = self._entity(entity, 0, whole=True)
-        if not (self._envelopes or self.outcome.failures) and _BASE64_ENVELOPE.search(data):
-            raise Malformed("it holds an envelope, but not where MIME would put one")
-        return None if result is None else bytes(result.without(b"content-length"))
+    def _leave(self, data: Buffer | Rope, cause: str = _REMAINS) -> None:
+        try:
+            if remains.found_in(data) and Failure(cause) not in self.outcome.failures:
+                self.outcome.failures.append(Failure(cause))
+        except Unsupported as problem:
+            self.fail(problem)
 
-    def _bare(self, der: bytes, depth: int) -> bytes | None:
+    def file(self, data: memoryview) -> Rope | None:
+        kind = kinds.of(bytes(data[: mime.HEAD]))
+        if kind is Kind.CMS:
+            der, around = kinds.cms_in(data)
+            self._leave(around)
+            return None if self.outcome.failures else self._bare(der, 0)
+        if kind in (Kind.TNEF, Kind.OLE):
+            opened = self._outlook(mime.make(b"\n", data), kind, 0, as_message=True)
+            return opened.rope if opened else None
+        if kinds.of_binary(bytes(data[: mime.HEAD])):
+            self._leave(data)
+            return None
+        entity = kinds.message_in(kinds.tidied(data))
+        subject = entity.header(b"subject")[:1000].decode(errors="replace")
+        self.outcome.subject = mime.readable(subject)[:200]
+        opened = self._message(entity, 0)
+        return opened.without(b"content-length").rope if opened else None
+
+    def _bare(self, der: memoryview, depth: int) -> Rope | None:
         """A .p7m file becomes its content, exactly."""
         _check_depth(depth)
         signed = envelope.content_type(der) == envelope.SIGNED
-        content = envelope.signed_content(der) if signed else self._decrypt(der)
+        content = signatures.parse(der)[1] if signed else self._decrypt(der)
         if content is None:
             return None
         if envelope.content_type(content):
-            inner = self._bare(content, depth + 1)
+            inner = self._bare(gather([content]), depth + 1)
         else:
-            entity = self._entity(mime.parse(content), depth + 1, whole=True)
-            inner = None if entity is None else bytes(entity)
-        if signed:
+            entity = self._message(mime.parse(content), depth + 1)
+            inner = entity.rope if entity else None
+        if signed and not self._opener.unwrap_signed:
             return inner
-        content = content if inner is None else inner
-        return recipients.seal(content, self._opener.target) if self._opener.target else content
+        self.outcome.unwrapped |= signed
+        inner, target = inner or Rope(content), self._opener.target
+        return recipients.seal(inner, target) if target and not signed else inner
 
-    def _decrypt(self, der: bytes) -> bytes | None:
+    def _decrypt(self, der: memoryview) -> memoryview | None:
         self._envelopes += 1
         if self._envelopes > MAX_ENVELOPES:
             raise Malformed(f"it has more than {MAX_ENVELOPES} envelopes")
@@ -141,48 +128,67 @@ class _Walk:
         self.outcome.keys.append(found[1].name)
         return content
 
+    def _message(self, entity: Entity, depth: int) -> Entity | None:
+        outer, self._payload = self._payload, None
+        result = self._entity(entity, depth, whole=True)
+        payload, self._payload = self._payload, outer
+        return plaintext.with_protected_subject(result, payload) if result and payload else result
+
     def _entity(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
-        """`whole` says that the entity is all of a message, with no other part beside it."""
         _check_depth(depth)
-        if entity.type == "multipart/signed":
-            parts = mime.split(entity)[1::2]
-            return self._signed(entity, parts[0], depth, whole) if parts else None
         if entity.type.startswith("multipart/"):
-            return self._multipart(entity, depth)
-        is_file = entity.type == "application/octet-stream"
-        if entity.type == "message/rfc822" or (is_file and entity.filename.endswith(".eml")):
+            return self._multipart(entity, depth, whole)
+        kind = kinds.of(entity.head)
+        if kind is Kind.CMS and entity.type != "text/html":
+            return self._cms(entity, depth, whole)
+        if kind in (Kind.TNEF, Kind.OLE):
+            return self._outlook_part(entity, kind, depth, whole)
+        if entity.type == "message/rfc822" or _is_mail(entity, kind):
+            if entity.type in _PKCS7_TYPES:  # as Outlook stores what is signed in the clear
+                return self._wrapped(entity, depth, whole)
             return self._forwarded(entity, depth)
-        if entity.type not in _PKCS7_TYPES and not entity.filename.endswith(".p7m"):
-            return None
+        if entity.type in _PKCS7_TYPES and entity.parameter("smime-type") != "compressed-data":
+            self.fail(Malformed("its S/MIME part is not CMS"))
+        elif entity.type == "message/partial" and entity.parameter("number") != "1":
+            self.fail(Unsupported("It is a fragment, so it cannot be told if it is encrypted."))
+        else:
+            self._leave_part(entity)
+        return None
+
+    def _leave_part(self, entity: Entity) -> None:
         trimmed, trailer = entity.split_trailer()
-        der = _bare_cms(trimmed.decoded())
-        if der is None:
-            if entity.type in _PKCS7_TYPES and entity.parameter("smime-type") != "compressed-data":
-                self.fail(Malformed("its S/MIME part is not CMS"))
-            return None
+        self._leave(Rope(trimmed.windows))
+        if trailer:
+            self._leave(entity.body)  # its label may be false
+
+    def _cms(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
+        trimmed, trailer = entity.split_trailer()
+        der, around = kinds.cms_in(trimmed.decoded())
+        if trailer := around + trailer:
+            self._leave(trailer)
         if envelope.content_type(der) != envelope.SIGNED:
             result = self._enveloped(entity, der, depth, whole and not trailer)
         else:
-            content = envelope.signed_content(der)
-            result = (
-                None
-                if content is None
-                else self._signed(entity, content, depth, whole and not trailer)
-            )
+            result = self._opaque(entity, der, depth, whole and not trailer)
         return plaintext.with_trailer(result, trailer) if result and trailer else result
 
-    def _enveloped(self, entity: Entity, der: bytes, depth: int, whole: bool) -> Entity | None:
+    def _enveloped(self, entity: Entity, der: memoryview, depth: int, whole: bool) -> Entity | None:
         content, newline = self._decrypt(der), entity.newline
         if content is None:
             return None
         if self._opener.target:
-            inner = self._entity(mime.parse(content), depth + 1, whole=True)
-            der = recipients.seal(content if inner is None else bytes(inner), self._opener.target)
-            result = plaintext.merge(entity, plaintext.pkcs7(newline, der, b"enveloped-data"))
+            inner = self._message(mime.parse(content), depth + 1)
+            sealed = recipients.seal(inner.rope if inner else Rope(content), self._opener.target)
+            result = plaintext.merge(entity, plaintext.pkcs7(newline, sealed, b"enveloped-data"))
         else:
             inner = plaintext.as_entity(content, newline)
-            inner = self._entity(inner, depth + 1, whole=True) or inner
-            inner = plaintext.safe_for_mbox(inner) if self._in_mbox else inner
+            if whole:
+                self._note_payload(inner)
+                inner = self._entity(inner, depth + 1, whole) or inner
+            else:
+                inner = self._message(inner, depth + 1) or inner
+            if self._in_mbox and not self._opener.unwrap_signed:
+                inner = signatures.safe_for_mbox(inner)
             result = plaintext.merge(
                 entity, inner if whole else plaintext.as_attachment(inner, newline)
             )
@@ -190,41 +196,146 @@ class _Walk:
             self._opened.append(result)
         return result
 
-    def _signed(self, entity: Entity, content: bytes, depth: int, whole: bool) -> Entity | None:
-        inner, known = plaintext.as_entity(content, entity.newline), len(self._opened)
+    def _note_payload(self, inner: Entity) -> None:
+        if inner.type == "message/rfc822" and not inner.header(b"subject"):  # RFC 8551, 3.1
+            inner = mime.parse(inner.head)
+        if inner.header(b"subject") or self._payload is None:
+            self._payload = replace(inner, content=b"")
+
+    def _opaque(self, entity: Entity, der: memoryview, depth: int, whole: bool) -> Entity | None:
+        try:
+            signature, content = signatures.parse(der)
+        except Malformed:
+            if entity.type in _PKCS7_TYPES or entity.filename.lower().endswith(".p7m"):
+                raise
+            content = None
+        if content is None:  # a detached signature, or only certificates
+            self._leave_part(entity)
+            return None
+        # A signed document stays one: only mail is unwrapped.
+        unwrap = self._opener.unwrap_signed and (whole or plaintext.is_mime(mime.parse(content)))
+        clear = unwrap and signatures.can_be_clear(content)
+        inner = plaintext.as_entity(content, entity.newline)
+        if not unwrap:
+            return self._signed(entity, inner, depth, whole)
+        self.outcome.unwrapped = True
+        readable = signatures.clear_signed(inner, signature, entity.newline) if clear else inner
+        entity = plaintext.merge(entity, readable)
+        if not clear:
+            return self._entity(entity, depth + 1, whole) or entity
+        return self._signed(entity, inner, depth, whole) or entity
+
+    def _signed(self, entity: Entity, inner: Entity, depth: int, whole: bool) -> Entity | None:
+        if whole and self._payload:
+            self._note_payload(inner)
+        known = len(self._opened)
         result = self._entity(inner, depth + 1, whole)
         if result is None:
             return None
-        if not inner.type.startswith(("multipart/", "message/")):
+        if not inner.type.startswith(("multipart/", "message/")) or len(self._opened) == known:
             # Triple wrapping. This signature covered only the ciphertext, so it goes with it.
             return plaintext.merge(entity, result)
         # The signature must still verify, so what was opened goes beside the signed part.
-        opened = self._opened[known:] or [plaintext.as_attachment(result, entity.newline)]
-        return plaintext.merge(entity, mime.mixed(entity.newline, [entity.content_only(), *opened]))
+        parts = [entity.content_only(), *self._opened[known:]]
+        return plaintext.merge(entity, mime.multipart(entity.newline, parts))
 
-    def _multipart(self, entity: Entity, depth: int) -> Entity | None:
-        pieces, changed = mime.split(entity), False
-        for index in range(1, len(pieces), 2):
-            part = mime.parse(pieces[index])
-            if result := self._entity(part, depth + 1, whole=False):
-                pieces[index], changed = bytes(result), True
-        return mime.join(entity, pieces) if changed else None
+    def _multipart(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
+        pieces, is_signed = mime.split(entity), entity.type == "multipart/signed"
+        if len(pieces) == 1 or (is_signed and plaintext.is_mime(mime.parse(pieces[0]))):
+            return self._wrapped(entity, depth, whole)
+        for between in pieces[::2]:
+            self._leave(between)
+        if is_signed:
+            for rest in pieces[3::2]:
+                self._leave_part(mime.parse(rest))
+            inner = plaintext.as_entity(pieces[1], entity.newline)
+            return self._signed(entity, inner, depth, whole)
+        parts = {n: mime.parse(pieces[n]) for n in range(1, len(pieces), 2)}
+        if entity.type == "multipart/digest":  # RFC 2046, 5.1.5
+            typed = b"Content-Type: message/rfc822"
+            parts = {
+                n: p if p.header(b"content-type") else p.with_fields(typed)
+                for n, p in parts.items()
+            }
+        if whole and (only := _only_content(list(parts.values()), pieces[-1])):
+            result = self._entity(only, depth + 1, whole)
+            return result and plaintext.merge(entity, result)
+        results = {n: self._entity(part, depth + 1, whole=False) for n, part in parts.items()}
+        changed = {n: result for n, result in results.items() if result}
+        return mime.join(entity, pieces, changed) if changed else None
+
+    def _wrapped(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
+        """Converters of Outlook mail put a whole entity, headers and all, in a part's body."""
+        if plaintext.is_mime(mime.parse(entity.head)):
+            inner = plaintext.as_entity(entity.decoded(), entity.newline).content_only()
+        elif entity.encoding in ENCODINGS and entity.parameter("boundary"):
+            inner = replace(entity.without(b"content-transfer"), content=entity.decoded())
+        else:
+            self._leave_part(entity)
+            return None
+        result = self._entity(inner, depth + 1, whole)
+        return result and plaintext.merge(entity, result)
 
     def _forwarded(self, entity: Entity, depth: int) -> Entity | None:
-        known = len(self._opened)
-        inner = self._entity(mime.parse(entity.decoded()), depth + 1, whole=True)
-        if inner is None:
-            return None
-        result = replace(entity, body=bytes(inner))
-        if entity.encoding in ("base64", "quoted-printable"):
-            result = mime.in_base64(entity.newline, bytes(inner))
-            result = replace(
-                result, fields=entity.without(b"content-transfer").fields + result.fields
-            )
-        if not entity.header(b"content-disposition").lower().startswith(b"attachment"):
-            result = result.with_fields(plaintext.ATTACHMENT)
+        known, (trimmed, trailer) = len(self._opened), entity.split_trailer()
+        self._leave(trailer)
+        inner = self._message(kinds.message_in(kinds.tidied(trimmed.decoded())), depth + 1)
+        result = inner and self._attach(entity, inner, known)
+        return plaintext.with_trailer(result, trailer) if result and trailer else result
+
+    def _attach(self, entity: Entity, message: Entity, known: int) -> Entity:
+        name = (
+            entity.filename and re.sub(r"(?i)\.(?:eml|emlx|msg|dat)$", "", entity.filename) + ".eml"
+        )
+        part = plaintext.attached(message, entity.newline, name)
+        replaced = b"content-type", b"content-transfer", b"content-disp", b"content-length"
+        result = replace(
+            part, fields=entity.without(*replaced, b"content-md5").fields + part.fields
+        )
         self._opened[known:] = [result]
         return result
+
+    def _outlook(self, part: Entity, kind: Kind, depth: int, as_message: bool) -> Entity | None:
+        seen, result, cause = (self._envelopes, len(self.outcome.failures)), None, _REMAINS
+        message = None
+        try:
+            with suppress(Malformed):  # which matters only if it holds an envelope
+                message = attached.message(part, kind)
+        except Unsupported as problem:
+            cause = str(problem)
+        if message and as_message:
+            result = self._message(message, depth + 1)
+        elif message:
+            result = self._entity(message.content_only(), depth + 1, whole=True)
+        if seen == (self._envelopes, len(self.outcome.failures)):
+            self._leave(Rope(part.windows), cause)
+        return result
+
+    def _outlook_part(self, entity: Entity, kind: Kind, depth: int, whole: bool) -> Entity | None:
+        """A winmail.dat with nothing beside it is the message itself."""
+        known, is_body = len(self._opened), whole and kind is Kind.TNEF
+        result = self._outlook(entity, kind, depth, as_message=not is_body)
+        if result is None:
+            return None
+        return plaintext.merge(entity, result) if is_body else self._attach(entity, result, known)
+
+
+def _is_mail(part: Entity, kind: Kind) -> bool:
+    if kind not in (Kind.MESSAGE, Kind.MBOX, Kind.EMLX):
+        return False
+    if not kinds.message_in(kinds.tidied(part.head)).fields:  # prose that begins with "From "
+        return False
+    # Replies and bounces quote the header of an encrypted message without its content.
+    return not part.type.startswith("text/") or remains.found_in(part.windows())
+
+
+def _only_content(parts: list[Entity], end: memoryview) -> Entity | None:
+    """Outlook stores S/MIME as the one attachment of a blank message, and converters keep that."""
+    filled = [part for part in parts if not plaintext.is_blank(part)]
+    if len(filled) != 1 or _EPILOGUE.search(end):
+        return None
+    is_smime = filled[0].type in ("multipart/signed", *_PKCS7_TYPES)
+    return filled[0] if is_smime or kinds.of(filled[0].head) in (Kind.CMS, Kind.TNEF) else None
 
 
 def _check_depth(depth: int) -> None:

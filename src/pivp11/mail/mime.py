@@ -1,20 +1,26 @@
 """MIME entities as bytes. The email package reads headers here but never writes a body:
 it would fold and encode again, and signatures cover the exact bytes."""
 
-import base64
-import binascii
 import os
-import quopri
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from email.errors import MessageError
+from email.header import decode_header, make_header
 from email.message import Message
 from email.parser import BytesHeaderParser
 from email.utils import collapse_rfc2231_value
 from functools import cached_property
+from urllib.parse import quote
 
 from pivp11.errors import Malformed
+from pivp11.mail import transfer
+from pivp11.mail.buffers import Buffer, Rope, gather, windows
 
 MAX_PARTS = 10_000
+HEAD = 1 << 12  # enough of anything to tell what it is
+_MAX_FIELDS = 100_000
 _MAX_HEADER = 1 << 14  # of one that we interpret
 HEADER_NAME = re.compile(rb"[!-9;-~]{1,200}[ \t]*:")
 _FIELD = re.compile(HEADER_NAME.pattern + rb".*(?:\n[ \t].*)*+\n?")
@@ -22,6 +28,10 @@ _BASE64_RUN = re.compile(
     rb"\s*(?:[ \t]*[A-Za-z0-9+/=]+[ \t\r]*(?:\n|\Z)|\r?\n(?=[A-Za-z0-9+/]{40}))++"
 )
 _BLANK = re.compile(rb"\r?\n")
+_DASHES = re.compile(rb"--(?<![^\n]--)")  # at the start of a line
+_DELIMITER_END = re.compile(rb"(--)?[ \t]*(?:\r?\n|\Z)")
+_NEWLINE = re.compile(rb"\n")
+NOT_BLANK = re.compile(rb"\S")
 
 
 def name_of(field: bytes) -> bytes:
@@ -32,10 +42,19 @@ def name_of(field: bytes) -> bytes:
 class Entity:
     fields: tuple[bytes, ...]  # each with its line ends
     gap: bytes  # the empty line
-    body: bytes
+    content: Buffer | Rope
+
+    @property
+    def rope(self) -> Rope:
+        return Rope(b"".join((*self.fields, self.gap)), self.content)
 
     def __bytes__(self) -> bytes:
-        return b"".join((*self.fields, self.gap, self.body))
+        return bytes(self.rope)
+
+    @cached_property
+    def body(self) -> memoryview:
+        whole = gather(self.content) if isinstance(self.content, Rope) else self.content
+        return memoryview(whole).toreadonly()
 
     @property
     def newline(self) -> bytes:
@@ -48,7 +67,7 @@ class Entity:
         tidy = (name_of(field) + field[field.index(b":") :][:_MAX_HEADER] for field in wanted)
         return BytesHeaderParser().parsebytes(b"".join(each.rstrip() + b"\n" for each in tidy))
 
-    @property
+    @cached_property
     def type(self) -> str:
         return self._content.get_content_type()
 
@@ -60,9 +79,9 @@ class Entity:
 
     @property
     def filename(self) -> str:
-        return (self.parameter("filename", "content-disposition") or self.parameter("name")).lower()
+        return readable(self.parameter("filename", "content-disposition") or self.parameter("name"))
 
-    @property
+    @cached_property
     def encoding(self) -> str:
         return str(self._content.get("content-transfer-encoding", "")).strip().lower()
 
@@ -70,22 +89,23 @@ class Entity:
         field = next((field for field in self.fields if name_of(field) == name), b"")
         return b" ".join(field.partition(b":")[2].split())
 
-    def split_trailer(self) -> tuple["Entity", bytes]:
+    def split_trailer(self) -> tuple["Entity", Buffer]:
         """Apart from any text that a gateway appended after its base64."""
         found = _BASE64_RUN.match(self.body) if self.encoding == "base64" else None
-        if found is None or not self.body[found.end() :].strip():
+        if found is None or not NOT_BLANK.search(self.body, found.end()):
             return self, b""
-        return replace(self, body=self.body[: found.end()]), self.body[found.end() :]
+        return replace(self, content=self.body[: found.end()]), self.body[found.end() :]
 
-    def decoded(self) -> bytes:
-        if self.encoding == "quoted-printable":
-            return quopri.decodestring(self.body)
-        if self.encoding != "base64":
-            return self.body
-        try:
-            return binascii.a2b_base64(self.body + b"==")
-        except binascii.Error:
-            raise Malformed("its base64 is cut short") from None
+    def windows(self) -> Iterator[bytes]:
+        return transfer.decode(self.body, self.encoding)
+
+    def decoded(self) -> memoryview:
+        return gather(self.windows()) if self.encoding in transfer.ENCODINGS else self.body
+
+    @cached_property
+    def head(self) -> bytes:
+        """The start of the decoded body."""
+        return b"".join(transfer.decode(self.body[: 2 * HEAD], self.encoding))[:HEAD]
 
     def without(self, *prefixes: bytes) -> "Entity":
         return replace(
@@ -105,49 +125,67 @@ class Entity:
         return replace(rest, fields=rest.fields + added, gap=self.gap or self.newline)
 
 
-def parse(data: bytes) -> Entity:
+def readable(value: str) -> str:
+    """With its RFC 2047 words decoded."""
+    if "=?" in value:
+        with suppress(ValueError, LookupError, MessageError):
+            return str(make_header(decode_header(value[:1000])))
+    return value
+
+
+def parse(source: Buffer) -> Entity:
     """Data that does not begin with a header is all body."""
+    data, position = memoryview(source).toreadonly(), 0
     fields: list[bytes] = []
-    position = 0
-    while found := _FIELD.match(data, position):
-        fields.append(found[0])
-        position = found.end()
+    while len(fields) < _MAX_FIELDS and (found := _FIELD.match(data, position)):
+        start, position = found.span()
         if position < len(data) and not (
-            _BLANK.match(data, position) or _FIELD.match(data, position)
+            _BLANK.match(data, position) or HEADER_NAME.match(data, position)
         ):
             # A line that a careless client failed to fold, if the header goes on after it.
-            end = data.find(b"\n", position) + 1
-            if end and _FIELD.match(data, end):
-                fields[-1], position = fields[-1] + data[position:end], end
+            end = _NEWLINE.search(data, position)
+            if end and HEADER_NAME.match(data, end.end()):
+                position = end.end()
+        fields.append(bytes(data[start:position]))
     gap = _BLANK.match(data, position)
-    return Entity(tuple(fields), gap[0] if gap else b"", data[gap.end() if gap else position :])
+    end_of_gap = gap.end() if gap else position
+    return Entity(tuple(fields), bytes(data[position:end_of_gap]), data[end_of_gap:])
 
 
-def make(newline: bytes, body: bytes, *lines: bytes) -> Entity:
+def make(newline: bytes, body: Buffer | Rope, *lines: bytes) -> Entity:
     return Entity(tuple(line + newline for line in lines), newline, body)
 
 
-def in_base64(newline: bytes, data: bytes, *lines: bytes) -> Entity:
-    body = base64.encodebytes(data).replace(b"\n", newline)
+def in_base64(newline: bytes, data: Buffer | Rope, *lines: bytes) -> Entity:
+    body = transfer.to_base64(data, newline)
     return make(newline, body, *lines, b"Content-Transfer-Encoding: base64")
 
 
-def split(entity: Entity) -> list[bytes]:
+def _boundary(entity: Entity) -> bytes:
+    return entity.parameter("boundary").rstrip().encode(errors="replace")
+
+
+def _delimiters(body: memoryview, boundary: bytes) -> Iterator[tuple[int, int, bool]]:
+    """Where each starts and ends, and whether it is the last."""
+    # Not by a pattern of its own: compiling one costs as much as opening a message.
+    for dashes in _DASHES.finditer(body):
+        start, end = dashes.start(), dashes.end() + len(boundary)
+        if body[dashes.end() : end] == boundary and (rest := _DELIMITER_END.match(body, end)):
+            yield start, rest.end(), bool(rest[1])
+
+
+def split(entity: Entity) -> list[memoryview]:
     """A multipart body, with the parts at the odd places and all else between them."""
-    boundary = entity.parameter("boundary").rstrip().encode(errors="replace")
-    if not boundary:
-        return [entity.body]
-    delimiter = re.compile(rb"^--%b(--)?[ \t]*(?:\r?\n|\Z)" % re.escape(boundary), re.M)
-    body, cuts = entity.body, [0]
-    for found in delimiter.finditer(body):
+    body, boundary, cuts = entity.body, _boundary(entity), [0]
+    for start, end, is_last in _delimiters(body, boundary) if boundary else ():
         if len(cuts) > 2 * MAX_PARTS:
             raise Malformed(f"it has more than {MAX_PARTS} parts")
         if len(cuts) % 2 == 0:  # the line end before a delimiter belongs to the delimiter
-            before = 2 if body.endswith(b"\r\n", 0, found.start()) else 1
-            cuts.append(max(cuts[-1], found.start() - before))
-        if found[1]:
+            before = 2 if bytes(body[start - 2 : start]) == b"\r\n" else 1
+            cuts.append(max(cuts[-1], start - before))
+        if is_last:
             break
-        cuts.append(found.end())
+        cuts.append(end)
     return [body[start:end] for start, end in zip(cuts, [*cuts[1:], len(body)], strict=True)]
 
 
@@ -155,20 +193,48 @@ def new_boundary() -> bytes:
     return b"pivp11-" + os.urandom(16).hex().encode()
 
 
-def join(entity: Entity, pieces: list[bytes]) -> Entity:
-    """The reverse of `split`, for parts that have changed."""
-    old = b"--" + entity.parameter("boundary").rstrip().encode(errors="replace")
-    if any(part.startswith(old) or b"\n" + old in part for part in pieces[1::2]):
+def _has_line(part: Rope, start: bytes) -> bool:
+    held = b"\n"
+    for window in windows(part):
+        held = held[-len(start) :] + window
+        if b"\n" + start in held:
+            return True
+    return False
+
+
+def join(entity: Entity, pieces: Sequence[memoryview], changed: dict[int, Entity]) -> Entity:
+    """The reverse of `split`, with other parts in some places."""
+    old = b"--" + _boundary(entity)
+    parts = [changed[n].rope if n in changed else Rope(each) for n, each in enumerate(pieces)]
+    if any(_has_line(parts[n], old) for n in changed):
         # A sender who picks a boundary that the plaintext has could cut the plaintext open.
         new = new_boundary()
-        pieces = [p if n % 2 else p.replace(old, b"--" + new) for n, p in enumerate(pieces)]
+        parts[::2] = [Rope(bytes(each).replace(old, b"--" + new)) for each in pieces[::2]]
         line = b'Content-Type: %b; boundary="%b"' % (entity.type.encode(errors="replace"), new)
         entity = entity.with_fields(line)
-    return replace(entity, body=b"".join(pieces))
+    return replace(entity, content=Rope(*parts))
 
 
-def mixed(newline: bytes, parts: list[Entity]) -> Entity:
+def multipart(newline: bytes, parts: Sequence[Entity], kind: bytes = b"mixed") -> Entity:
     boundary = new_boundary()
-    body = b"".join(b"--" + boundary + newline + bytes(part) + newline for part in parts)
-    line = b'Content-Type: multipart/mixed; boundary="%b"' % boundary
-    return make(newline, body + b"--" + boundary + b"--" + newline, line)
+    body = [Rope(b"--" + boundary + newline, part.rope, newline) for part in parts]
+    line = b'Content-Type: multipart/%b; boundary="%b"' % (kind, boundary)
+    return make(newline, Rope(*body, b"--" + boundary + b"--" + newline), line)
+
+
+def attachment_field(name: str, disposition: bytes = b"attachment") -> bytes:
+    """No character of the name can end the field."""
+    name = name[:200]
+    if re.fullmatch(r"[ !#-\[\]-~]*", name):
+        parameter = f'; filename="{name}"' if name else ""
+    else:
+        parameter = "; filename*=utf-8''" + quote(name, safe="", errors="replace")
+    return b"Content-Disposition: " + disposition + parameter.encode()
+
+
+def status_fields(read: bool, replied: bool, flagged: bool, forwarded: bool) -> tuple[bytes, ...]:
+    """A message's flags, as Thunderbird keeps them and as other readers of mboxes do."""
+    bits = read | replied << 1 | flagged << 2 | forwarded << 12
+    fields = b"X-Mozilla-Status: %04x\n" % bits, b"Status: %bO\n" % (b"R" * read)
+    letters = b"A" * replied + b"F" * flagged
+    return (*fields, b"X-Status: %b\n" % letters) if letters else fields

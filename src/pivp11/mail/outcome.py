@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from pivp11.mail.buffers import Buffer, Rope
+
 
 @dataclass(frozen=True, slots=True)
 class Failure:
@@ -11,8 +13,12 @@ class Failure:
 
 @dataclass(slots=True)
 class Outcome:
-    data: bytes  # what to write; the input itself if nothing was opened
+    result: Buffer | Rope | None = None  # what to write, unless that is the input itself
     keys: list[str] = field(default_factory=list)  # that opened it, or would
     failures: list[Failure] = field(default_factory=list)
     subject: str = ""
-    changed: bool = False
+    unwrapped: bool = False
+
+    @property
+    def changed(self) -> bool:
+        return self.result is not None

@@ -1,36 +1,53 @@
 """Puts decrypted content where its envelope was."""
 
 import re
-from dataclasses import replace
 
-from asn1crypto import cms
-
-from pivp11.errors import Malformed
-from pivp11.keys.der import reading
 from pivp11.mail import mime
+from pivp11.mail.buffers import Buffer, Rope, gather, overwrite, with_line_ends
 from pivp11.mail.mime import Entity
 
-ATTACHMENT = b"Content-Disposition: attachment"
-FROM_LINE = re.compile(rb"^>*From ", re.M)
-_BINARY = re.compile(rb"^Content-Transfer-Encoding:\s*binary", re.M | re.I)
+_NUL, _CR, _BARE_CR = re.compile(rb"\0"), re.compile(rb"\r"), re.compile(rb"\r(?!\n)")
+_BINARY = re.compile(rb"-[Ee](?i:ncoding:(?<=content-transfer-encoding:)\s*binary)")
 _LINE_END = re.compile(rb"\r?\n")
+_BLANK_HTML = re.compile(
+    rb"(?:\s|&nbsp;|</?(?:!doctype|html|head|meta|body|div|p|br)\b[^<>]*>)*+", re.I
+)
+# What clients write outside when they hide the subject.
+_PLACEHOLDER = re.compile(rb"\[?\.*\]?|encrypted (?:message|subject)|p[=E]p", re.I)
 
 
 def is_mime(entity: Entity) -> bool:
     return any(mime.name_of(f).startswith((b"content-", b"mime-version")) for f in entity.fields)
 
 
-def as_entity(content: bytes, newline: bytes) -> Entity:
-    """With the line ends of the message around it, where a verifier can undo that."""
-    binary = 0 in content or _BINARY.search(content)
-    if newline == b"\n" and not binary and content.count(b"\r") == content.count(b"\r\n"):
-        content = content.replace(b"\r\n", b"\n")
+def as_entity(content: Buffer, newline: bytes) -> Entity:
+    """With the line ends of the message around it, where a verifier can undo that.
+
+    A writable view is changed in place.
+    """
+    binary = _NUL.search(content) or _BINARY.search(content)
+    if newline == b"\n" and not binary and _CR.search(content) and not _BARE_CR.search(content):
+        lines = with_line_ends(content, newline)
+        ours = isinstance(content, memoryview) and not content.readonly
+        content = overwrite(memoryview(content), lines) if ours else gather(lines)
     entity = mime.parse(content)
     if is_mime(entity) or (entity.gap and not entity.fields):
         return entity
     if binary:
         return mime.in_base64(newline, content, b"Content-Type: application/octet-stream")
     return mime.make(newline, content, b"Content-Type: text/plain")
+
+
+def is_blank(part: Entity, depth: int = 0) -> bool:
+    """As the body that a converter gives to a message that has only an attachment."""
+    if part.type == "multipart/alternative" and not depth:
+        pieces = mime.split(part)[1::2]
+        return bool(pieces) and all(is_blank(mime.parse(each), 1) for each in pieces)
+    if part.type not in ("text/plain", "text/html") or len(part.body) > mime.HEAD or part.filename:
+        return False
+    return not part.head.strip(b"\0\t\n\r \xef\xbb\xbf") or bool(
+        part.type == "text/html" and _BLANK_HTML.fullmatch(part.head)
+    )
 
 
 def merge(outer: Entity, inner: Entity) -> Entity:
@@ -46,38 +63,37 @@ def merge(outer: Entity, inner: Entity) -> Entity:
             added.append(b"X-Protected-" + field)  # as a subject that was hidden from the outside
     ended = (field.rstrip(b"\r\n") for field in added)
     fields = (_LINE_END.sub(outer.newline, field) + outer.newline for field in ended)
-    return Entity((*kept.fields, *fields), outer.newline, inner.body)
+    return Entity((*kept.fields, *fields), outer.newline, inner.content)
+
+
+def with_protected_subject(message: Entity, payload: Entity) -> Entity:
+    """The subject from inside the envelope, if the sender meant it to be the one that is shown."""
+    subject, outer = payload.header(b"subject"), message.header(b"subject")
+    hidden = _PLACEHOLDER.fullmatch(outer)
+    meant = payload.parameter("protected-headers") or payload.parameter("hp")  # RFC 9788
+    if not subject or subject == outer or not (hidden or meant):
+        return message
+    field = next(each for each in payload.fields if mime.name_of(each) == b"subject")
+    field = _LINE_END.sub(message.newline, field.rstrip(b"\r\n"))
+    kept = [b"X-Protected-" + field, *([] if hidden else [b"X-Outer-Subject: " + outer])]
+    return message.with_fields(field, *kept)
+
+
+def attached(message: Entity, newline: bytes, name: str) -> Entity:
+    """A message of its own, which no client joins to the HTML beside it."""
+    header = b"Content-Type: message/rfc822", mime.attachment_field(name)
+    return mime.make(newline, message.rope, *header)
 
 
 def as_attachment(inner: Entity, newline: bytes) -> Entity:
-    """A message of its own, which no client joins to the HTML beside it."""
-    header = b"Content-Type: message/rfc822", ATTACHMENT + b'; filename="decrypted.eml"'
-    return mime.make(newline, bytes(inner.with_fields(b"MIME-Version: 1.0")), *header)
+    return attached(inner.with_fields(b"MIME-Version: 1.0"), newline, "decrypted.eml")
 
 
-def with_trailer(opened: Entity, trailer: bytes) -> Entity:
+def with_trailer(opened: Entity, trailer: Buffer) -> Entity:
     text = mime.make(opened.newline, trailer, b"Content-Type: text/plain")
-    return merge(opened, mime.mixed(opened.newline, [opened.content_only(), text]))
+    return merge(opened, mime.multipart(opened.newline, [opened.content_only(), text]))
 
 
-def pkcs7(newline: bytes, der: bytes, kind: bytes) -> Entity:
+def pkcs7(newline: bytes, der: Buffer | Rope, kind: bytes) -> Entity:
     header = b'Content-Type: application/pkcs7-mime; smime-type=%b; name="smime.p7m"' % kind
-    return mime.in_base64(newline, der, header, ATTACHMENT + b'; filename="smime.p7m"')
-
-
-def safe_for_mbox(entity: Entity) -> Entity:
-    """An mbox must escape a From line, and that would break a clear signature over it.
-
-    So such a message becomes opaque-signed, with the same signature.
-    """
-    if entity.type != "multipart/signed" or not FROM_LINE.search(entity.body):
-        return entity
-    try:
-        with reading("the signature"):
-            _, content, _, signature, *_ = mime.split(entity)
-            signed = cms.ContentInfo.load(mime.parse(signature).decoded())
-            signed["content"]["encap_content_info"]["content"] = _LINE_END.sub(b"\r\n", content)
-            opaque = pkcs7(entity.newline, signed.dump(), b"signed-data")
-    except Malformed:
-        return entity
-    return replace(opaque, fields=entity.without(b"content-").fields + opaque.fields)
+    return mime.in_base64(newline, der, header, mime.attachment_field("smime.p7m"))

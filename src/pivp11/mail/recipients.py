@@ -12,7 +12,8 @@ from pivp11.keys.certificate import Certificate
 from pivp11.keys.der import reading
 from pivp11.keys.public import EC_KINDS, KeyKind
 from pivp11.keys.software import SoftwareKey
-from pivp11.mail import ciphers, envelope
+from pivp11.mail import ber, ciphers, envelope
+from pivp11.mail.buffers import Rope
 from pivp11.mail.envelope import Recipient
 from pivp11.mail.keyring import MailKey
 
@@ -89,11 +90,17 @@ def check_can_receive(certificate: Certificate) -> None:
         raise Unsupported("Mail clients need an RSA, P-256 or P-384 certificate; choose another.")
 
 
-def seal(content: bytes, certificate: Certificate) -> bytes:
+def seal(content: Rope, certificate: Certificate) -> Rope:
     """A DER envelope that only that certificate's key opens."""
     key, iv = os.urandom(32), os.urandom(16)
     version = b"\2\1\0" if certificate.public_key.kind is KeyKind.RSA else b"\2\1\2"
     cipher = _algorithm(ciphers.AES256_CBC, encode(0x04, iv))
-    encrypted = encode(0x30, _oid(_DATA), cipher, encode(0x80, ciphers.encrypt(key, iv, content)))
-    body = encode(0x30, version, encode(0x31, _entry_for(certificate, key)), encrypted)
-    return encode(0x30, encode(0x06, envelope.ENVELOPED), encode(0xA0, body))
+    return ber.wrap(
+        (content.size() // 16 + 1) * 16,
+        Rope(lambda: ciphers.encrypt(key, iv, content)),
+        (0x80, b"", b""),
+        (0x30, _oid(_DATA) + cipher, b""),
+        (0x30, version + encode(0x31, _entry_for(certificate, key)), b""),
+        (0xA0, b"", b""),
+        (0x30, encode(0x06, envelope.ENVELOPED), b""),
+    )

@@ -2,10 +2,10 @@
 
 import os
 from pathlib import Path
-from typing import Self
 
 from pivp11 import files
 from pivp11.keys.digests import SHA256
+from pivp11.mail.buffers import Buffer
 
 
 def partial_path(destination: Path) -> Path:
@@ -22,7 +22,7 @@ class Sink:
         self.size = self._whole = keep
         os.ftruncate(self._file, keep)
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: Buffer) -> None:
         view = memoryview(data)
         while view:
             written = os.pwrite(self._file, view, self.size)
@@ -32,20 +32,20 @@ class Sink:
         """All so far is whole messages."""
         self._whole = self.size
 
-    def finish(self, times: tuple[int, int] | None) -> None:
+    def finish(self, times: tuple[int, int] | None, name: str) -> None:
         if times:  # a Maildir keeps the date of arrival there
             os.utime(self._file, ns=times)
         os.fsync(self._file)
-        os.replace(self._partial, self._destination)
+        os.replace(self._partial, self._destination.with_name(name or self._destination.name))
+        os.close(self._file)
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: object, *_: object) -> None:
+    def abandon(self) -> None:
+        """Whole messages stay, for the run that carries on."""
+        if not self._partial.exists():
+            return
         try:
-            if kind and self._partial.exists():
-                os.ftruncate(self._file, self._whole)
-                if not self._whole:
-                    self._partial.unlink()
+            os.ftruncate(self._file, self._whole)
+            if not self._whole:
+                self._partial.unlink()
         finally:
             os.close(self._file)

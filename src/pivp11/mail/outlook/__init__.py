@@ -1,0 +1,1 @@
+"""Outlook's formats (.pst, .ost, .msg and winmail.dat), as MIME."""

@@ -1,0 +1,88 @@
+"""Memory, and the use of several cores."""
+
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from pivp11.mail.archive import Run
+from pivp11.mail.layout import Layout
+from pivp11.mail.message import Opener
+from support import cards, outlook
+from support.mail import (
+    HEADERS,
+    as_mbox,
+    counts,
+    encrypt,
+    export,
+    key_file,
+    multipart,
+    part,
+    peak_mebibytes,
+    read_files,
+    sealed,
+    sign,
+    with_key,
+    write_files,
+)
+from support.tools import python
+
+
+def numbered(count, *envelopes):
+    return [HEADERS + b"X-Number: %d\n" % n + envelopes[n % len(envelopes)] for n in range(count)]
+
+
+@pytest.mark.parametrize("form", ["mbox", "again", "triple", "pst"])
+def test_a_large_message_takes_under_three_times_its_size(form):
+    content = multipart(b"\nFrom me", part(os.urandom(16 << 20))).replace(b"\n", b"\r\n")
+    if form == "triple":
+        content = sign(key_file(), content, "-nodetach", "-stream")
+    data = encrypt(key_file(), "-stream", *("-outform", "DER") * (form == "pst"), content=content)
+    if form == "triple":
+        data = sign("key.pem", data, "-nodetach", "-stream")
+    if form == "pst":
+        Path("in").write_bytes(outlook.pst(("In", [outlook.smime("x", data)] * 2)))
+    else:
+        Path("in").write_bytes(as_mbox(HEADERS + data, HEADERS + data))
+    options = {"again": ("--to", "key.pem"), "triple": ("--unwrap-signed",)}.get(form, ())
+    peak = peak_mebibytes("in", "-o", "out", "--key", "key.pem", *options)
+    assert peak < 3 * len(data) / (1 << 20) + 60
+
+
+def test_under_a_memory_limit_small_mail_opens_and_large_mail_says_why_not():
+    script = """
+import resource
+resource.setrlimit(resource.RLIMIT_DATA, (110 << 20, 110 << 20))
+from pivp11.cli.main import main
+main()"""
+    write_files(".", {"small": HEADERS + sealed(1), "large": HEADERS + b"\n" + b"x" * (120 << 20)})
+    assert "1 opened" in python(script, "decrypt", "small", "-o", "a", "--key", "key.pem").out
+    done = python(script, "decrypt", "large", "-o", "b", "--key", "key.pem", code=1)
+    assert "not enough memory" in done.err and "Traceback" not in done.err
+
+
+def test_workers_keep_the_order_and_leave_the_card_to_the_command(embed):
+    on_card = encrypt(export(embed(cards.issue(algorithm="P-256")), "9D"))
+    messages = numbered(300, sealed(1), sealed(2), on_card, b"\nPlain\n", sealed(3)[:-90])
+    write_files("in", {"box": as_mbox(*messages)} | {str(n): messages[n] for n in range(60)})
+    one, three = (with_key("in", "-o", jobs, "--jobs", jobs, code=1) for jobs in "13")
+    assert one == three and counts(one) == (216, 72, 72) and read_files("1") == read_files("3")
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_workers_do_the_work_and_one_that_is_killed_loses_nothing(keyring, killed):
+    command, here = os.getpid(), []
+
+    class Watched:
+        def find(self, recipients):
+            if killed and os.getpid() != command:
+                os.kill(os.getpid(), signal.SIGKILL)
+            here.append(1)
+            return keyring.find(recipients)
+
+    Path("in").write_bytes(as_mbox(*numbered(200, sealed(1))))
+    run = Run(opener := Opener(Watched()), lambda _: None, 2, opener)
+    run.go(Layout((Path("in"),), Path("out")), len)
+    assert Path("out").read_bytes().count(b"Secret 1.") == 200
+    assert len(here) == 200 if killed else len(here) < 50

@@ -1,0 +1,203 @@
+"""Mailboxes as programs export them, and archives of those."""
+
+import bz2
+import gzip
+import io
+import json
+import lzma
+import plistlib
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from pivp11.errors import CardRemoved
+from pivp11.mail import mbox, stream
+from pivp11.mail.archive import Run
+from pivp11.mail.buffers import windows
+from pivp11.mail.layout import Layout
+from pivp11.mail.message import Opener
+from pivp11.mail.sink import partial_path
+from support import outlook
+from support.mail import (
+    HEADERS,
+    as_mbox,
+    body,
+    counts,
+    messages_in,
+    multipart,
+    parsed,
+    read_files,
+    sealed,
+    with_key,
+    write_files,
+)
+
+PLAIN = HEADERS + b"\nHello.\n"
+EXCHANGE = b"/O=AGENCY/OU=EXCHANGE ADMINISTRATIVE GROUP (FYDIBOHF23SPDLT)/CN=RECIPIENTS/CN=A B"
+
+
+def zipped(files):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return file.getvalue()
+
+
+def tarred(files):
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
+        for name, data in files.items():
+            info = tarfile.TarInfo(name)
+            info.size = len(data)
+            archive.addfile(info, io.BytesIO(data))
+    return file.getvalue()
+
+
+def split(data, size):
+    return [bytes(each.data) for each in mbox.pieces(windows(data, size), 1 << 20)]
+
+
+@pytest.mark.parametrize(
+    "sender",
+    [
+        EXCHANGE + b" Tue Mar  4 09:15:00 2014",
+        EXCHANGE,
+        b'"Smith, John Q CIV" Tue, 04 Mar 2014 09:15:00 +0000 (UTC)',
+        b"John Smith 2014-03-04 09:15",
+        b"1463@xxx Tue Mar 04 09:15:00 +0000 2014",
+        b"- Tue",
+        b"",
+    ],
+)
+def test_each_separator_splits_and_prose_does_not(sender):
+    prose = b"From 9:00 to 10:00\nAgenda: x\n\nFrom the desk of a@b:\nFrom: a\nTo: b\n\nFrom me\nPS: x\n"
+    one = b"From " + sender + b"\n" + PLAIN + prose * 200 + b"\n"
+    assert split(one * 3, 1000) == split(one * 3, 1 << 18) == [one] * 3
+
+
+def test_mailboxes_as_old_systems_and_editors_save_them():
+    text = as_mbox(HEADERS + sealed(1), PLAIN + "é\n".encode(), HEADERS + sealed(2)).decode()
+    files = {name: text.encode(name) for name in ("utf-16", "utf-16-be", "utf-32", "utf-8")}
+    files |= {"cr": text.replace("\n", "\r").encode()}
+    write_files("in", files)
+    assert counts(with_key("in", "-o", "out")) == (10, 5, 0)
+    assert read_files("out") == dict.fromkeys(files, Path("out/utf-8").read_bytes())
+    assert len(messages_in("out/cr")) == 3
+
+
+def test_maildir_sizes_are_true():
+    write_files("in", {"cur/1.a,S=9,W=9:2,S": HEADERS + sealed(1), "new/2.a,S=9": PLAIN})
+    with_key("in", "-o", "out")
+    (name, data), plain = sorted(read_files("out").items())
+    wide = len(data) + data.count(b"\n")
+    assert (name, plain) == (f"cur/1.a,S={len(data)},W={wide}:2,S", ("new/2.a,S=9", PLAIN))
+
+
+def test_apple_mail():
+    def emlx(message):
+        return b"%-10d\n" % len(message) + message + plistlib.dumps({"flags": 0x11})
+
+    header = b"Content-Type: application/pkcs7-mime\nX-Apple-Content-Length: 9\n\n"
+    files = {
+        "Messages/1.emlx": emlx(HEADERS + sealed(1)),
+        "Messages/2.partial.emlx": emlx(HEADERS + multipart(b"\n", header)),
+        "Attachments/2/2/smime.p7m": sealed(2, "-outform", "DER"),
+    }
+    write_files("in", files)
+    assert counts(with_key("in", "-o", "out")) == (3, 0, 0)
+    for number in (1, 2):
+        message = parsed(Path(f"out/Messages/{number}.eml").read_bytes())
+        assert (body(message), message["X-Mozilla-Status"]) == (f"Secret {number}.", "0005")
+
+
+@pytest.mark.parametrize("pack", [zipped, tarred])
+def test_an_archive_stays_inside_the_output(pack):
+    mail, document = HEADERS + sealed(1), zipped({"[Content_Types].xml": "", "a": PLAIN})
+    files = dict.fromkeys(
+        ("../../up", "/root/x", "a\\..\\b", "a", ".pivp11-resume", "é" * 200), mail
+    )
+    files |= {"n.docx": document, "m.gz": gzip.compress(as_mbox(mail, PLAIN))}
+    Path("in").write_bytes(pack(files | {"z": zipped({"p": outlook.pst(("In", []))})}))
+    assert counts(with_key("in", "-o", "deep/out")) == (7, 2, 0)
+    found = read_files("deep")
+    names = "up", "root/x", "a/b", "a (2)", "_pivp11-resume", "é" * 110, "n.docx", "m", "z/p"
+    assert set(found) == {f"out/{name}" for name in (*names, "z/p.sbd/In")}
+    assert found["out/n.docx"] == document and b"Secret 1." in found["out/m"]
+
+
+def test_compressed_mail_is_unpacked_and_other_files_are_copied():
+    box = as_mbox(HEADERS + sealed(1))
+    kept = {"a": PLAIN, "n.gz": gzip.compress(b"x"), "p.zip": zipped({"p": b"x"})}
+    packed = {"a.gz": gzip.compress(box), "b.bz2": bz2.compress(box), "c.xz": lzma.compress(box)}
+    write_files("in", kept | packed)
+    assert counts(with_key("in", "-o", "out")) == (3, 3, 0)
+    with_key("in/a.gz", "-o", "one")
+    assert read_files("out") == kept | dict.fromkeys(("a (2)", "b", "c"), Path("one").read_bytes())
+
+
+def test_damage_and_bombs_fail_alone(keyring, monkeypatch):
+    monkeypatch.setattr(stream, "EXPANSION_ALLOWED", 1 << 20)
+    mail = HEADERS + sealed(1)
+    data = bytearray(zipped({"bad": mail, "bomb": bytes(1 << 24), "good": mail}))
+    data[60:70] = bytes(10)
+    files = {"a.zip": data, "b.gz": gzip.compress(as_mbox(PLAIN + bytes(1 << 24)))}
+    write_files("in", files | {"c.gz": gzip.compress(as_mbox(mail, PLAIN))[:-6]})
+    run = Run(Opener(keyring), lambda _: None)
+    run.go(Layout((Path("in"),), Path("out")), len)
+    causes = {each["file"]: each["cause"][:13] for each in run.report.failures}
+    assert causes == dict.fromkeys(("in/a.zip/bad", "in/c.gz"), "It is damaged") | dict.fromkeys(
+        ("in/a.zip/bomb", "in/b.gz"), "It expands to"
+    )
+    assert run.report.opened == 2 and sum(map(len, read_files("out").values())) < 1 << 22
+
+
+class Pulled:
+    """A keyring that serves so many times."""
+
+    def __init__(self, keyring, times):
+        self.keyring, self.left = keyring, times
+
+    def find(self, recipients):
+        self.left -= 1
+        if self.left < 0:
+            raise CardRemoved
+        return self.keyring.find(recipients)
+
+
+def test_resuming_at_every_point_of_every_kind(keyring):
+    mail, item = HEADERS + sealed(1), outlook.smime("x", sealed(2, "-outform", "DER"))
+    folders = ("A", [item, outlook.note("", kind="IPM.Task"), item]), ("B", []), ("C", [item])
+    files = {"a.msg": outlook.msg(item), "b.pst": outlook.pst(*folders), "c,S=1": mail}
+    files |= {"a.emlx": b"%d\n" % len(mail) + mail, "e.gz": gzip.compress(as_mbox(mail, mail))}
+    write_files("in", files | {"d.zip": zipped({"a": as_mbox(mail, PLAIN, mail), "b": mail})})
+
+    def go(output, times):
+        run = Run(Opener(Pulled(keyring, times)), lambda _: None)
+        run.go(Layout((Path("in"),), Path(output), resume=True), len)
+        return run.report
+
+    expected = go("expected", 11)
+    for _ in range(10):
+        with pytest.raises(CardRemoved):
+            go("out", 1)
+    assert go("out", 1) == expected and read_files("out") == read_files("expected")
+
+
+def test_a_run_of_the_first_release_is_resumed():
+    first = as_mbox(HEADERS + sealed(1))
+    write_files("in", {"a": PLAIN, "b": first + as_mbox(HEADERS + sealed(2))})
+    write_files("out", {"a": b"done", partial_path(Path("b")).name: b"before\ntorn"})
+    lines = [{"version": 1, "inputs": [str(Path("in").resolve())], "to": None}]
+    for name, keys, read, written in (("a", [], len(PLAIN), 4), ("b", ["9D"], len(first), 7)):
+        path = Path("in", name).absolute()
+        stamp = [path.stat().st_size, path.stat().st_mtime_ns]
+        place = {"messages": 1, "read": read, "written": written}
+        lines.append(
+            {"keys": keys, "failures": [], "source": str(path), "stamp": stamp, "place": place}
+        )
+    Path("out/.pivp11-resume").write_text("".join(json.dumps(line) + "\n" for line in lines))
+    assert counts(with_key("in", "-o", "out", "--resume")) == (2, 1, 0)
+    found = read_files("out")
+    assert found["a"] == b"done" and found["b"].startswith(b"before\nFrom ")
+    assert found["b"].count(b"Secret") == found["b"].count(b"Secret 2.") == 1 and len(found) == 2
