@@ -71,7 +71,8 @@ def split(data, size):
     ],
 )
 def test_each_separator_splits_and_prose_does_not(sender):
-    prose = b"From 9:00 to 10:00\nAgenda: x\n\nFrom the desk of a@b:\nFrom: a\nTo: b\n\nFrom me\nPS: x\n"
+    prose = b"From 9:00 to 10:00\nAgenda: x\n\nFrom the desk of a@b:\nFrom: a\nTo: b\n\n"
+    prose += b"From me\nPS: x\n"
     one = b"From " + sender + b"\n" + PLAIN + prose * 200 + b"\n"
     assert split(one * 3, 1000) == split(one * 3, 1 << 18) == [one] * 3
 
