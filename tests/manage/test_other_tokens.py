@@ -134,15 +134,17 @@ def test_pivapplet_cannot_describe_an_imported_key(insert, generated):
     assert "Warning" not in cli("status").out
 
 
-def test_openfips201_may_not_grow_an_object(insert):
+def test_openfips201_has_room_for_the_certificate_after_a_placeholder(insert):
     def answer(command, normal):
-        tag = int.from_bytes(command.data[2:5])
-        grows = len(command.data) - 5 > len(card.state.objects.get(tag, bytes(2000)))
-        return refuse(0x6A84) if command.ins == quirks.PUT_DATA and grows else normal(command)
+        if command.ins == quirks.PUT_DATA:
+            size = len(command.data)
+            if size > first_sizes.setdefault(command.data[2:5], size):
+                return refuse(0x6A84)
+        return quirks.named(b"OpenFIPS201", command, normal(command))
 
-    card = insert(yubikey())
-    edit("key", "generate", "82", "--algorithm", "P-256")
+    card, first_sizes = insert(yubikey()), {}
     card.on_command = answer
+    edit("key", "generate", "82", "--algorithm", "P-256")
     der = certify(cards.public_of(card.state, "82"))
     edit("cert", "import", "82", "issued.pem")
     assert cards.certificate_of(card.state, "82") == der

@@ -10,6 +10,12 @@ SALT = bytes(range(16))
 MOVE, METADATA, PUT_DATA = 0xF6, 0xF7, 0xDB
 
 
+def named(label, command, reply):
+    if command.ins != SELECT or not reply.data:
+        return reply
+    return Reply(tlv.encode(0x61, tlv.find(reply.data, 0x61), tlv.encode(0x50, label)), 0x9000)
+
+
 def canokey(card):
     """It says that it is 5.7, cannot move a key, and has no place for Key History."""
 
@@ -28,10 +34,7 @@ def pivapplet(card):
     """It describes an empty slot but no imported key, and wants the PIN before it looks for one."""
 
     def answer(command, normal):
-        reply = normal(command)
-        if command.ins == SELECT and reply.ok:
-            named = tlv.find(reply.data, 0x61) + tlv.encode(0x50, b"PivApplet v0.9.0")
-            return Reply(tlv.encode(0x61, named), 0x9000)
+        reply = named(b"PivApplet v0.9.0", command, normal(command))
         stored = card.state.keys.get(command.p2)
         if command.ins == METADATA and stored:
             origin = reply.data.replace(b"\3\1\1", b"\3\1\0", 1)

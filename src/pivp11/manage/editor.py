@@ -21,6 +21,7 @@ from pivp11.token.token import Token
 T = TypeVar("T")
 LOST_MAIL = "Mail encrypted to it could never be read again."
 NO_HISTORY = "This card has no place for Key History, so other software may not see the key."
+_CERTIFICATE_ROOM = 2048  # a little over SP 800-73-4's least capacity
 _ROCA_FIRMWARE = (4, 2, 0), (4, 3, 4)
 
 
@@ -150,25 +151,16 @@ class Editor:
         if old and not placeholder.is_placeholder(old):
             offcard.keep_replaced(old)
         tag = slots.CERTIFICATES[slot].tag
+        content = stored_certificate.encode(der) if der else b""
         try:
-            self._store(tag, der)
-        except CardFull:
-            if old is None:
-                raise
-            # OpenFIPS201 may be unable to grow an object until that is deleted.
-            self._store(tag, None)
-            try:
-                self._store(tag, der)
-            except CardFull:
-                self._store(tag, old.der)
-                raise
-        finally:
-            self.token.reload(slot)
-
-    def _store(self, tag: int, der: bytes | None) -> None:
-        try:
-            self.card.put(tag, stored_certificate.encode(der) if der else b"")
+            if der and not old and self.piv.identity.properties.label.startswith(b"OpenFIPS201"):
+                # On a chip that frees no memory, an object never outgrows its first content.
+                with suppress(CardFull):
+                    self.card.put(tag, content.ljust(_CERTIFICATE_ROOM, b"\0"))
+            self.card.put(tag, content)
         except CardFull:  # a YubiKey holds 3,052 bytes in one object
             if der is None:
                 raise
             self.card.put(tag, stored_certificate.encode(der, compressed=True))
+        finally:
+            self.token.reload(slot)

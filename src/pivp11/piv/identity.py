@@ -38,7 +38,7 @@ class Identity:
         self.discovery = properties.Discovery()
         self._read_discovery()
         self.ids = chuid.CardIds()
-        self.extensions = Extensions(edge, properties.is_pivapplet(self._select_reply))
+        self.extensions = Extensions(edge, self.properties.label.startswith(b"PivApplet"))
         self.card_id: str | None = None
         self._chuid_head = b""
 

@@ -15,6 +15,7 @@ PIV_PIN, GLOBAL_PIN, PUK, PAIRING_CODE = 0x80, 0x00, 0x81, 0x98
 class Properties:
     algorithms: frozenset[int]
     max_command: int  # 0 if the card does not say
+    label: bytes = b""  # some applets give their name
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,23 +34,19 @@ def names_piv(data: bytes) -> bool:
     return False
 
 
-def is_pivapplet(data: bytes) -> bool:
-    with suppress(Malformed):
-        return tlv.find(data, 0x61, 0x50).startswith(b"PivApplet")
-    return False
-
-
 def parse_select(data: bytes) -> Properties:
     """Whatever can be read. Cards vary here, and nothing depends on it being whole."""
     algorithms: set[int] = set()
-    max_command = 0
+    max_command, label = 0, b""
     with suppress(Malformed):
         for template in tlv.each(tlv.find(data, 0x61)):
+            if template.tag == 0x50:
+                label = template.value
             if template.tag == 0xAC:
                 listed = (each.value for each in tlv.each(template.value) if each.tag == 0x80)
                 algorithms.update(value[0] for value in listed if value)
         max_command = int.from_bytes(tlv.find(data, 0x7F66, 0x02)[:3])
-    return Properties(frozenset(algorithms), max_command)
+    return Properties(frozenset(algorithms), max_command, label)
 
 
 def parse_discovery(content: bytes) -> Discovery:
