@@ -11,7 +11,7 @@ TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git stra
 	vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
 	bubblewrap systemd openssh-client openssh-server default-jdk-headless firefox-esr thunderbird osslsigncode \
-	libcacard0 yubico-piv-tool
+	libcacard0 yubico-piv-tool python3-cryptography
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 
 .PHONY: demo test bench fuzz sweep soak lint deb install test-deb test-debian13 clean
@@ -25,6 +25,7 @@ test: .venv/installed-dev | test-packages
 
 bench: .venv/installed-dev | test-packages
 	$(BIN)/python benchmarks/module.py
+	$(BIN)/python benchmarks/routes.py
 	$(BIN)/python benchmarks/mail.py
 	$(BIN)/python benchmarks/timing.py
 
