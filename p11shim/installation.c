@@ -34,13 +34,14 @@ void find_own_folder(void)
 /* A path from build time may lie in a temporary folder, where anyone could put a file since. */
 static bool has_trusted_owner(const char *path)
 {
-    struct stat ours, status;
+    struct stat root, ours, status; /* in a user namespace, root's files show another number */
     char part[PATH_MAX];
-    if (stat(own_folder, &ours) != 0 || !make_path(part, "%s", path))
+    if (stat("/", &root) != 0 || stat(own_folder, &ours) != 0 || !make_path(part, "%s", path))
         return false;
     for (; part[0] == '/'; go_up(part)) {
         if (lstat(part, &status) != 0
-            || (status.st_uid != 0 && status.st_uid != geteuid() && status.st_uid != ours.st_uid))
+            || (status.st_uid != root.st_uid && status.st_uid != geteuid()
+                && status.st_uid != ours.st_uid))
             return false;
     }
     return true;

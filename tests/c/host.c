@@ -133,7 +133,7 @@ static void fork_during_start(void)
 {
     pthread_t thread;
     pthread_create(&thread, NULL, start_and_sign, NULL);
-    for (int i = 0; !stop; i++) {
+    while (!stop) {
         usleep(3000);
         fork_and_wait(1);
     }
