@@ -9,8 +9,10 @@ import plistlib
 import tarfile
 import zipfile
 from pathlib import Path
+from random import Random
 
 import pytest
+from compressed_rtf import compress
 
 from pivp11.errors import CardRemoved
 from pivp11.mail import mbox, stream
@@ -28,12 +30,14 @@ from support.mail import (
     messages_in,
     multipart,
     parsed,
+    part,
     read_files,
     sealed,
     with_key,
     write_files,
 )
 
+MANGLED = 400
 PLAIN = HEADERS + b"\nHello.\n"
 EXCHANGE = b"/O=AGENCY/OU=EXCHANGE ADMINISTRATIVE GROUP (FYDIBOHF23SPDLT)/CN=RECIPIENTS/CN=A B"
 
@@ -129,7 +133,7 @@ def test_an_archive_stays_inside_the_output(pack):
 
 def test_compressed_mail_is_unpacked_and_other_files_are_copied():
     box = as_mbox(HEADERS + sealed(1))
-    kept = {"a": PLAIN, "n.gz": gzip.compress(b"x"), "p.zip": zipped({"p": b"x"})}
+    kept = {"a": PLAIN, "n.gz": gzip.compress(b"x"), "p.zip": zipped({"p": b"A: b\n" * 9})}
     packed = {"a.gz": gzip.compress(box), "b.bz2": bz2.compress(box), "c.xz": lzma.compress(box)}
     write_files("in", kept | packed)
     assert counts(with_key("in", "-o", "out")) == (3, 3, 0)
@@ -151,6 +155,22 @@ def test_damage_and_bombs_fail_alone(keyring, monkeypatch):
         ("in/a.zip/bomb", "in/b.gz"), "It expands to"
     )
     assert run.report.opened == 2 and sum(map(len, read_files("out").values())) < 1 << 22
+
+
+def test_mangled_input_never_ends_the_run(keyring):
+    item = outlook.smime("x", sealed(1, "-outform", "DER", "-stream"))
+    item = outlook.note("x", outlook.attachment("a", item), RTF=compress(rb"{\rtf1\u233?\'e9}"))
+    mail, random = HEADERS + multipart(part(outlook.tnef(item))), Random(1)
+    seeds = outlook.tnef(item), outlook.msg(item), zipped({"a/b": mail}), tarred({"a": mail})
+    for number in range(MANGLED):
+        data = bytearray(seeds[number % len(seeds)])
+        places = [at for at, byte in enumerate(data) if byte not in (0, 0xFF)]
+        for at in random.sample(places, 3):
+            data[at] = random.choice([0, 0xFF, random.randrange(256)])
+        write_files("in", {str(number): data})
+    run = Run(Opener(keyring), lambda _: None)
+    run.go(Layout((Path("in"),), None), len)
+    assert run.report.opened and run.report.failed
 
 
 class Pulled:

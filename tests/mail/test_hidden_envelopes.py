@@ -7,8 +7,10 @@ import io
 import quopri
 import textwrap
 import zipfile
+import zlib
 
 import pytest
+from asn1crypto import cms
 
 from pivp11.keys import pem
 from pivp11.mail.keyring import Keyring
@@ -50,6 +52,14 @@ def zipped(data):
     return file.getvalue()
 
 
+def compressed(data):
+    content = {"content_type": "data", "content": zlib.compress(data)}
+    inside = {"compression_algorithm": {"algorithm": "zlib"}, "encap_content_info": content}
+    return cms.ContentInfo(
+        {"content_type": "compressed_data", "content": {"version": 0, **inside}}
+    ).dump()
+
+
 OWN_BODY = {
     "readpst": lambda: [part(der(), b"application/pkcs7-mime")],
     "msgconvert": lambda: [BLANK, part(der(), b"application/pkcs7-mime")],
@@ -80,6 +90,7 @@ LEFT = {
     "quoted text": lambda: b"\nHello\n" + quopri.encodestring(b"x" + der()),
     "zip": lambda: part(zipped(HEADERS + sealed(1))),
     "gzip": lambda: part(gzip.compress(der())),
+    "cms compression": lambda: part(compressed(sealed(1))),
     "epilogue": lambda: multipart(NOTE, boundary=b"c") + sealed(1),
     "no boundary": lambda: b"Content-Type: multipart/mixed\n\n--c\n" + sealed(1),
     "cut winmail": lambda: part(outlook.tnef(outlook.smime("x", der()))[:-40]),

@@ -73,6 +73,14 @@ def _target(to: str, token: Token | None) -> Certificate:
     raise BadInput(f"There is no certificate for encryption in {place}; give --to another.")
 
 
+def _library_for(path: Path) -> str | None:
+    with path.open("rb") as source:
+        kind = kinds.of_binary(source.read(8))
+        if kind is kinds.Kind.OLE and msg.may_be_in(source):
+            return "olefile"
+    return "pypff" if kind is kinds.Kind.PST else None
+
+
 def _layout(
     inputs: tuple[Path, ...], named: str | None, dry_run: bool, force: bool, resume: bool
 ) -> Layout:
@@ -83,14 +91,13 @@ def _layout(
         raise click.UsageError("Give the output with -o, or look first with --dry-run.")
     sources = tuple(each for each in inputs if each != _STREAM)
     written = None if dry_run or output == _STREAM else output
-    if output == _STREAM and (len(sources) > 1 or any(each.is_dir() for each in sources)):
+    layout = Layout(sources, written, str(named).endswith("/"), force, resume)
+    library = _library_for(sources[0]) if len(sources) == 1 and sources[0].is_file() else None
+    if output == _STREAM and layout.into_folder and library != "pypff":  # that becomes one mbox
         raise click.UsageError("Standard output takes one file; give -o a folder.")
-    if len(sources) == 1 and sources[0].is_file():
-        with sources[0].open("rb") as source:
-            kind = kinds.of_binary(source.read(8))
-            if kind is kinds.Kind.PST or (kind is kinds.Kind.OLE and msg.may_be_in(source)):
-                mapi.need("pypff" if kind is kinds.Kind.PST else "olefile")
-    return Layout(sources, written, str(named).endswith("/"), force, resume)
+    if library:
+        mapi.need(library)
+    return layout
 
 
 _EXAMPLES = """\b

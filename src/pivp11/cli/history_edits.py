@@ -8,10 +8,10 @@ from pivp11.cli import secrets
 from pivp11.cli.editing import Editing, editing_options, file_argument, to_slot
 from pivp11.cli.output import say, write_result
 from pivp11.keys.software import ALGORITHMS
-from pivp11.manage import retired, rotation
+from pivp11.manage import recovery, retired, rotation
 from pivp11.manage.rotation_layout import Choices
 from pivp11.model.credential import KeySlot
-from pivp11.piv.slots import RETIRED_COUNT
+from pivp11.piv.slots import RETIRED, RETIRED_COUNT
 from pivp11.token.survey import key_history
 
 _host_option = click.option(
@@ -24,12 +24,15 @@ _host_option = click.option(
 @secrets.password_file_option
 @editing_options
 def add(file: Path, password_file: Path | None, editing: Editing) -> None:
-    """Put a key from escrow (.p12) in the right retired slot."""
-    key, certificate = secrets.read_key_file(file, password_file).with_certificate(file)
+    """Put the keys from escrow (.p12) in retired slots."""
+    keys = secrets.read_certified_keys(file, password_file)
     with editing.open() as editor:
-        slot = retired.add(editor, key, certificate)
+        for number, (slot, was_there) in enumerate(recovery.add_all(editor, keys), 1):
+            which = f"Key {number} of {len(keys)}" if keys[1:] else "The key"
+            kind = "retired key" if slot in RETIRED else "key"
+            note = " It was on the card already." if was_there else ""
+            say(f"{which} is {kind} {slot.name}.{note}")
         known = key_history(editor.token)
-    say(f"The key is retired key {slot.name}.")
     if known and known.url:
         say("The published file does not list it yet; see `pivp11 history export`.")
 

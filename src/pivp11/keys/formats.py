@@ -69,11 +69,6 @@ class FileKey:
     def certificate(self) -> Certificate | None:
         return max(self.certificates, key=lambda each: each.not_after, default=None)
 
-    def with_certificate(self, path: files.Location) -> tuple[SoftwareKey, Certificate]:
-        if self.certificate is None:
-            raise BadInput(f"{path} lacks the key's certificate; export both into one .p12 file.")
-        return self.key, self.certificate
-
 
 @dataclass(frozen=True, slots=True)
 class KeyFile:

@@ -149,8 +149,6 @@ class _Walk:
             return self._forwarded(entity, depth)
         if entity.type in _PKCS7_TYPES and entity.parameter("smime-type") != "compressed-data":
             self.fail(Malformed("its S/MIME part is not CMS"))
-        elif entity.type == "message/partial" and entity.parameter("number") != "1":
-            self.fail(Unsupported("It is a fragment, so it cannot be told if it is encrypted."))
         else:
             self._leave_part(entity)
         return None

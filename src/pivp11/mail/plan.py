@@ -34,6 +34,13 @@ class Output:
 Step = tuple[Output, Piece | None]  # None ends the output
 
 
+def _whole_path(entry: Record) -> str:
+    """Empty if nothing was written."""
+    if not (entry["output"] and entry["place"]["written"]):
+        return ""
+    return str(Path(entry["output"]).with_name(entry["name"] or Path(entry["output"]).name))
+
+
 def _pieces(output: Output, position: int = 0) -> Iterator[Step]:
     if output.member.read:
         yield from ((output, piece) for piece in output.member.read(position))
@@ -43,7 +50,7 @@ def _pieces(output: Output, position: int = 0) -> Iterator[Step]:
 class Plan:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._places = layout, Places()
-        self._done: dict[str, bool] = {}  # inputs; false for those of version 1
+        self._done: dict[str, str | None] = {}  # by input, its last output; None in version 1
         self._last: Record = {}
         self._outputs: dict[str, None] = {}  # of the last input
         self.passed = 0  # bytes of input that no piece has accounted for
@@ -57,7 +64,7 @@ class Plan:
         if entry.get("output"):
             self._outputs[entry["output"]] = None
         self._last = entry
-        self._done[entry["source"]] = "member" in entry
+        self._done[entry["source"]] = _whole_path(entry) if "member" in entry else None
 
     def steps(self) -> Generator[Step, None, None]:
         if not self._layout.inputs:
@@ -80,10 +87,11 @@ class Plan:
     def _is_done(self, job: Job, name: str) -> bool:
         assert job.destination is not None
         is_last = name == self._last["source"]
-        if not self._done[name]:
+        output = self._done[name]
+        if output is None:
             unfinished = is_last and partial_path(job.destination).exists()
             return job.destination.exists() and not unfinished
-        return not is_last
+        return not is_last and (not output or os.path.exists(output))
 
     def _open(self, job: Job) -> Iterator[Step]:
         """A file that cannot be read is one failure, and the run goes on."""

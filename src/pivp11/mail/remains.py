@@ -7,18 +7,21 @@ import base64
 import binascii
 import io
 import re
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
 
 from pivp11.errors import Malformed, Unsupported
 from pivp11.mail import envelope, kinds, packed, transfer
-from pivp11.mail.buffers import Buffer, windows
+from pivp11.mail.buffers import Buffer, gather, windows
 from pivp11.mail.kinds import Kind
 from pivp11.mail.mime import HEAD
 from pivp11.mail.stream import Budget, Stream
 
 _MAX_DEPTH = 3
+_TOO_LARGE = "It holds an archive that is too large to look into."
+_COMPRESSED_DATA = bytes.fromhex("060B2A864886F70D0109100109")
 _OVERLAP = 1 << 10
 _SMALLEST = 48  # no envelope is shorter
 _MARKS = [
@@ -67,14 +70,27 @@ def _in_archive(stream: Stream, budget: Budget, depth: int) -> bool:
             if entry.stream and _found(entry.stream.blocks(), budget, depth + 1):
                 return True
     if budget.is_spent:
-        raise Unsupported("It holds an archive that is too large to look into.")
+        raise Unsupported(_TOO_LARGE)
     return False
+
+
+def _inflated(der: memoryview, budget: Budget) -> Iterator[bytes]:
+    """The content of CMS compressed data (RFC 3274)."""
+    state = zlib.decompressobj()
+    with suppress(Malformed, IndexError, zlib.error):
+        for window in windows(envelope.body_of(der).children[2].children[1].pieces(), 1 << 10):
+            yield (block := state.decompress(window))
+            budget.left -= len(block)
+            if budget.is_spent:
+                raise Unsupported(_TOO_LARGE)
 
 
 def _found(blocks: Iterator[bytes], budget: Budget, depth: int) -> bool:
     held = b""
     while len(held) < HEAD and (block := next(blocks, None)) is not None:
         held += block
+    if _COMPRESSED_DATA in held[:22] and depth < _MAX_DEPTH:
+        return _found(_inflated(gather(chain([held], blocks)), budget), budget, depth + 1)
     kind = kinds.of_binary(held)
     if kind is Kind.PST:
         raise Unsupported("It holds an Outlook .pst; save that, and decrypt it too.")

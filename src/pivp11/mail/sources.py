@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from pivp11.errors import Malformed, Unsupported
-from pivp11.mail import emlx, kinds, mbox, names, packed
+from pivp11.mail import emlx, kinds, mbox, names, packed, remains
 from pivp11.mail.buffers import Buffer, gather
 from pivp11.mail.kinds import Kind
 from pivp11.mail.member import MAX_SIZE, TOO_LARGE, Form, Member, Piece, only_fault
@@ -17,7 +17,7 @@ from pivp11.mail.outlook import export, msg, pst
 from pivp11.mail.stream import Budget, Stream
 
 _MAX_DEPTH = 4  # of archives
-_MAIL = (Kind.MESSAGE, Kind.MBOX, Kind.EMLX, Kind.CMS, Kind.PST)
+_MAIL = (Kind.MBOX, Kind.EMLX, Kind.PST)
 _CONVERTED = re.compile(r"(?<=.)\.(?:msg|eml|(?:partial\.)?emlx)$", re.I)
 _UNPACK = "It is compressed in a way that is not read; unpack it first."
 
@@ -26,6 +26,8 @@ def _holds_mail(stream: Stream, budget: Budget, depth: int) -> bool:
     """An archive that cannot be looked through may."""
     if stream.kind is Kind.OLE:
         return any(msg.MARK in block for block in stream.blocks())
+    if stream.kind in (Kind.MESSAGE, Kind.CMS):  # and not a manifest, or a CA's certificates
+        return len(kinds.MAIL_FIELD.findall(stream.head)) > 1 or remains.found_in(stream.head)
     if stream.kind not in packed.KINDS or depth > _MAX_DEPTH:
         return stream.kind in (*_MAIL, *packed.KINDS)
     try:
@@ -132,7 +134,10 @@ class Source:
     def _emlx(self, file: IO[bytes]) -> list[Member]:
         if file.seek(0, 2) > MAX_SIZE:
             return []
-        return [self._message(emlx.message(gather(_from_start(file).blocks()), self.path))]
+        data = gather(_from_start(file).blocks())
+        if not (self.name.lower().endswith(".emlx") or b"</plist>" in bytes(data[-99:])):
+            return []
+        return [self._message(emlx.message(data, self.path))]
 
     def _msg(self, file: IO[bytes]) -> list[Member]:
         named_so = self.name.lower().endswith(".msg")

@@ -1,5 +1,6 @@
 """Retired keys: adding one from escrow, and keeping Key History and its file true."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from pivp11.errors import BadInput, CardFull, Unsupported
@@ -36,11 +37,15 @@ def slot_with(token: Token, key: PublicKey) -> KeySlot | None:
     return next((each.slot for each in _all_retired(token) if _is_of(each, key)), None)
 
 
-def free_slot(editor: Editor) -> KeySlot | None:
-    """The lowest, which is where a key with an on-card certificate belongs."""
+def free_slots(editor: Editor) -> Iterator[KeySlot]:
     known = key_history(editor.token)
     candidates = slots.RETIRED[: slots.RETIRED_COUNT - (known.off_card if known else 0)]
-    return next((slot for slot in candidates if claim.is_free(editor, slot)), None)
+    return (slot for slot in candidates if claim.is_free(editor, slot))
+
+
+def free_slot(editor: Editor) -> KeySlot | None:
+    """The lowest, which is where a key with an on-card certificate belongs."""
+    return next(free_slots(editor), None)
 
 
 def add(editor: Editor, key: SoftwareKey, certificate: Certificate) -> KeySlot:
