@@ -13,9 +13,8 @@ from support.pcscd import has_card
 from support.tools import PIN, ROOT, openssl, run, system_file, wait_until
 
 
-@contextmanager
-def inserted():
-    """Yields its three keys."""
+def _issue(extensions=()):
+    """Its three keys, and the command that runs it."""
     library, ca = system_file("libcacard.so.0"), authority.Authority()
     Path("nss").mkdir()
     Path("pin").write_text(PIN)
@@ -23,13 +22,20 @@ def inserted():
     keys = [cards.pooled_key("RSA-2048", 50 + number) for number in range(3)]
     for number, key in enumerate(keys):
         usage = authority.key_usage("key_encipherment" if number == 2 else "digital_signature")
-        certificate = authority.der(ca.certify(key.public_key, f"Soldier {number}", [usage]))
+        certified = ca.certify(key.public_key, f"Soldier {number}", [usage, *extensions])
+        certificate = authority.der(certified)
         both = pem.encode("PRIVATE KEY", key.pkcs8) + pem.encode("CERTIFICATE", certificate)
         Path("both.pem").write_bytes(both)
         naming = "-name", f"c{number}", "-passout", "pass:x"
         openssl("pkcs12", "-export", "-in", "both.pem", *naming, "-out", "key.p12")
         run("pk12util", "-i", "key.p12", "-d", "sql:nss", "-k", "pin", "-W", "x")
-    command = [sys.executable, "-m", __name__, library, Path("nss").resolve()]
+    return keys, [sys.executable, "-m", __name__, library, Path("nss").resolve()]
+
+
+@contextmanager
+def inserted():
+    """Yields its three keys."""
+    keys, command = _issue()
     with subprocess.Popen(command, cwd=ROOT / "tests") as process:
         try:
             wait_until(lambda: has_card(0), "libcacard")
@@ -38,7 +44,28 @@ def inserted():
             process.kill()
 
 
-def serve(path, database):
+class Piped:
+    """The same card as an object, so that its traffic can be counted and slowed."""
+
+    def __init__(self, extensions=()):
+        self.keys, command = _issue(extensions)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process = subprocess.Popen([*command, "piped"], cwd=ROOT / "tests", **pipes)
+        self.atr = self.reset()
+
+    def transmit(self, apdu):
+        self._process.stdin.write(apdu.hex().encode() + b"\n")
+        self._process.stdin.flush()
+        return bytes.fromhex(self._process.stdout.readline().decode())
+
+    def reset(self):
+        return self.transmit(b"")
+
+    def close(self):
+        self._process.communicate()
+
+
+def serve(path, database, piped=False):
     library = c.CDLL(path)
     library.vcard_emul_options.restype = library.vreader_get_reader_by_name.restype = c.c_void_p
     options = f'db="sql:{database}" use_hw=no soft=(,Test,CAC,,c0,c1,c2)'
@@ -56,7 +83,11 @@ def serve(path, database):
     def transmit(apdu):
         return call(library.vreader_xfr_bytes, apdu, len(apdu))
 
-    vpcd.serve(vpcd.connect(), power_on(), transmit, power_on)
+    if piped:
+        for apdu in map(bytes.fromhex, sys.stdin):
+            print((transmit(apdu) if apdu else power_on()).hex(), flush=True)
+    else:
+        vpcd.serve(vpcd.connect(), power_on(), transmit, power_on)
 
 
 if __name__ == "__main__":

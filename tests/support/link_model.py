@@ -6,38 +6,56 @@ import time
 from cryptography import x509
 
 from pivp11.piv import slots
-from support import cards
+from support import cards, libcacard
 
 CERTIFICATE_SIZE = 1500
 APDU_SECONDS, BYTE_SECONDS = 0.008, 0.00007
 
 
+def link_seconds(apdus, moved):
+    return APDU_SECONDS * apdus + BYTE_SECONDS * moved
+
+
+def _filler(size):
+    """Half is random, as an agency's certificates compress."""
+    filler = os.urandom(size // 2).ljust(size, b"x")
+    return (x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999"), filler),)
+
+
 def full_size_card(profile="piv", retired=0):
-    """With certificates as large as an agency's. Half the filler is random, as theirs compress."""
-
-    def with_filler(size):
-        filler = os.urandom(size // 2).ljust(size, b"x")
-        return (x509.UnrecognizedExtension(x509.ObjectIdentifier("2.999"), filler),)
-
-    issuer = cards.new_issuer(profile, retired=retired, extensions=with_filler(256))
+    """With certificates as large as an agency's."""
+    issuer = cards.new_issuer(profile, retired=retired, extensions=_filler(256))
     sample = issuer.certify(slots.KEY_MANAGEMENT, cards.pooled_key("RSA-2048", 1).public_key)
-    issuer.extensions = with_filler(256 + CERTIFICATE_SIZE - len(sample))
+    issuer.extensions = _filler(256 + CERTIFICATE_SIZE - len(sample))
     return issuer.issue()
 
 
-class LinkedCard(cards.Card):
-    """Each exchange takes what the model says, the virtual card's own work included."""
+def full_size_libcacard():
+    return libcacard.Piped(_filler(CERTIFICATE_SIZE - 700))
 
-    bytes_moved = 0
+
+class Linked:
+    """Any card, behind the link. Each exchange takes what the model says, its own work included."""
+
+    def __init__(self, card, delay=True):
+        self.card, self.atr, self.reset, self._delay = card, card.atr, card.reset, delay
+        self.apdus, self.bytes_moved = [], 0
 
     def transmit(self, apdu):
         start = time.perf_counter()
-        answer = super().transmit(apdu)
+        answer = self.card.transmit(apdu)
+        self.apdus.append(apdu)
         self.bytes_moved += len(apdu) + len(answer)
-        cost = APDU_SECONDS + BYTE_SECONDS * (len(apdu) + len(answer))
-        time.sleep(max(0, start + cost - time.perf_counter()))
+        if self._delay:
+            cost = link_seconds(1, len(apdu) + len(answer))
+            time.sleep(max(0, start + cost - time.perf_counter()))
         return answer
 
     def clear(self):
-        super().clear()
-        self.bytes_moved = 0
+        self.apdus, self.bytes_moved = [], 0
+
+
+class LinkedCard(Linked):
+    def __init__(self, state):
+        super().__init__(cards.Card(state))
+        self.state = state
