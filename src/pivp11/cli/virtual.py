@@ -56,7 +56,7 @@ def create(
         raise BadInput("A card's PIN is 6 to 8 digits; give another.")
     if not holder.isprintable() or not 0 < len(holder.encode()) <= _MAX_NAME:
         raise click.BadParameter(f"must be text of 1 to {_MAX_NAME} bytes.", param_hint="--holder")
-    issuer = Issuer(profile, holder, pin or b"123456", algorithm, retired)
+    issuer = Issuer(profile, holder, pin or b"123456", algorithm, retired, generated=True)
     for path in (file, ca):
         refuse_to_replace(path, force)
     write_result(state.dump(issuer.issue()), file, force, mode=0o600)

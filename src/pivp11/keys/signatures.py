@@ -70,9 +70,14 @@ def _signature(key: PrivateKey, data: bytes) -> bytes:
     return operations.der_signature(operations.sign(key, digest(data)))
 
 
-def sign(key: PrivateKey, data: bytes) -> bytes:
-    """The AlgorithmIdentifier and the BIT STRING that follow signed data."""
-    algorithm = _SIGNATURE_ALGORITHMS.get(key.public_key.kind)
+def algorithm_of(key: PublicKey) -> bytes:
+    """The AlgorithmIdentifier that `sign` uses."""
+    algorithm = _SIGNATURE_ALGORITHMS.get(key.kind)
     if algorithm is None:
         raise Unsupported("An X25519 key cannot sign; give the issuer its public key instead.")
-    return encode(0x30, algorithm) + encode(0x03, b"\0", _signature(key, data))
+    return encode(0x30, algorithm)
+
+
+def sign(key: PrivateKey, data: bytes) -> bytes:
+    """The AlgorithmIdentifier and the BIT STRING that follow signed data."""
+    return algorithm_of(key.public_key) + encode(0x03, b"\0", _signature(key, data))

@@ -9,7 +9,8 @@ from pivp11.keys.public import KeyKind, PublicKey, rsa_key
 from pivp11.model.credential import PinRule, TouchRule
 from pivp11.piv.slots import ALGORITHM_NAMES
 
-ADMIN_DATA = 0x5FFF00
+ADMIN_DATA, ATTESTATION_CERTIFICATE = 0x5FFF00, 0x5FFF01
+FACTORY_PIN, FACTORY_PUK = b"123456", b"12345678"
 TOUCH_SECONDS = 5  # no card takes this long to refuse, unless it was waiting for a finger
 PROTECTED_DATA = 0x88  # in Printed Information, where it holds the management key
 ALGORITHM, POLICY, ORIGIN, PUBLIC_KEY, IS_DEFAULT, TRIES = range(1, 7)  # in metadata
@@ -26,6 +27,9 @@ class YubicoIns(IntEnum):
     MOVE_KEY = 0xF6
     GET_METADATA = 0xF7
     GET_SERIAL = 0xF8
+    ATTEST = 0xF9
+    SET_PIN_RETRIES = 0xFA
+    RESET = 0xFB
     GET_VERSION = 0xFD
     IMPORT_KEY = 0xFE
     SET_MANAGEMENT_KEY = 0xFF

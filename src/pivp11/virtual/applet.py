@@ -31,13 +31,17 @@ def require(condition: object, status: int) -> None:
         raise Refusal(status)
 
 
+def _count(secret: Secret) -> int:
+    return Status.TRIES_LEFT | min(secret.tries, 15)
+
+
 def tries_status(secret: Secret) -> int:
-    return Status.TRIES_LEFT | secret.tries if secret.tries else Status.BLOCKED
+    return _count(secret) if secret.tries else Status.BLOCKED
 
 
 def check_secret(secret: Secret, offered: bytes) -> None:
     require(secret.tries, Status.BLOCKED)
     if offered != pin.pad(secret.value):
         secret.tries -= 1
-        raise Refusal(Status.TRIES_LEFT | secret.tries)
+        raise Refusal(_count(secret))
     secret.tries = secret.limit

@@ -20,7 +20,7 @@ from pivp11.model.credential import KeySlot
 from pivp11.piv import admin_key, history, slots
 from pivp11.piv.edge import wrapper_of
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
-from pivp11.virtual import authority, cac_issuer, secure_issuer
+from pivp11.virtual import attestation, authority, cac_issuer, secure_issuer
 from pivp11.virtual.authority import YEAR, Authority, key_usage, today
 from pivp11.virtual.piv import PivApplet
 from pivp11.virtual.signed_objects import ContentSigner, Encode
@@ -73,6 +73,7 @@ class Issuer:
     retired: int = 0
     extensions: tuple[x509.ExtensionType, ...] = ()  # added to each certificate
     intermediate_cvc: bool = False
+    generated: bool = False  # the keys count as made on the card, and so can be attested
     ca: Authority = field(default_factory=Authority)
     new_key: Callable[[str], SoftwareKey] = SoftwareKey.generate
 
@@ -101,6 +102,7 @@ class Issuer:
         if self.profile == "yubikey":
             state.atr, state.firmware = YUBIKEY_ATR, bytes([5, 7, 1])
             state.admin_algorithm = admin_key.AES192
+            attestation.add_key(state, self.ca)
         if has_piv(self.profile):
             self._issue_piv(state)
         if self.profile in cac_issuer.PROFILES:
@@ -176,7 +178,8 @@ class Issuer:
         if algorithm in ("Ed25519", "X25519"):  # the pair splits signing and agreement
             algorithm = "X25519" if _is_for_encryption(slot) else "Ed25519"
         key = self.new_key(algorithm)
-        state.keys[slots.reference(slot)] = StoredKey(key.pkcs8, slots.default_pin_rule(slot))
+        rule = slots.default_pin_rule(slot)
+        state.keys[slots.reference(slot)] = StoredKey(key.pkcs8, rule, generated=self.generated)
         put_certificate(state, slot, self.certify(slot, key.public_key, start))
 
     def certify(self, slot: KeySlot, key: PublicKey, start: datetime | None = None) -> bytes:

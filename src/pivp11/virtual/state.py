@@ -49,6 +49,7 @@ class CardState:
     admin_algorithm: int = TDES
     admin_key: bytes = field(default=DEFAULT, repr=False)
     firmware: bytes = b""  # three bytes on a card with Yubico's extensions
+    attestation_key: bytes = field(default=b"", repr=False)  # PKCS#8
     serial: int = field(default_factory=lambda: 10_000_000 + int.from_bytes(os.urandom(3)))
 
 
@@ -73,6 +74,7 @@ def dump(state: CardState) -> bytes:
         "atr": state.atr.hex(),
         "serial": state.serial,
         "firmware": state.firmware.hex(),
+        "attestation_key": state.attestation_key.hex(),
         "cvc": state.cvc.hex(),
         "admin_key": {"algorithm": state.admin_algorithm, "value": state.admin_key.hex()},
         "secrets": {
@@ -110,12 +112,15 @@ def _state(document: Any) -> CardState:
         atr=bytes.fromhex(document["atr"]),
         serial=_number(document["serial"], 0xFFFFFFFF),
         firmware=bytes.fromhex(document["firmware"]),
+        attestation_key=bytes.fromhex(document.get("attestation_key", "")),
         cvc=bytes.fromhex(document["cvc"]),
         admin_algorithm=_number(document["admin_key"]["algorithm"], 0xFF),
         admin_key=bytes.fromhex(document["admin_key"]["value"]),
         secrets={
             int(reference, 16): Secret(
-                bytes.fromhex(each["value"]), _number(each["limit"], 15), _number(each["tries"], 15)
+                bytes.fromhex(each["value"]),
+                _number(each["limit"], 255),
+                _number(each["tries"], 255),
             )
             for reference, each in document["secrets"].items()
         },

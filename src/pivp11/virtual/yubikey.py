@@ -1,19 +1,20 @@
 """Yubico's extensions on a virtual card, each from the firmware version that brought it."""
 
 from pivp11.iso7816 import tlv
-from pivp11.iso7816.apdu import Command, Status
+from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.public import KeyKind
 from pivp11.keys.software import ALGORITHMS, SoftwareKey
-from pivp11.model import pin
+from pivp11.model import containers, pin
 from pivp11.model.credential import TouchRule
 from pivp11.piv import admin_key, slots, yubikey
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
 from pivp11.piv.yubikey import PIN_POLICY, PIN_RULES, TOUCH_POLICY, TOUCH_RULES, YubicoIns
-from pivp11.virtual.applet import require
+from pivp11.virtual.applet import check_secret, require
 from pivp11.virtual.piv import PivApplet, default_pin_rule, public_template
-from pivp11.virtual.state import CardState, StoredKey
+from pivp11.virtual.state import CardState, Secret, StoredKey
 
-_DEFAULTS = {PIV_PIN: b"123456", PUK: b"12345678"}
+_DEFAULTS = {PIV_PIN: yubikey.FACTORY_PIN, PUK: yubikey.FACTORY_PUK}
+_BUILT_IN = (containers.DISCOVERY.tag, containers.BIT_GROUP.tag, yubikey.ATTESTATION_CERTIFICATE)
 
 
 class YubiKeyApplet(PivApplet):
@@ -22,6 +23,11 @@ class YubiKeyApplet(PivApplet):
         self.handlers[YubicoIns.GET_VERSION] = lambda _: state.firmware
         self.handlers[YubicoIns.IMPORT_KEY] = self._import
         self.handlers[YubicoIns.SET_MANAGEMENT_KEY] = self._set_management_key
+        self.handlers[YubicoIns.SET_PIN_RETRIES] = self._set_retries
+        self.handlers[YubicoIns.RESET] = self._reset
+        self.handlers[Ins.RESET_RETRY_COUNTER] = self._unblock_puk_first
+        if state.firmware >= bytes([4, 3, 0]):
+            self.handlers[YubicoIns.ATTEST] = self._attest
         if state.firmware >= bytes([5, 0, 3]):
             self.handlers[YubicoIns.GET_SERIAL] = lambda _: state.serial.to_bytes(4)
         if state.firmware >= bytes([5, 3, 0]):
@@ -98,4 +104,40 @@ class YubiKeyApplet(PivApplet):
         self.require_admin()
         key = tlv.find(command.data[1:], slots.ADMIN_KEY)
         require(admin_key.KEY_SIZES.get(command.data[0]) == len(key), Status.WRONG_DATA)
+        has_aes = self.state.firmware >= bytes([5, 4, 0])
+        require(has_aes or command.data[0] == admin_key.TDES, Status.WRONG_DATA)
         self.state.admin_algorithm, self.state.admin_key = command.data[0], key
+
+    def _attest(self, command: Command) -> bytes:
+        from pivp11.virtual import attestation  # X.509 is slow to import
+
+        return attestation.attest(self.state, command.p1)
+
+    def _unblock_puk_first(self, command: Command) -> None:
+        """ykman blocks the PUK with an empty one, and an empty new PIN."""
+        if command.p2 == PIV_PIN and len(command.data) == 2 * pin.LONGEST:
+            check_secret(self.secret(PUK), command.data[: pin.LONGEST])
+        self._unblock(command)
+
+    def _factory_secrets(self, pin_tries: int, puk_tries: int) -> None:
+        for reference, tries in ((PIV_PIN, pin_tries), (PUK, puk_tries)):
+            self.state.secrets[reference] = Secret(_DEFAULTS[reference], tries, tries)
+        self.verified.clear()
+
+    def _set_retries(self, command: Command) -> None:
+        self.require_admin()
+        self.require_pin()
+        require(command.p1, Status.WRONG_DATA)
+        self._factory_secrets(command.p1, command.p2)
+
+    def _reset(self, command: Command) -> None:
+        state = self.state
+        is_open = any(self.secret(reference).tries for reference in _DEFAULTS)
+        require(not is_open, Status.CONDITIONS_NOT_SATISFIED)
+        state.keys.clear()
+        state.objects = {tag: data for tag, data in state.objects.items() if tag in _BUILT_IN}
+        is_aes = state.firmware >= bytes([5, 7, 0])
+        state.admin_algorithm = admin_key.AES192 if is_aes else admin_key.TDES
+        state.admin_key = admin_key.DEFAULT
+        self._factory_secrets(3, 3)
+        self.deselect()
