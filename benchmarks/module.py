@@ -65,15 +65,6 @@ def in_the_host(pcscd):
         f"{ours:.0f} ms",
         f"{ours / bare:.1f}",
     )
-    run(host, MODULE, "costs")
-    theirs, ours = (
-        [float(n) for n in run(host, m, "costs").out.split()] for m in (opensc(), MODULE)
-    )
-    for index, (name, unit) in enumerate(
-        (("memory added by a signature", "MB"), ("`C_GetAttributeValue`", "µs"))
-    ):
-        peer, own = theirs[index], ours[index]
-        row(name, f"OpenSC: {peer:.1f} {unit}", f"{own:.1f} {unit}", f"{own / peer:.1f}")
 
 
 if __name__ == "__main__":

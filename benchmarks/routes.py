@@ -1,21 +1,19 @@
 """What each route costs a C host, beside OpenSC, in one run. Prints Markdown."""
 
 import statistics
-from functools import partial
 from pathlib import Path
 
-from harness import heading, private_pcscd, row, timed
+from harness import heading, private_pcscd, row
 
 from support.engines import serving
 from support.link_model import LinkedCard, full_size_card
 from support.tools import MODULE, ROOT, compile_c, opensc, run
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 def costs(host, module, env):
-    start = timed(partial(run, host, module, "count_slots", env=env)) * 1000
-    return (*map(float, run(host, module, "costs", env=env).out.split()), start)
+    return [float(each) for each in run(host, module, "costs", env=env).out.split()]
 
 
 def compare(host):
@@ -31,10 +29,10 @@ def compare(host):
         for name in ways
     }
     columns = "Memory added to the host", "`C_GetAttributeValue`", "Times OpenSC's"
-    heading("The two routes", "Module", *columns, "Load to `C_GetSlotList`")
-    for name, (memory, call, start) in medians.items():
+    heading("The two routes", "Module", *columns)
+    for name, (memory, call) in medians.items():
         ratio = call / medians["OpenSC"][1]
-        row(name, f"{memory:.1f} MB", f"{call:.1f} µs", f"{ratio:.1f}", f"{start:.0f} ms")
+        row(name, f"{memory:.1f} MB", f"{call:.1f} µs", f"{ratio:.1f}")
 
 
 if __name__ == "__main__":

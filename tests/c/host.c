@@ -320,7 +320,19 @@ static double resident_megabytes(void)
 
 static double at_start;
 
-/* For the benchmark: megabytes added, and microseconds for one attribute. */
+static double microseconds(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1e6 + now.tv_nsec / 1e3;
+}
+
+static int ascending(const void *one, const void *other)
+{
+    return (*(double *)one > *(double *)other) - (*(double *)one < *(double *)other);
+}
+
+/* For the benchmark: megabytes added, and the median microseconds for one attribute. */
 static void costs(void)
 {
     CK_SESSION_HANDLE session = log_in();
@@ -328,12 +340,14 @@ static void costs(void)
     double added = resident_megabytes() - at_start;
     CK_BYTE modulus[256];
     CK_ATTRIBUTE asked = {CKA_MODULUS, modulus, sizeof modulus};
-    struct timespec from, to;
-    clock_gettime(CLOCK_MONOTONIC, &from);
-    for (int i = 0; i < 10000; i++)
+    static double times[10000];
+    for (int i = 0; i < 10000; i++) {
+        double from = microseconds();
         OK(C_GetAttributeValue(session, key, &asked, 1));
-    clock_gettime(CLOCK_MONOTONIC, &to);
-    printf("%f %f\n", added, (to.tv_sec - from.tv_sec) * 100 + (to.tv_nsec - from.tv_nsec) / 1e7);
+        times[i] = microseconds() - from;
+    }
+    qsort(times, 10000, sizeof *times, ascending);
+    printf("%f %f\n", added, times[5000]);
 }
 
 #define SCENARIO(name) if (strcmp(arguments[2], #name) == 0) return name(), 0
