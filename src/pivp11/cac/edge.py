@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 from pivp11.cac.names import CacIns, Location
 from pivp11.errors import CardError, Endless, LoginRequired, Malformed
@@ -14,6 +13,7 @@ from pivp11.model.answers import Outcome, Question
 from pivp11.model.cache import HEAD
 from pivp11.model.chuid import ERROR_CODE
 from pivp11.model.content import Content
+from pivp11.record import replace
 
 TAGS, VALUES = 1, 2
 PIECE = 240

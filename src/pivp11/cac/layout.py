@@ -1,7 +1,5 @@
 """Data model discovery (DoD guide, section 3): which CAC this is, and where its parts are."""
 
-from dataclasses import dataclass, field
-
 from pivp11.cac import names, properties
 from pivp11.cac.edge import CacEdge
 from pivp11.cac.names import Location
@@ -19,15 +17,14 @@ _MAX_CCCS = 8
 _MAX_APPLETS = 32
 
 
-@dataclass(slots=True)
 class Layout:
-    data_model: str
-    keys: dict[KeySlot, Location] = field(default_factory=dict)
-    containers: dict[Container, Location] = field(default_factory=dict)
-    card_id: bytes = b""
-    pin_applet: Location | None = None  # where VERIFY must go, if the card minds
-    problems: Problems = field(default_factory=Problems)
-    identified: bool = False  # by something more than 9000 to SELECT, which some cards always say
+    def __init__(self, data_model: str, card_id: bytes = b"") -> None:
+        self.data_model, self.card_id = data_model, card_id
+        self.keys: dict[KeySlot, Location] = {}
+        self.containers: dict[Container, Location] = {}
+        self.pin_applet: Location | None = None  # where VERIFY must go, if the card minds
+        self.problems = Problems()
+        self.identified = False  # by more than 9000 to SELECT, which some cards always say
 
 
 def names_cac_keys(capabilities: Ccc) -> bool:
@@ -60,7 +57,8 @@ def from_ccc(edge: CacEdge, first: Ccc) -> Layout:
 
 
 def _from_applet_table(edge: CacEdge) -> Layout:
-    layout = Layout(ALT_TOKEN, pin_applet=Location(names.ALT_ACA_AID))
+    layout = Layout(ALT_TOKEN)
+    layout.pin_applet = Location(names.ALT_ACA_AID)
     aids: tuple[bytes, ...] = ()
     with noting(layout.problems, "Applet table"):
         aids = properties.parse_applet_table(edge.applet_table() or b"")[:_MAX_APPLETS]
@@ -81,7 +79,8 @@ def _from_applet_table(edge: CacEdge) -> Layout:
 
 def _by_probing(edge: CacEdge) -> Layout:
     applets = {slot: Location(names.dod_aid(0x100 + n)) for n, slot in enumerate(names.SLOTS)}
-    layout = Layout(CAC_V1, {slot: at for slot, at in applets.items() if edge.try_select(at)})
+    layout = Layout(CAC_V1)
+    layout.keys = {slot: at for slot, at in applets.items() if edge.try_select(at)}
     if layout.keys:
         if edge.try_select(Location(names.ACA_AID)) and edge.properties() is not None:
             layout.data_model = CAC_V2

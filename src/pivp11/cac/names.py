@@ -1,11 +1,11 @@
 """Application identifiers, key slots and containers of the CAC."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 
 from pivp11.model import containers
 from pivp11.model.containers import Container
 from pivp11.model.credential import KeySlot
+from pivp11.record import Record
 
 DOD_RID = bytes.fromhex("A000000079")
 GSC_RID = bytes.fromhex("A000000116")
@@ -25,8 +25,7 @@ class CacIns(IntEnum):
     READ_BINARY = 0xB0
 
 
-@dataclass(frozen=True, slots=True)
-class Location:
+class Location(Record):
     aid: bytes
     object_id: int | None = None  # None where selecting the applet is enough
 

@@ -1,17 +1,15 @@
 """What applets say of themselves: GET PROPERTIES, and the access control applet's table."""
 
-from dataclasses import dataclass
-
 from pivp11.errors import Malformed
 from pivp11.iso7816 import simple_tlv
+from pivp11.record import Record
 
 APPLET_INFO, OBJECT_COUNT, PLAIN_OBJECT, PKI_OBJECT = 0x01, 0x40, 0x50, 0x51
 OBJECT_ID, BUFFERS, KEY_INFO = 0x41, 0x42, 0x43
 APPLET_COUNT, APPLET_ENTRY, APPLET_AID = 0x94, 0x93, 0x92
 
 
-@dataclass(frozen=True, slots=True)
-class AppletObject:
+class AppletObject(Record):
     id: int
     has_private_key: bool
 

@@ -1,9 +1,9 @@
 """An open token with its objects and sessions. A search reads only what could match."""
 
 import os
+from _thread import RLock
 from collections.abc import Iterator
 from functools import partial
-from threading import RLock
 from typing import TYPE_CHECKING
 
 from pivp11 import files

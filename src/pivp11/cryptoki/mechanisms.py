@@ -1,12 +1,12 @@
 """The mechanisms. What we advertise, accept and allow a key all comes from this one table."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
 
 from pivp11.cryptoki import constants as ck
 from pivp11.keys.digests import SHA1, SHA224, SHA256, SHA384, SHA512, Digest
 from pivp11.keys.private import Usage
 from pivp11.keys.public import EC_KINDS, RSA_BITS, KeyKind
+from pivp11.record import Record
 
 
 class Scheme(Enum):
@@ -32,8 +32,7 @@ class Scheme(Enum):
 SECRET_SIZES = {ck.CKK_DES: (8,), ck.CKK_DES2: (16,), ck.CKK_DES3: (24,), ck.CKK_AES: (16, 24, 32)}
 
 
-@dataclass(frozen=True, slots=True)
-class Mechanism:
+class Mechanism(Record):
     scheme: Scheme
     flags: int
     kinds: tuple[KeyKind, ...] = ()
@@ -52,8 +51,7 @@ class Mechanism:
         return min(sizes), max(sizes), self.flags | ck.CKF_HW | curves
 
 
-@dataclass(frozen=True, slots=True)
-class Parameters:
+class Parameters(Record):
     """A mechanism's parameters, whichever structure they came in."""
 
     hash: int = 0

@@ -1,7 +1,6 @@
 """PKCS#11 objects, and those that a credential or a container becomes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from itertools import count
 
 from pivp11.cryptoki import attributes, mechanisms
@@ -26,15 +25,19 @@ def new_handle() -> int:
     return next(_handles)
 
 
-@dataclass(eq=False, slots=True)
 class Object:
-    attributes: Attributes = field(repr=False)
-    on_request: dict[int, Callable[[], bytes]] = field(default_factory=dict)
-    secret: tuple[int, ...] = ()
-    credential: Credential | None = None
-    public_key: PublicKey | None = None
-    session: int | None = None  # the owner of a session object
-    handle: int = field(default_factory=new_handle)
+    def __init__(
+        self,
+        attributes: Attributes,
+        on_request: dict[int, Callable[[], bytes]] | None = None,
+        secret: tuple[int, ...] = (),
+        credential: Credential | None = None,
+        public_key: PublicKey | None = None,
+    ) -> None:
+        self.attributes, self.on_request, self.secret = attributes, on_request or {}, secret
+        self.credential, self.public_key = credential, public_key
+        self.session: int | None = None  # the owner of a session object
+        self.handle = new_handle()
 
     @property
     def object_class(self) -> int:

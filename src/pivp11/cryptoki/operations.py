@@ -1,7 +1,6 @@
 """Operations in progress. Each is made from a mechanism and a key, and owns its state."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.card import Card
@@ -14,6 +13,7 @@ from pivp11.keys.digests import Digest
 from pivp11.keys.private import PrivateKey, Usage
 from pivp11.keys.public import PublicKey
 from pivp11.model.credential import Credential, PinRule
+from pivp11.record import Record
 from pivp11.token.secret import KeptPin
 from pivp11.token.token import Token
 
@@ -36,8 +36,7 @@ _NEEDS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Request:
+class Request(Record):
     """A mechanism with a key that has been found fit for it."""
 
     mechanism: Mechanism

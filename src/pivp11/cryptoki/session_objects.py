@@ -1,11 +1,9 @@
 """Objects that live in the host's memory for the length of a session."""
 
-from dataclasses import replace
-
 from pivp11.cryptoki import attributes, mechanisms
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes, Values, flag, number, required
-from pivp11.cryptoki.objects import Object, new_handle
+from pivp11.cryptoki.objects import Object
 from pivp11.cryptoki.results import Refused, recoded, require
 from pivp11.errors import Malformed, Unsupported
 from pivp11.keys import certificate
@@ -107,4 +105,5 @@ def modify(target: Object, changes: Attributes) -> None:
 def copy(source: Object, changes: Attributes) -> Object:
     require(source.flag(ck.CKA_COPYABLE), ck.CKR_ACTION_PROHIBITED)
     _check_changes(source, changes, _CHOSEN_ON_COPY)
-    return _sealed(replace(source, attributes=source.attributes | changes, handle=new_handle()))
+    same = source.on_request, source.secret, source.credential, source.public_key
+    return _sealed(Object(source.attributes | changes, *same))

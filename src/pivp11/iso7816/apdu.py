@@ -1,11 +1,11 @@
 """Commands, replies and status words (ISO 7816-4)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Protocol
 
 from pivp11.errors import CardError, LoginRequired
+from pivp11.record import Record
 
 SHORT = 256  # as Le: a reply that fits one short APDU
 LONG = 65536  # as Le: a reply that may not
@@ -51,19 +51,17 @@ class Status(IntEnum):
     FAULT = 0x6F00
 
 
-@dataclass(frozen=True, slots=True)
-class Command:
+class Command(Record, hidden=("data",)):
     ins: int
     p1: int = 0
     p2: int = 0
-    data: bytes = field(default=b"", repr=False)
+    data: bytes = b""
     le: int | None = None
     cla: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Reply:
-    data: bytes = field(repr=False)
+class Reply(Record, hidden=("data",)):
+    data: bytes
     status: int
     stopped_early: bool = False  # by us: the data is only the reply's start
 

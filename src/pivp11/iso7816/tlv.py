@@ -1,16 +1,15 @@
 """BER-TLV as cards use it (ISO 7816-4): definite lengths, and no descent unless asked for."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from pivp11.errors import Malformed
+from pivp11.record import Record
 
 _MAX_TAG_BYTES = 3
 _MAX_LENGTH_BYTES = 4
 
 
-@dataclass(frozen=True, slots=True)
-class Tlv:
+class Tlv(Record):
     tag: int
     value: bytes
     raw: bytes  # tag and length included, as received: signatures cover these bytes

@@ -1,18 +1,17 @@
 """What we use of an X.509 certificate. asn1crypto is imported only when one must be parsed."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from pivp11.errors import Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.keys.der import reading
 from pivp11.keys.public import PublicKey, parse_spki
+from pivp11.record import Record
 
 _VERSION_TAG = 0xA0
 
 
-@dataclass(frozen=True, slots=True)
-class Certificate:
+class Certificate(Record):
     der: bytes
     subject: bytes  # these three are DER
     issuer: bytes

@@ -1,17 +1,21 @@
 """Hashes, and the two constructions over them that keys need.
 
 Never hashlib: it shares the host's OpenSSL, whose engine or provider may be this module.
+Short data goes to CPython's own hashes, since loading cryptography costs 10 ms and 7 MB.
 """
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import sys
+from typing import TYPE_CHECKING, Any
+
+from pivp11.record import Record
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives import hashes
 
+_SHORT = 1 << 16
 
-@dataclass(frozen=True, slots=True)
-class Digest:
+
+class Digest(Record):
     name: str
     size: int
     oid: bytes
@@ -23,10 +27,8 @@ class Digest:
         algorithm: hashes.HashAlgorithm = getattr(hashes, self.name.upper())()
         return algorithm
 
-    def start(self) -> "hashes.Hash":
-        from cryptography.hazmat.primitives import hashes
-
-        return hashes.Hash(self.algorithm)
+    def start(self) -> "Hash":
+        return Hash(self)
 
     def __call__(self, data: bytes) -> bytes:
         state = self.start()
@@ -42,6 +44,50 @@ class Digest:
         from cryptography.hazmat.primitives.kdf.x963kdf import X963KDF
 
         return X963KDF(self.algorithm, size, shared_info).derive(secret)
+
+
+def _built_in(name: str) -> Any:
+    """None in a Python that was built without it."""
+    before_3_12 = {"sha224": "_sha256", "sha384": "_sha512"}.get(name, f"_{name}")
+    module = "_sha2" if name != "sha1" and sys.version_info >= (3, 12) else before_3_12
+    try:
+        return getattr(__import__(module), name)
+    except ImportError:
+        return None
+
+
+class Hash:
+    def __init__(self, digest: Digest) -> None:
+        self._digest, self._built_in = digest, _built_in(digest.name)
+        self._held: list[bytes] = []
+        self._size = 0
+        self._long: hashes.Hash | None = None
+
+    def update(self, data: bytes) -> None:
+        self._size += len(data) + 1  # so that empty parts cannot pile up
+        self._held.append(bytes(data))
+        if self._size > _SHORT:
+            self._pass_on()
+
+    def _pass_on(self) -> "hashes.Hash":
+        from cryptography.hazmat.primitives import hashes
+
+        self._long = self._long or hashes.Hash(self._digest.algorithm)
+        for part in self._held:
+            self._long.update(part)
+        self._held.clear()
+        return self._long
+
+    def finalize(self) -> bytes:
+        """The hash of all that came since the last call."""
+        is_short = self._built_in and self._long is None
+        value: bytes = (
+            self._built_in(b"".join(self._held)).digest()
+            if is_short
+            else self._pass_on().finalize()
+        )
+        self._held, self._size, self._long = [], 0, None
+        return value
 
 
 SHA1 = Digest("sha1", 20, bytes.fromhex("2B0E03021A"))

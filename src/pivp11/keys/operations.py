@@ -4,31 +4,13 @@ import os
 from contextlib import suppress
 from typing import NoReturn
 
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, utils
-
 from pivp11.errors import BadInput, BadLength, BadPadding, BadSignature, KeyMismatch, Malformed
 from pivp11.keys.padding import EncryptionPadding, Raw, SignaturePadding, Unpadded
 from pivp11.keys.private import PrivateKey, Usage
 from pivp11.keys.public import EC_KINDS, KeyKind, PublicKey
 
-CURVES: dict[KeyKind, ec.EllipticCurve] = {
-    KeyKind.P256: ec.SECP256R1(),
-    KeyKind.P384: ec.SECP384R1(),
-}
 RAW = Raw()
 _BLINDING_ATTEMPTS = 128  # each succeeds at least half the time
-
-
-def ecdsa(size: int) -> ec.ECDSA:
-    """ECDSA over a ready hash as long as a coordinate."""
-    return ec.ECDSA(utils.Prehashed(hashes.SHA256() if size == 32 else hashes.SHA384()))
-
-
-def _fit_hash(key: PublicKey, value: bytes) -> bytes:
-    # Cards take exactly one coordinate's worth. Both changes keep the number that ECDSA uses.
-    return value[: key.size].rjust(key.size, b"\0")
 
 
 def _rsa_public(key: PublicKey, block: bytes) -> bytes:
@@ -61,10 +43,12 @@ def sign(key: PrivateKey, data: bytes, padding: SignaturePadding = RAW) -> bytes
     public = key.public_key
     if public.kind is KeyKind.RSA:
         return _rsa_private(key, Usage.SIGN, _encode(public, data, padding))
+    from pivp11.keys import elliptic
+
     try:
         if public.kind in EC_KINDS:
-            pair = utils.decode_dss_signature(key.compute(Usage.SIGN, _fit_hash(public, data)))
-            signature = b"".join(number.to_bytes(public.size) for number in pair)
+            der = key.compute(Usage.SIGN, elliptic.fit_hash(public, data))
+            signature = elliptic.plain_signature(public, der)
         else:
             signature = key.compute(Usage.SIGN, data)
         verify(public, data, signature)
@@ -75,9 +59,9 @@ def sign(key: PrivateKey, data: bytes, padding: SignaturePadding = RAW) -> bytes
 
 def der_signature(signature: bytes) -> bytes:
     """An ECDSA signature as X.509 and CMS write it."""
-    half = len(signature) // 2
-    r, s = int.from_bytes(signature[:half]), int.from_bytes(signature[half:])
-    return utils.encode_dss_signature(r, s)
+    from pivp11.keys import elliptic
+
+    return elliptic.der_signature(signature)
 
 
 def recover(key: PublicKey, signature: bytes) -> bytes:
@@ -91,14 +75,13 @@ def verify(key: PublicKey, data: bytes, signature: bytes, padding: SignaturePadd
     if len(signature) != key.signature_size:
         raise BadSignature
     try:
-        if key.kind in EC_KINDS:
-            point = ec.EllipticCurvePublicKey.from_encoded_point(CURVES[key.kind], key.value)
-            point.verify(der_signature(signature), _fit_hash(key, data), ecdsa(key.size))
-        elif key.kind is KeyKind.ED25519:
-            ed25519.Ed25519PublicKey.from_public_bytes(key.value).verify(signature, data)
+        if key.kind in (*EC_KINDS, KeyKind.ED25519):
+            from pivp11.keys import elliptic
+
+            elliptic.verify(key, data, signature)
         elif not padding.matches(key, data, recover(key, signature)):
             raise BadSignature
-    except (InvalidSignature, ValueError):
+    except ValueError:
         raise BadSignature from None
 
 
@@ -144,12 +127,9 @@ def agree(key: PrivateKey, peer: bytes) -> bytes:
     """The shared secret. The peer's point is checked here, since a card may not."""
     public = key.public_key
     if public.kind in EC_KINDS:
-        try:
-            point = ec.EllipticCurvePublicKey.from_encoded_point(CURVES[public.kind], peer)
-        except ValueError:
-            raise BadInput(f"The peer's key is not a point on {public.algorithm}.") from None
-        numbers = point.public_numbers()
-        peer = b"\4" + numbers.x.to_bytes(public.size) + numbers.y.to_bytes(public.size)
+        from pivp11.keys import elliptic
+
+        peer = elliptic.checked_point(public, peer)
     elif len(peer) != public.size:
         raise BadInput("The peer's key is not an X25519 key.")
     secret = key.compute(Usage.DERIVE, peer)

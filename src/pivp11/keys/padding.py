@@ -4,12 +4,12 @@ Encryption padding is removed in _constant_time.c. Python only passes it whole b
 """
 
 import os
-from dataclasses import dataclass, field
 
 from pivp11.errors import BadLength, BadPadding
 from pivp11.iso7816 import tlv
 from pivp11.keys.digests import Digest
 from pivp11.keys.public import PublicKey
+from pivp11.record import Record
 
 _PKCS1_OVERHEAD = 11
 
@@ -25,11 +25,10 @@ def _fit(data: bytes, most: int) -> int:
     return most - len(data)
 
 
-@dataclass(frozen=True, slots=True)
-class Unpadded:
+class Unpadded(Record, hidden=("buffer",)):
     """A decrypted message, or none, in one shape: a caller can treat both alike."""
 
-    buffer: bytes = field(repr=False)  # the message, then zeros; its length tells nothing
+    buffer: bytes  # the message, then zeros; its length tells nothing
     size: int
     good: int  # 1 or 0
 
@@ -72,8 +71,7 @@ class Pkcs1Signing(Raw):
         return data
 
 
-@dataclass(frozen=True, slots=True)
-class Pss:
+class Pss(Record):
     digest: Digest
     mask: Digest
     salt_size: int
@@ -113,8 +111,7 @@ class Pkcs1Encryption:
         return Unpadded(*unpad_pkcs1(block))
 
 
-@dataclass(frozen=True, slots=True)
-class Oaep:
+class Oaep(Record):
     digest: Digest
     mask: Digest
     label: bytes = b""

@@ -1,10 +1,10 @@
 """A public key as plain values, so that listing a known card needs no cryptography."""
 
-from dataclasses import dataclass
 from enum import Enum
 
 from pivp11.errors import Malformed, Unsupported
 from pivp11.iso7816 import tlv
+from pivp11.record import Record
 
 RSA_BITS = range(1024, 4097)
 _RSA_OID = bytes.fromhex("2A864886F70D010101")
@@ -37,8 +37,7 @@ def _der_integer(number: int) -> bytes:
     return tlv.encode(0x02, number.to_bytes(number.bit_length() // 8 + 1))
 
 
-@dataclass(frozen=True, slots=True)
-class PublicKey:
+class PublicKey(Record):
     kind: KeyKind
     value: bytes  # the modulus with no leading zero, the point as 04 X Y, or 32 raw bytes
     exponent: int = 0

@@ -6,7 +6,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, x25519
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
 
 from pivp11.errors import BadInput, Malformed, Unsupported
-from pivp11.keys.operations import CURVES, ecdsa
+from pivp11.keys.elliptic import CURVES, ecdsa
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind, PublicKey, parse_spki
 

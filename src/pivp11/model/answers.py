@@ -5,12 +5,12 @@ also come from another applet, or from a passing fault. They count when they are
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import Enum
 
 from pivp11 import log
 from pivp11.errors import CardError, CouldNotTell, LoginRequired
 from pivp11.iso7816.apdu import Reply, Status
+from pivp11.record import Record
 
 _MOST_TIMES = 3  # so that one fault cannot spoil an answer that must be said twice
 
@@ -21,8 +21,7 @@ class Answer(Enum):
     UNKNOWN = "could not tell"
 
 
-@dataclass(frozen=True, slots=True)
-class Question:
+class Question(Record):
     no: tuple[int, ...] = ()
     no_if_repeated: tuple[int, ...] = ()
     yes: tuple[int, ...] = ()  # besides success
@@ -82,8 +81,7 @@ NOT_RUN = (
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Outcome:
+class Outcome(Record):
     answer: Answer
     reply: Reply  # the last
 

@@ -8,7 +8,6 @@ import json
 import os
 import zlib
 from contextlib import suppress
-from dataclasses import fields
 from typing import Any
 
 from pivp11 import files, log
@@ -46,7 +45,7 @@ def load_entry(path: str) -> tuple[bytes, Any] | None:
 
 def to_certificate(value: Any) -> Certificate | None:
     try:
-        parts = {f.name: _decode(f.type, value[f.name]) for f in fields(Certificate)}
+        parts = {name: _decode(kind, value[name]) for name, kind in Certificate.field_types.items()}
     except (ValueError, TypeError, KeyError):
         return None
     return Certificate(**parts)
@@ -103,5 +102,5 @@ class CardCache:
         return to_certificate(self.get(name, check))
 
     def put_certificate(self, name: str, check: bytes, certificate: Certificate) -> None:
-        parts = {f.name: getattr(certificate, f.name) for f in fields(Certificate)}
+        parts = vars(certificate)
         self.put(name, check, {k: v.hex() if isinstance(v, bytes) else v for k, v in parts.items()})

@@ -1,24 +1,21 @@
 """The Card Capability Container (SP 800-73-4 part 1, table 8; DoD guide, section 5.1)."""
 
-from dataclasses import dataclass
-
 from pivp11.errors import Malformed
 from pivp11.model.content import Content
+from pivp11.record import Record
 
 CARD_IDENTIFIER, CARD_URL, DATA_MODEL, NEXT_CCC = 0xF0, 0xF3, 0xF5, 0xFD
 PKI_TYPE = 0x04
 _URL_SIZE = 10  # what is used of its 16 bytes
 
 
-@dataclass(frozen=True, slots=True)
-class CardUrl:
+class CardUrl(Record):
     aid: bytes
     object_id: int
     type: int
 
 
-@dataclass(frozen=True, slots=True)
-class Ccc:
+class Ccc(Record):
     card_id: bytes
     data_model: int | None
     urls: tuple[CardUrl, ...]

@@ -1,20 +1,22 @@
 """The Card Holder Unique Identifier (SP 800-73-4 part 1, section 3.1.2)."""
 
 from contextlib import suppress
-from dataclasses import dataclass
-from datetime import date
+from typing import TYPE_CHECKING
 
 from pivp11.errors import Malformed
 from pivp11.model import fascn
 from pivp11.model.content import Content
+from pivp11.record import Record
+
+if TYPE_CHECKING:
+    from datetime import date
 
 FASCN, GUID, EXPIRY, HOLDER_UUID, SIGNATURE = 0x30, 0x34, 0x35, 0x36, 0x3E
 KEY_MAP, BUFFER_LENGTH, ERROR_CODE = 0x3D, 0xEE, 0xFE
 NO_SERIAL = "00000000"
 
 
-@dataclass(frozen=True, slots=True)
-class CardIds:
+class CardIds(Record):
     fascn: bytes = b""
     guid: bytes = b""
 
@@ -34,10 +36,9 @@ class CardIds:
         return (self.fascn + self.guid).hex() if self.is_federal or any(self.guid) else None
 
 
-@dataclass(frozen=True, slots=True)
-class Chuid:
+class Chuid(Record):
     ids: CardIds
-    expiry: date | None
+    expiry: "date | None"
     holder_uuid: bytes
     signature: bytes
 
@@ -53,6 +54,8 @@ def ids_in(start: Content) -> CardIds:
 
 
 def parse(content: Content) -> Chuid:
+    from datetime import date
+
     fields = {element.tag: element.value for element in reversed(list(content))}
     for tag, size, what in ((FASCN, fascn.SIZE, "FASC-N"), (GUID, 16, "card UUID")):
         if len(fields.get(tag, bytes(size))) != size:

@@ -1,12 +1,11 @@
 """The data containers (SP 800-73-4 part 1, tables 2 and 3), under OpenSC's labels."""
 
-from dataclasses import dataclass
+from pivp11.record import Record
 
 _ARC = "2.16.840.1.101.3.7."
 
 
-@dataclass(frozen=True, slots=True)
-class Container:
+class Container(Record):
     label: str
     id: int  # as the Security Object and GSC-IS name it
     tag: int = 0  # as GET DATA names it

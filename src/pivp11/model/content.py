@@ -1,16 +1,15 @@
 """The content of a container, whichever TLV form the card stores it in."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import simple_tlv, tlv
 from pivp11.iso7816.tlv import Tlv
+from pivp11.record import Record
 
 
-@dataclass(frozen=True, slots=True)
-class Content:
-    data: bytes = field(repr=False)  # with no outer wrapper: what a Security Object hashes
+class Content(Record, hidden=("data",)):
+    data: bytes  # with no outer wrapper: what a Security Object hashes
     simple: bool = False  # SIMPLE-TLV, as on a CAC
 
     def __iter__(self) -> Iterator[Tlv]:

@@ -1,11 +1,11 @@
 """What a card application yields: keys with their certificates and rules."""
 
-from dataclasses import dataclass
 from enum import Enum
 
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
+from pivp11.record import Record
 
 _KEY_USAGE = {
     "digital_signature": Usage.SIGN,
@@ -31,8 +31,7 @@ class TouchRule(Enum):
     CACHED = "cached"
 
 
-@dataclass(frozen=True, slots=True)
-class KeySlot:
+class KeySlot(Record):
     """A place for a key. The ID and labels are OpenSC's, so that saved URIs carry over."""
 
     name: str  # as users write it: 9A, 82, CAC1
@@ -48,8 +47,7 @@ class KeySlot:
         return f"Key {self.name}"
 
 
-@dataclass(frozen=True, slots=True)
-class Credential:
+class Credential(Record):
     slot: KeySlot
     public_key: PublicKey | None  # None if there is a certificate but no key that we can use
     certificate: Certificate | None

@@ -1,11 +1,11 @@
 """The FASC-N (TIG SCEPACS): 40 characters of 4 bits, low bit first, each with odd parity."""
 
 import re
-from dataclasses import astuple, dataclass
 from functools import reduce
 from operator import xor
 
 from pivp11.errors import Malformed
+from pivp11.record import Record
 
 SIZE = 25
 NON_FEDERAL = "9999"
@@ -13,8 +13,7 @@ NON_FEDERAL = "9999"
 _LAYOUT = r"B(\d{4})D(\d{4})D(\d{6})D(\d)D(\d)D(\d{10})(\d)(\d{4})(\d)F."
 
 
-@dataclass(frozen=True, slots=True)
-class Fascn:
+class Fascn(Record):
     agency: str
     system: str
     credential: str
@@ -26,7 +25,7 @@ class Fascn:
     association: str
 
     def __str__(self) -> str:
-        return "-".join(astuple(self))
+        return "-".join(vars(self).values())
 
 
 def parse(data: bytes) -> Fascn:
@@ -43,7 +42,7 @@ def parse(data: bytes) -> Fascn:
 
 
 def encode(fascn: Fascn) -> bytes:
-    digits = [int(char, 16) for char in "B{}D{}D{}D{}D{}D{}{}{}{}F".format(*astuple(fascn))]
+    digits = [int(char, 16) for char in "B{}D{}D{}D{}D{}D{}{}{}{}F".format(*vars(fascn).values())]
     digits.append(reduce(xor, digits))
     bits = "".join(f"{digit:04b}"[::-1] + str(1 - digit.bit_count() % 2) for digit in digits)
     return int(bits, 2).to_bytes(SIZE)

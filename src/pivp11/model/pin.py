@@ -1,6 +1,5 @@
 """PINs on the wire, which PIV and the CAC send alike (SP 800-73-4 part 2, section 2.4.3)."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
 
 from pivp11.errors import (
@@ -22,6 +21,7 @@ from pivp11.errors import (
 from pivp11.iso7816.apdu import Channel, Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.model import answers
+from pivp11.record import Record
 
 SHORTEST, LONGEST = 6, 8
 Pin = bytes | bytearray
@@ -33,8 +33,7 @@ class Interface(Enum):
     VIRTUAL_CONTACT = auto()  # contactless, with secure messaging
 
 
-@dataclass(frozen=True, slots=True)
-class PinState:
+class PinState(Record):
     verified: bool = False
     tries_left: int | None = None  # a card does not say while the PIN is verified
     remedy: str | None = None  # what to do, if this interface takes no PIN

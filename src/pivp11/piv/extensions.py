@@ -4,7 +4,6 @@ Each command is learned from the card by itself, since other tokens copy Yubico'
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 from pivp11.errors import CouldNotTell, Malformed, Unsupported
 from pivp11.iso7816 import tlv
@@ -16,12 +15,12 @@ from pivp11.model.credential import KeySlot
 from pivp11.piv import slots, yubikey
 from pivp11.piv.edge import PivEdge
 from pivp11.piv.yubikey import KeyMetadata, YubicoIns
+from pivp11.record import Record
 
 _SHARED_SERIALS = (0, 0x0052F743)  # every Nitrokey gives the second
 
 
-@dataclass(frozen=True, slots=True)
-class Listing:
+class Listing(Record):
     """The card's word on whether a slot has a key. UNKNOWN means that it has no word for that."""
 
     answer: Answer

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
@@ -10,6 +9,7 @@ from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 from pivp11.model.credential import KeySlot
 from pivp11.piv.slots import BY_NAME, RETIRED, RETIRED_COUNT, reference
+from pivp11.record import Record
 
 MAX_URL = 118
 MAX_FILE = 1 << 18
@@ -17,8 +17,7 @@ _ON_CARD, _OFF_CARD, _URL = 0xC1, 0xC2, 0xF3
 _URL_FORM = r"http://[A-Za-z0-9](?:[A-Za-z0-9.-]*[A-Za-z0-9])?(?::[0-9]{1,5})?/[0-9A-Fa-f]{64}"
 
 
-@dataclass(frozen=True, slots=True)
-class KeyHistory:
+class KeyHistory(Record):
     on_card: int
     off_card: int
     url: str | None = None

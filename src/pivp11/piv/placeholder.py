@@ -4,8 +4,6 @@ Standard PIV cannot read a public key back, and most software sees no key withou
 A throwaway key signs it, so that writing it takes no PIN. We show the key, and hide this.
 """
 
-from datetime import datetime
-
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.public import PublicKey
 
@@ -17,6 +15,8 @@ def is_placeholder(certificate: Certificate) -> bool:
 
 
 def make(key: PublicKey, holder: str) -> bytes:
+    from datetime import datetime
+
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec

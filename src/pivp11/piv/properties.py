@@ -1,25 +1,23 @@
 """What the application says of itself: its reply to SELECT, and the Discovery Object."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
+from pivp11.record import Record
 
 AID = bytes.fromhex("A00000030800001000")
 FULL_AID = AID + b"\1\0"
 PIV_PIN, GLOBAL_PIN, PUK, PAIRING_CODE = 0x80, 0x00, 0x81, 0x98
 
 
-@dataclass(frozen=True, slots=True)
-class Properties:
+class Properties(Record):
     algorithms: frozenset[int]
     max_command: int  # 0 if the card does not say
     label: bytes = b""  # some applets give their name
 
 
-@dataclass(frozen=True, slots=True)
-class Discovery:
+class Discovery(Record):
     pin_reference: int = PIV_PIN
     has_fingerprint_match: bool = False
     has_vci: bool = False

@@ -1,6 +1,5 @@
 """Yubico's additions to PIV, which other tokens have taken up."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 
 from pivp11.errors import Malformed, Unsupported
@@ -8,6 +7,7 @@ from pivp11.iso7816 import tlv
 from pivp11.keys.public import KeyKind, PublicKey, rsa_key
 from pivp11.model.credential import PinRule, TouchRule
 from pivp11.piv.slots import ALGORITHM_NAMES
+from pivp11.record import Record
 
 ADMIN_DATA, ATTESTATION_CERTIFICATE = 0x5FFF00, 0x5FFF01
 FACTORY_PIN, FACTORY_PUK = b"123456", b"12345678"
@@ -35,8 +35,7 @@ class YubicoIns(IntEnum):
     SET_MANAGEMENT_KEY = 0xFF
 
 
-@dataclass(frozen=True, slots=True)
-class KeyMetadata:
+class KeyMetadata(Record):
     public_key: PublicKey
     pin: PinRule | None
     touch: TouchRule

@@ -1,7 +1,6 @@
 """A card's credentials and containers. An answer is kept, and a failed read is asked again."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -12,6 +11,7 @@ from pivp11.model.containers import CCC, CHUID, DISCOVERY, KEY_HISTORY, Containe
 from pivp11.model.content import Content
 from pivp11.model.credential import Credential, KeySlot
 from pivp11.piv.slots import SIGNATURE
+from pivp11.record import replace
 from pivp11.settings import Settings
 from pivp11.token.link import Link
 from pivp11.token.login import Login

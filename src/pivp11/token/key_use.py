@@ -6,13 +6,13 @@ A token from before metadata can have any rules in any slot, and shows them only
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
 
 from pivp11 import deadline, log
 from pivp11.errors import Cancelled, LoginRequired, RefusedAfterPin
 from pivp11.model.application import Application
 from pivp11.model.credential import Credential, KeySlot, PinRule, TouchRule
 from pivp11.piv.yubikey import TOUCH_SECONDS
+from pivp11.record import Record, replace
 from pivp11.settings import Settings
 from pivp11.token.link import Link
 from pivp11.token.login import Login
@@ -25,8 +25,7 @@ def _not_touched() -> Cancelled:
     return Cancelled("The key was not touched in time; try again, and touch it when it blinks.")
 
 
-@dataclass(frozen=True, slots=True)
-class Job:
+class Job(Record):
     home: Application
     credential: Credential
     compute: Callable[[], bytes]

@@ -1,9 +1,9 @@
 """Transactions on one insertion of a card, which other programs may reset between any two."""
 
 import time
+from _thread import RLock
 from collections.abc import Callable
 from contextlib import suppress
-from threading import RLock
 from typing import TypeVar
 
 from pivp11 import log

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import NoReturn, TypeVar
 
 from pivp11 import log
@@ -21,6 +20,7 @@ from pivp11.errors import (
 from pivp11.model.application import Application
 from pivp11.model.credential import Credential, KeySlot
 from pivp11.model.pin import Pin, PinState
+from pivp11.record import replace
 from pivp11.settings import Settings
 from pivp11.token.link import Link
 from pivp11.token.secret import KeptPin, rejected_by

@@ -1,7 +1,6 @@
 """One insertion of one card: its applications, its login, and what it holds."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
@@ -17,6 +16,7 @@ from pivp11.model.credential import Credential, KeySlot
 from pivp11.model.pin import Pin, PinState
 from pivp11.model.problems import Problems
 from pivp11.piv.application import PivApplication
+from pivp11.record import Record
 from pivp11.settings import Settings
 from pivp11.token import naming
 from pivp11.token.contents import Contents
@@ -182,8 +182,7 @@ class Token:
             self.link.drop()
 
 
-@dataclass(frozen=True, slots=True)
-class CardKey:
+class CardKey(Record):
     """A PrivateKey on the card."""
 
     token: Token
