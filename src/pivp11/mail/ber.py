@@ -5,8 +5,6 @@ mailers cut content into thousands of pieces, which asn1crypto joins in quadrati
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
 
 from pivp11.errors import Malformed
 from pivp11.mail.buffers import Buffer, Rope, gather
@@ -44,25 +42,24 @@ def _end_of_indefinite(view: memoryview, at: int) -> int:
     raise Malformed("its ASN.1 is nested too deeply, or has too many parts")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Node:
     tag: int  # without the constructed bit
     raw: memoryview
     value: memoryview
+    _children: list["Node"] | None = None
 
-    def _each(self) -> Iterator["Node"]:
-        rest = self.value if self.raw[0] & _CONSTRUCTED else self.value[:0]
-        while rest:
-            child = parse(rest)
-            rest = rest[len(child.raw) :]
-            yield child
-
-    @cached_property
+    @property
     def children(self) -> list["Node"]:
-        found = list(islice(self._each(), _MAX_CHILDREN + 1))
-        if len(found) > _MAX_CHILDREN:
-            raise Malformed("its ASN.1 has too many parts")
-        return found
+        if self._children is None:
+            found, rest = [], self.value if self.raw[0] & _CONSTRUCTED else b""
+            while rest:
+                found.append(child := parse(rest))
+                rest = rest[len(child.raw) :]
+                if len(found) > _MAX_CHILDREN:
+                    raise Malformed("its ASN.1 has too many parts")
+            self._children = found
+        return self._children
 
     def pieces(self) -> Iterator[memoryview]:
         """Of a string. What has been yielded is not read again, and so may be overwritten."""

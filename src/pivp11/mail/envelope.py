@@ -1,6 +1,7 @@
 """CMS envelopes (RFC 5652, RFC 5083), parsed into plain values."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from asn1crypto import cms, x509
@@ -13,6 +14,7 @@ from pivp11.mail.buffers import Buffer
 _PKCS7 = bytes.fromhex("2A864886F70D0107")
 SIGNED, ENVELOPED = _PKCS7 + b"\2", _PKCS7 + b"\3"
 AUTH_ENVELOPED = bytes.fromhex("2A864886F70D0109100117")
+_MAX_NAME = 1 << 13
 _OCTETS, _SEQUENCE, _SET, _CONTEXT = 0x04, 0x10, 0x11, 0x80
 
 
@@ -72,9 +74,25 @@ def body_of(data: Buffer) -> ber.Node:
     return ber.parse(data).children[1].children[0]
 
 
+@lru_cache(64)  # asn1crypto is slow, and a mailbox names the same few things over and over
+def _dotted(oid: bytes) -> str:
+    return str(cms.ContentType.load(oid).dotted)
+
+
+@lru_cache(256)
+def _named(identifier: bytes) -> Addressee:
+    return _addressee(cms.RecipientIdentifier.load(identifier))
+
+
+def _small(node: ber.Node) -> bytes:
+    if len(node.raw) > _MAX_NAME:
+        raise Malformed("a name in it is too long")
+    return bytes(node.raw)
+
+
 def parse_algorithm(der: bytes) -> Algorithm:
     parts = ber.parse(der).children
-    oid = cms.ContentType.load(bytes(parts[0].raw)).dotted
+    oid = _dotted(_small(parts[0]))
     return Algorithm(oid, bytes(parts[1].raw) if parts[1:] else b"")
 
 
@@ -89,10 +107,10 @@ def _addressee(identifier: Any) -> Addressee:
 def _recipients(node: ber.Node) -> list[Recipient]:
     if node.tag not in (_SEQUENCE, _CONTEXT + 1):
         return []  # a password or a shared key, which no card can help with
-    info = cms.RecipientInfo.load(bytes(node.raw)).chosen
     algorithm = parse_algorithm(bytes(node.children[-2].raw))
     if node.tag == _SEQUENCE:
-        return [Recipient(_addressee(info["rid"]), algorithm, node.children[-1].octets())]
+        return [Recipient(_named(_small(node.children[1])), algorithm, node.children[-1].octets())]
+    info = cms.RecipientInfo.load(bytes(node.raw)).chosen
     # originatorKey, [1], holds an algorithm and a bit string. A static sender's key is not there.
     key = node.children[1].child(_CONTEXT + 1)
     point = key.children[1].octets()[1:] if key else b""

@@ -108,6 +108,8 @@ def message_in(data: Buffer) -> mime.Entity:
 
 
 def _is_header(text: bytes) -> bool:
+    if MAIL_FIELD.match(text):
+        return True
     fields = mime.parse(text).fields
     return any(map(MAIL_FIELD.match, fields)) or len(fields) > 3
 

@@ -72,7 +72,7 @@ class _Walk:
             self.fail(problem)
 
     def file(self, data: memoryview) -> Rope | None:
-        kind = kinds.of(bytes(data[: mime.HEAD]))
+        kind = kinds.of(head := bytes(data[: mime.HEAD]))
         if kind is Kind.CMS:
             der, around = kinds.cms_in(data)
             self._leave(around)
@@ -80,7 +80,7 @@ class _Walk:
         if kind in (Kind.TNEF, Kind.OLE):
             opened = self._outlook(mime.make(b"\n", data), kind, 0, as_message=True)
             return opened.rope if opened else None
-        if kinds.of_binary(bytes(data[: mime.HEAD])):
+        if kinds.of_binary(head):
             self._leave(data)
             return None
         entity = kinds.message_in(kinds.tidied(data))

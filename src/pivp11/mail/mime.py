@@ -11,7 +11,7 @@ from email.header import decode_header, make_header
 from email.message import Message
 from email.parser import BytesHeaderParser
 from email.utils import collapse_rfc2231_value
-from functools import cached_property
+from functools import cached_property, lru_cache
 from urllib.parse import quote
 
 from pivp11.errors import Malformed
@@ -32,6 +32,10 @@ _DASHES = re.compile(rb"--(?<![^\n]--)")  # at the start of a line
 _DELIMITER_END = re.compile(rb"(--)?[ \t]*(?:\r?\n|\Z)")
 _NEWLINE = re.compile(rb"\n")
 NOT_BLANK = re.compile(rb"\S")
+
+
+_parser = BytesHeaderParser()
+_remembered = lru_cache(128)(_parser.parsebytes)  # most envelopes have the very same header
 
 
 def name_of(field: bytes) -> bytes:
@@ -65,7 +69,8 @@ class Entity:
     def _content(self) -> Message:
         wanted = (field for field in self.fields if name_of(field).startswith(b"content-"))
         tidy = (name_of(field) + field[field.index(b":") :][:_MAX_HEADER] for field in wanted)
-        return BytesHeaderParser().parsebytes(b"".join(each.rstrip() + b"\n" for each in tidy))
+        header = b"".join(each.rstrip() + b"\n" for each in tidy)
+        return (_remembered if len(header) < HEAD else _parser.parsebytes)(header)
 
     @cached_property
     def type(self) -> str:
