@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
     T = TypeVar("T")
 
+_GARBLED_ANSWERS = 3
+
 # libpcsclite holds global mutexes while it makes or drops a context, and from 2.0.1 on while it
 # polls. A child must not inherit one held.
 _context_lock = allocate_lock()
@@ -99,7 +101,16 @@ class Context:
         def ask() -> tuple[int, int, bytes]:
             return binding.status_change(self.handle, reader, known, wait_ms)
 
-        result, state, atr = self.call(ask if wait_ms else lambda: _unforked(ask))
+        action = ask if wait_ms else lambda: _unforked(ask)
+        result, state, atr = self.call(action)
+        # In pcsc-lite 2.5 another program's event can land inside the answer, which garbles it
+        # and leaves this connection out of step.
+        for _ in range(_GARBLED_ANSWERS):
+            if result not in (binding.UNKNOWN_READER, binding.UNSUPPORTED_FEATURE) or self.card:
+                break
+            self.call(self._release)
+            binding.check(self.call(self._establish))
+            result, state, atr = self.call(action)
         if result != binding.TIMEOUT:
             binding.check(result)
         return state, atr
