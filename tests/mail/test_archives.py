@@ -16,8 +16,18 @@ from pivp11.mail.layout import Layout
 from pivp11.mail.message import Opener
 from support import cards
 from support.cards import AUTHENTICATE
-from support.mail import HEADERS, LETTER, SEPARATOR, as_mbox, counts, decrypt, encrypt, export
-from support.tools import PIN, cli, converse, python, run
+from support.mail import (
+    HEADERS,
+    LETTER,
+    SEPARATOR,
+    as_mbox,
+    counts,
+    decrypt,
+    encrypt,
+    export,
+    peak_mebibytes,
+)
+from support.tools import PIN, cli, converse, run
 
 PLAIN = HEADERS + b"\nHello.\n\nFrom the desk of nobody\nNote: unescaped\n\n>From escaped\n\xff\n"
 
@@ -173,16 +183,11 @@ def test_a_message_over_the_limit_is_copied(monkeypatch):
 def test_memory_is_flat(embed):
     export(embed(cards.issue(algorithm="P-256")), "9D")
     one = as_mbox(HEADERS + encrypt("9D.pem", content=LETTER * 100))
-    script = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
     peaks = []
     for count in (1000, 10_000):
         Path("in").write_bytes(one * count)
-        command = Path(sys.executable).with_name("pivp11"), "decrypt", "in", "-o", count
-        peaks.append(int(python(script, *command, env={"PIVP11_PIN": PIN}).out))
-    assert Path("10000").read_bytes().count(SEPARATOR) == 10_000 and peaks[1] < peaks[0] + 2048
+        peaks.append(peak_mebibytes("in", "-o", count))
+    assert Path("10000").read_bytes().count(SEPARATOR) == 10_000 and peaks[1] < peaks[0] + 2
 
 
 def test_resume_trusts_only_what_its_own_run_wrote(card):

@@ -18,9 +18,11 @@ from pivp11.mail.outlook import mapi
 
 COMMAND = sys.executable, "-P", "-m", "pivp11.mail.outlook.pst_child"
 ITEM_SECONDS = 120
-_OPEN_SECONDS, _OPEN_BYTES_A_SECOND = 120, 1 << 22
+# Generous, since the time that libpff takes to open a file grows as the square of its items.
+_OPEN_SECONDS, _OPEN_BYTES_A_SECOND = 120, 1 << 14
 _MAX_LINE = 1 << 26
 _UNREADABLE = "the Outlook file cannot be opened; repair a copy with Outlook's scanpst"
+_SLOW = "the Outlook file takes too long to open; repair it with scanpst, or split it in Outlook"
 _CRASHED = "It is damaged: the reader of Outlook files crashed or hung on it."
 _BROKEN_INDEX = "It is damaged: its index is broken, so items may be missing; try scanpst."
 Folder = dict[str, Any]
@@ -31,6 +33,7 @@ class _Child:
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
+        self._open_seconds = _OPEN_SECONDS + file.seek(0, 2) / _OPEN_BYTES_A_SECOND
         self._process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> dict[str, Any]:
@@ -46,21 +49,24 @@ class _Child:
                 pass_fds=[number],
                 start_new_session=True,  # Ctrl-C must not look like a damaged item
             )
-        self._socket.settimeout(_OPEN_SECONDS + self._file.seek(0, 2) / _OPEN_BYTES_A_SECOND)
         try:
-            return self.answer()
-        except (OSError, ValueError):
+            return self._line(self._open_seconds)
+        except (OSError, ValueError) as problem:
             self.close()
-            raise Malformed(_UNREADABLE) from None
+            raise Malformed(_SLOW if isinstance(problem, TimeoutError) else _UNREADABLE) from None
 
     def ask(self, folder: int, start: int) -> None:
         if self._process is None:
             self.start()
-        self._socket.settimeout(ITEM_SECONDS)
         self._socket.sendall(b"%d %d\n" % (folder, start))
 
-    def answer(self) -> dict[str, Any]:
+    def _line(self, seconds: float) -> dict[str, Any]:
+        self._socket.settimeout(seconds)
         return dict(json.loads(self._answers.readline(_MAX_LINE)))
+
+    def answer(self) -> dict[str, Any]:
+        found = self._line(ITEM_SECONDS)
+        return self._line(self._open_seconds) if "reopening" in found else found
 
     def take(self, size: int) -> bytearray:
         data = bytearray(size)

@@ -81,6 +81,7 @@ def _items(file: libpff.File, number: int, start: int) -> None:
                     _send({"faults": ["it cannot be read"]})
             else:
                 return
+        _send({"reopening": True})
         file.reopen()
 
 
