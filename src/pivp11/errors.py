@@ -134,6 +134,10 @@ class ChannelFailure(Error):
         )
 
 
+class ChannelRefused(BadInput):
+    """The secure channel that the settings ask for cannot be had. Trying again would not help."""
+
+
 class UnknownCard(Error):
     def __init__(self, cause: str = "is neither a PIV card nor a CAC; insert one that is") -> None:
         super().__init__(f"The card {cause}.")
@@ -196,6 +200,13 @@ class WrongPin(Error):
         step = "it is now blocked" if tries_left == 0 else "check it before you try again"
         super().__init__(f"The {secret} is wrong{tries}; {step}.")
         self.tries_left = tries_left
+
+
+class NoMatch(Error):
+    def __init__(self, tries_left: int | None) -> None:
+        self.count = "" if tries_left is None else f" (tries left: {tries_left})"
+        refused = "is blocked" if tries_left == 0 else f"does not match{self.count}"
+        super().__init__(f"The fingerprint {refused}; the PIN can be used instead.")
 
 
 class BadPinFormat(Error):

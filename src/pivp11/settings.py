@@ -45,6 +45,10 @@ class Settings:
     extended_apdus: str = "auto"
     secure_messaging_on_contact: bool = False
     pairing_code: str = ""
+    scp03_key_file: str = ""
+    scp11b: bool = False
+    scp11b_ca_file: str = ""
+    fingerprint_login: bool = False
 
     # These two are not read from the file.
     trust_cache: bool = True
@@ -161,6 +165,9 @@ def _mistake(key: str, value: object) -> str | None:
     if key == "pairing_code":
         is_code = isinstance(value, str) and len(value) == 8 and value.isascii() and value.isdigit()
         return None if is_code else "must be 8 digits in quotes"
+    if key.endswith("_file"):  # a host's working folder could be any
+        is_path = isinstance(value, str) and (not value or value.startswith(("/", "~/")))
+        return None if is_path else "must be a path in quotes that starts with / or ~/"
     if key == "timeout":
         return None if type(value) is int and 1 <= value <= 3600 else "must be 1 to 3600 seconds"
     return None if value in ("auto", "always", "never") else 'must be "auto", "always" or "never"'

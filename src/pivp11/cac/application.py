@@ -161,12 +161,19 @@ class CacApplication:
         self._select_for_pin(credential)
         pin.verify(self._edge.channel, self._edge.channel, _PIN_REFERENCE, secret)
 
+    @property
+    def _change_p1(self) -> int:
+        return 0x01 if self._layout.pin_applet else 0x00  # as HID's Alt tokens want it
+
     def change_pin(self, old: Pin, new: Pin) -> None:
         self._select_for_pin()
-        p1 = 0x01 if self._layout.pin_applet else 0x00  # as HID's Alt tokens want it
         data = pin.pad(old) + pin.pad(new)
-        command = Command(Ins.CHANGE_REFERENCE_DATA, p1, _PIN_REFERENCE, data)
+        command = Command(Ins.CHANGE_REFERENCE_DATA, self._change_p1, _PIN_REFERENCE, data)
         pin.present(self._edge.channel, command)
+
+    def change_pin_on_pad(self) -> None:
+        self._select_for_pin()
+        pin.change_on_pin_pad(self._edge.channel, _PIN_REFERENCE, self._change_p1)
 
     def logout(self) -> bool:
         return False

@@ -8,7 +8,7 @@ import click
 from pivp11.cli import secrets
 from pivp11.cli.card import open_card, reader_option, slot_named
 from pivp11.cli.editing import Editing, editing_options, file_argument, slot_argument
-from pivp11.cli.login import unlocker
+from pivp11.cli.login import fingerprint_option, unlocker
 from pivp11.cli.output import force_option, refuse_to_replace, say, write_result
 from pivp11.errors import BadInput
 from pivp11.keys import pem
@@ -30,6 +30,7 @@ def cert() -> None:
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
 @force_option
 @secrets.pin_file_option
+@fingerprint_option
 @reader_option
 def request(
     slot: str,

@@ -12,7 +12,7 @@ import click
 
 from pivp11.cli import secrets
 from pivp11.cli.card import open_card, reader_option
-from pivp11.cli.login import unlocker
+from pivp11.cli.login import fingerprint_option, unlocker
 from pivp11.cli.mail_summary import summarise
 from pivp11.cli.output import force_option, json_option, offline_option, say
 from pivp11.cli.progress import Bar
@@ -146,6 +146,7 @@ Examples:
 @force_option
 @offline_option
 @secrets.pin_file_option
+@fingerprint_option
 @secrets.password_file_option
 @reader_option
 @json_option

@@ -11,7 +11,7 @@ import click
 
 from pivp11.cli import secrets
 from pivp11.cli.card import open_card, reader_option
-from pivp11.cli.login import unlocker
+from pivp11.cli.login import fingerprint_option, unlocker
 from pivp11.cli.output import force_option, say
 from pivp11.errors import Cancelled, Prohibited
 from pivp11.manage.derived_key import DerivedKey
@@ -90,6 +90,7 @@ def editing_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @secrets.secret_file_option("--admin-key-file", "the administration key, in hex,")
     @secrets.pin_file_option
+    @fingerprint_option
     @force_option
     @click.option(
         "--break-security-object", is_flag=True, help="Write even what the issuer signed."

@@ -8,7 +8,7 @@ from pivp11.cli import editing, secrets
 from pivp11.cli.card import open_card, reader_option
 from pivp11.cli.login import guard_last_try, unlocker
 from pivp11.cli.output import say
-from pivp11.errors import BadInput
+from pivp11.errors import BadInput, Prohibited, Unsupported
 from pivp11.manage import pins
 from pivp11.model import containers
 from pivp11.piv.secure import pairing
@@ -38,6 +38,16 @@ def _new(secret: str, path: Path | None) -> bytes:
     return secrets.ask(f"new {secret}", path, f"--new-{secret.lower()}-file", twice=True).strip()
 
 
+def _can_use_pad(token: Token) -> bool:
+    try:
+        pins.check_pin_pad(token)
+    except (Unsupported, Prohibited) as problem:
+        if token.link.connection.has_pin_pad:
+            say(f"{problem} Type the PINs here instead.", err=True)
+        return False
+    return True
+
+
 @pin.command()
 @secrets.pin_file_option
 @_new_pin_option
@@ -46,14 +56,20 @@ def _new(secret: str, path: Path | None) -> bytes:
 def change(
     pin_file: Path | None, new_pin_file: Path | None, force: bool, reader: str | None
 ) -> None:
-    """Change the PIN."""
+    """Change the PIN, on the reader's PIN pad if it has one.
+
+    A PIN from a file or from PIVP11_PIN is used instead of the pad.
+    """
     with open_card(reader) as card:
         card.token.login.check_available()
         _show_tries("PIN", card.token.login.state.tries_left, force)
-        old = secrets.given_pin(pin_file) or secrets.ask(
-            "PIN", pin_file, "--pin-file or PIVP11_PIN"
-        )
-        pins.change(card.token, old, _new("PIN", new_pin_file))
+        if not (secrets.has_pin(pin_file) or new_pin_file) and _can_use_pad(card.token):
+            say("On the reader, enter the PIN, and then the new one twice.", err=True)
+            pins.change_on_pin_pad(card.token)
+        else:
+            given = secrets.given_pin(pin_file)
+            old = given or secrets.ask("PIN", pin_file, "--pin-file or PIVP11_PIN")
+            pins.change(card.token, old, _new("PIN", new_pin_file))
     say("The PIN is changed.")
 
 

@@ -7,6 +7,7 @@ from uuid import UUID
 
 import click
 
+from pivp11.cli import fingerprints
 from pivp11.cli.card import OpenCard, open_card, reader_option
 from pivp11.cli.output import json_option, say, say_json, table
 from pivp11.model import agencies
@@ -44,6 +45,7 @@ def _describe(card: OpenCard) -> dict[str, Any]:
     token = card.token
     found, state = survey(token), token.login.state
     hidden = {"Contactless": f"most keys are hidden; {state.remedy}"} if state.remedy else {}
+    fingers = fingerprints.describe(token, found.problems)
     version = token.piv.version if token.piv else None
     hardware = token.piv.extensions.serial if token.piv else None
     return {
@@ -60,6 +62,7 @@ def _describe(card: OpenCard) -> dict[str, Any]:
         "card_uuid": _uuid(found.chuid.ids.guid if found.chuid else None),
         "holder_uuid": _uuid(found.chuid.holder_uuid if found.chuid else None),
         "pin": {"tries_left": state.tries_left, "verified": state.verified},
+        "fingerprints": fingers,
         "keys": [describe_key(credential) for credential in found.credentials],
         "keys_without_certificate": [slot.name for slot in found.missing],
         "problems": found.problems | hidden,
@@ -124,6 +127,7 @@ def status(reader: str | None, as_json: bool) -> None:
         "Card UUID": report["card_uuid"],
         "Holder UUID": report["holder_uuid"],
         "PIN tries": _tries(report["pin"]),
+        **fingerprints.facts(report["fingerprints"]),
     }
     table((name, value) for name, value in facts.items() if value is not None)
     say()

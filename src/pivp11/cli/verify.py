@@ -3,20 +3,22 @@
 import sys
 from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 import click
 from asn1crypto import crl
 
 from pivp11 import files
-from pivp11.cli import secrets
+from pivp11.cli import fingerprints, secrets
 from pivp11.cli.card import open_card, reader_option
-from pivp11.cli.login import unlocker
+from pivp11.cli.login import fingerprint_option, guard_last_try, unlocker, wants_fingerprint
 from pivp11.cli.output import json_option, offline_option, say, say_json, table
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import formats
 from pivp11.keys.der import reading
 from pivp11.verify.card import examine
+from pivp11.verify.check_fingerprint import Sample
 from pivp11.verify.results import Checks, Result
 from pivp11.verify.trust import Trust
 
@@ -71,6 +73,14 @@ def conclusion(checks: Checks) -> str:
 @click.option("--no-revocation", is_flag=True, help="Do not check for revocation.")
 @click.option("--ask-pin", is_flag=True, help="Ask for the PIN, to check what needs it.")
 @secrets.pin_file_option
+@fingerprint_option
+@click.option(
+    "--minutiae",
+    type=click.Path(path_type=Path, dir_okay=False),
+    help="Have the card compare this fingerprint (OCC-AUTH). A mismatch costs a try.",
+)
+@click.option("--finger", type=click.Choice(["96", "97"]), help="With which of the card's fingers.")
+@secrets.secret_file_option("--card-key-file", "the symmetric card authentication key, in hex,")
 @reader_option
 @json_option
 def verify(
@@ -82,6 +92,9 @@ def verify(
     no_revocation: bool,
     ask_pin: bool,
     pin_file: Path | None,
+    minutiae: Path | None,
+    finger: str | None,
+    card_key_file: Path | None,
     reader: str | None,
     as_json: bool,
 ) -> None:
@@ -97,10 +110,20 @@ def verify(
         [c for path in each for c in formats.read_certificates(path)] for each in (trust, chain)
     )
     lists = [der for path in crl for der in _read_crls(path)]
+    if finger and not minutiae:
+        raise click.UsageError("--finger needs --minutiae.")
+    card_key = fingerprints.read_card_key(card_key_file) if card_key_file else None
+    sample = None
+    if minutiae:
+        guard = partial(guard_last_try, secret="fingerprint")
+        sample = Sample(
+            fingerprints.read_minutiae(minutiae), int(finger, 16) if finger else None, guard
+        )
     with open_card(reader, trust_cache=False) as card:
-        if ask_pin or secrets.has_pin(pin_file):
+        if ask_pin or wants_fingerprint() or secrets.has_pin(pin_file):
             unlocker(card.token, pin_file)()
-        checks = examine(card.token, Trust(roots, others, lists, at, offline, not no_revocation))
+        trusted = Trust(roots, others, lists, at, offline, not no_revocation)
+        checks = examine(card.token, trusted, card_key, sample)
     if as_json:
         listed = [{"check": c.name, "result": c.result.value, "reason": c.reason} for c in checks]
         say_json({"verdict": checks.verdict, "checks": listed})

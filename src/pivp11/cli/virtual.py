@@ -5,13 +5,14 @@ from pathlib import Path
 
 import click
 
+from pivp11.cli import fingerprints
 from pivp11.cli.output import force_option, refuse_to_replace, say, write_result
-from pivp11.cli.secrets import given_pin, pin_file_option
+from pivp11.cli.secrets import given_pin, pin_file_option, secret_file_option
 from pivp11.errors import BadInput, ReaderError
 from pivp11.keys import pem
 from pivp11.keys.software import ALGORITHMS
 from pivp11.piv.slots import RETIRED_COUNT
-from pivp11.virtual import authority, state, vpcd
+from pivp11.virtual import authority, extras, state, vpcd
 from pivp11.virtual.card_file import CardFile
 from pivp11.virtual.issuer import HOLDER, PROFILES, Issuer
 
@@ -34,6 +35,9 @@ def virtual() -> None:
 @click.option(
     "--ca", type=click.Path(path_type=Path), help="Write its root and a CRL to this file."
 )
+@click.option("--model", type=click.Choice(extras.MODELS), help="A special kind of YubiKey.")
+@click.option("--minutiae", type=click.Path(path_type=Path), help="Enrol this file's fingers.")
+@secret_file_option("--card-key-file", "a symmetric card authentication key, AES in hex,")
 @pin_file_option
 @force_option
 def create(
@@ -43,6 +47,9 @@ def create(
     retired: int,
     holder: str,
     ca: Path | None,
+    model: str | None,
+    minutiae: Path | None,
+    card_key_file: Path | None,
     pin_file: Path | None,
     force: bool,
 ) -> None:
@@ -59,7 +66,14 @@ def create(
     issuer = Issuer(profile, holder, pin or b"123456", algorithm, retired, generated=True)
     for path in (file, ca):
         refuse_to_replace(path, force)
-    write_result(state.dump(issuer.issue()), file, force, mode=0o600)
+    made = issuer.issue()
+    if model:
+        extras.make_model(made, model)
+    if minutiae:
+        extras.add_fingers(issuer, made, fingerprints.read_minutiae(minutiae))
+    if card_key_file:
+        extras.add_card_key(made, fingerprints.read_card_key(card_key_file))
+    write_result(state.dump(made), file, force, mode=0o600)
     if ca:
         root = pem.encode("CERTIFICATE", authority.der(issuer.ca.root))
         write_result(root + pem.encode("X509 CRL", issuer.ca.crl()), ca, force)

@@ -41,6 +41,8 @@ _CODES: dict[type, int] = {
     errors.BadPinFormat: ck.CKR_PIN_INCORRECT,
     errors.BadNewPin: ck.CKR_PIN_INVALID,
     errors.WrongPin: ck.CKR_PIN_INCORRECT,
+    errors.NoMatch: ck.CKR_PIN_INCORRECT,  # even when it is blocked, since the PIN is not
+    errors.ChannelRefused: ck.CKR_DEVICE_ERROR,
     errors.PinBlocked: ck.CKR_PIN_LOCKED,
     errors.LoginRequired: ck.CKR_USER_NOT_LOGGED_IN,
     errors.Cancelled: ck.CKR_FUNCTION_CANCELED,

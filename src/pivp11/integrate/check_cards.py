@@ -74,6 +74,8 @@ def _card(reader: str, token: Token) -> Iterator[Finding]:
     yield Finding("sharing", Level.OK, "no program holds the card exclusively")
     if token.piv and token.piv.edge.secure:
         yield Finding("secure messaging", Level.OK, "in use")
+    if token.piv and token.piv.edge.tunnel:
+        yield Finding("secure channel", Level.OK, f"{token.piv.edge.tunnel.name} is in use")
     yield _pin(token)
     if not token.login.state.remedy:
         yield from _key_history(found)

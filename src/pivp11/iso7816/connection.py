@@ -11,9 +11,10 @@ class Connection(Protocol):
 
     atr: bytes
     uses_t0: bool
-    # These two are known from the first `begin` on.
+    # These three are known from the first `begin` on.
     max_data: int  # the most that the reader carries in one APDU
     has_pin_pad: bool
+    pin_pad_changes: bool  # it can also take an old and a new PIN
 
     def begin(self) -> None:
         """Keep other programs away from the card until `end`."""
@@ -22,8 +23,8 @@ class Connection(Protocol):
 
     def transmit(self, apdu: bytes) -> bytes: ...
 
-    def verify_on_pin_pad(self, apdu: bytes, shortest: int) -> bytes:
-        """Send a VERIFY whose eight data bytes the reader fills in from its keypad."""
+    def send_from_pin_pad(self, apdu: bytes, shortest: int) -> bytes:
+        """Send a VERIFY or CHANGE REFERENCE DATA, whose PINs the reader takes from its keypad."""
 
     def reconnect(self) -> None: ...
 

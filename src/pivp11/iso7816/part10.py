@@ -1,7 +1,7 @@
-"""Reader features and the PIN pad request (PC/SC Part 10)."""
+"""Reader features and the PIN pad requests (PC/SC Part 10)."""
 
 GET_FEATURES = 0x42000000 + 3400
-VERIFY_PIN_DIRECT = 0x06
+VERIFY_PIN_DIRECT, MODIFY_PIN_DIRECT = 0x06, 0x07
 GET_PROPERTIES = 0x12
 _MAX_APDU_DATA_SIZE = 0x0A
 
@@ -23,15 +23,26 @@ def parse_max_data(properties: bytes) -> int:
     return size if 256 < size <= 65536 else 256
 
 
-def verify_request(apdu: bytes, shortest: int) -> bytes:
-    """A PIN_VERIFY_STRUCTURE for an ASCII PIN, written over the start of eight pad bytes."""
+def _request(apdu: bytes, entry: list[int], prompts: int) -> bytes:
+    """Each PIN is ASCII, written over the start of eight pad bytes."""
     return (
         bytes([0, 0])  # the reader's own time limits
         + bytes([0x82, 0x08, 0x00])  # ASCII, left-justified, in a block of 8 with no length
-        + bytes([8, shortest])  # the most and the fewest digits
-        + bytes([0x02, 0x01])  # end with the OK key; show one prompt
+        + bytes(entry)
+        + bytes([0x02, prompts])  # end with the OK key
         + (0x0409).to_bytes(2, "little")  # in English
-        + bytes(4)  # the first prompt; no T=1 prologue
+        + bytes(range(prompts))  # the reader's own texts
+        + bytes(3)  # no T=1 prologue
         + len(apdu).to_bytes(4, "little")
         + apdu
     )
+
+
+def verify_request(apdu: bytes, shortest: int) -> bytes:
+    """A PIN_VERIFY_STRUCTURE."""
+    return _request(apdu, [8, shortest], prompts=1)  # the most and the fewest digits
+
+
+def modify_request(apdu: bytes, shortest: int) -> bytes:
+    """A PIN_MODIFY_STRUCTURE: the old PIN at 0, and the new one at 8, typed twice."""
+    return _request(apdu, [0, 8, 8, shortest, 0x03], prompts=3)

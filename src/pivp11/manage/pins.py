@@ -3,7 +3,16 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from pivp11.errors import BadPinFormat, CouldNotTell, Error, ReaderError, UnclearSecret, WrongPin
+from pivp11.errors import (
+    BadPinFormat,
+    CouldNotTell,
+    Error,
+    Prohibited,
+    ReaderError,
+    UnclearSecret,
+    Unsupported,
+    WrongPin,
+)
 from pivp11.iso7816.apdu import Ins
 from pivp11.manage import derived_key
 from pivp11.model import pin as pins
@@ -50,6 +59,32 @@ def change(token: Token, old: Pin, new: Pin) -> None:
                 f"{problem} The administration key now needs the new PIN: use no other.",
             )
         raise
+
+
+def check_pin_pad(token: Token) -> None:
+    """Raises Unsupported or Prohibited if the PIN cannot be changed there."""
+    connection = token.link.connection
+    if not (connection.has_pin_pad and connection.pin_pad_changes):
+        raise Unsupported("The reader's PIN pad cannot change a PIN.")
+    if derived_key.find(token):
+        raise Prohibited(
+            "The administration key is derived from the PIN, "
+            "and would be lost in a change on the PIN pad."
+        )
+
+
+def change_on_pin_pad(token: Token) -> None:
+    token.login.check_available()
+    check_pin_pad(token)
+    done = False
+
+    def action() -> None:
+        nonlocal done
+        if not done:
+            token.login.change_on_pin_pad(token.main)
+            done = True
+
+    token.on(token.main, action)
 
 
 def _memory(token: Token) -> CardCache:

@@ -48,6 +48,8 @@ class Application(Protocol):
 
     def change_pin(self, old: Pin, new: Pin) -> None: ...
 
+    def change_pin_on_pad(self) -> None: ...
+
     def logout(self) -> bool:
         """False if only a reset can end the login."""
 

@@ -25,6 +25,7 @@ from pivp11.record import Record
 
 SHORTEST, LONGEST = 6, 8
 Pin = bytes | bytearray
+_PIN_PAD_MISMATCH = 0x6402
 
 
 class Interface(Enum):
@@ -117,20 +118,13 @@ def present(
     _check(reply, command.ins, secret, interface)
 
 
-def verify(
-    channel: Channel,
-    plain: PlainChannel,
-    reference: int,
-    pin: Pin | None,
-    interface: Interface = Interface.CONTACT,
-) -> None:
-    """With no PIN, the reader's PIN pad fills it in (PC/SC part 10)."""
-    if pin is not None:
-        present(channel, Command(Ins.VERIFY, 0, reference, pad(pin)), interface=interface)
-        return
+def _from_pin_pad(plain: PlainChannel, command: Command, interface: Interface) -> None:
+    """PC/SC part 10."""
     plain.finish()
-    request = bytes([0, Ins.VERIFY, 0, reference, LONGEST]) + pad(b"")
-    answer = plain.connection.verify_on_pin_pad(request, SHORTEST)
+    header = bytes([0, command.ins, command.p1, command.p2, len(command.data)])
+    answer = plain.connection.send_from_pin_pad(header + command.data, SHORTEST)
+    if len(answer) < 2 and command.ins != Ins.VERIFY:
+        raise _unclear(command.ins, "PIN", Status.LOST)
     if len(answer) < 2:
         raise ReaderError("The PIN pad failed; list its reader in the setting ignored_pin_pads.")
     status = int.from_bytes(answer[-2:])
@@ -138,6 +132,29 @@ def verify(
         raise Cancelled("No PIN was entered on the PIN pad in time; try again.")
     if status == Status.PIN_PAD_CANCELLED:
         raise Cancelled("PIN entry was cancelled on the PIN pad.")
+    if status == _PIN_PAD_MISMATCH:
+        raise BadNewPin("The two new PINs on the PIN pad differ, so nothing was changed.")
     if status == Status.PIN_PAD_WRONG_LENGTH:
         raise BadPinFormat("The PIN on the PIN pad was too short or too long; try again.")
-    _check(Reply(b"", status), Ins.VERIFY, "PIN", interface)
+    _check(Reply(b"", status), command.ins, "PIN", interface)
+
+
+def verify(
+    channel: Channel,
+    plain: PlainChannel,
+    reference: int,
+    pin: Pin | None,
+    interface: Interface = Interface.CONTACT,
+) -> None:
+    """With no PIN, the reader's PIN pad fills it in."""
+    command = Command(Ins.VERIFY, 0, reference, pad(pin or b""))
+    if pin is None:
+        _from_pin_pad(plain, command, interface)
+    else:
+        present(channel, command, interface=interface)
+
+
+def change_on_pin_pad(
+    plain: PlainChannel, reference: int, p1: int = 0, interface: Interface = Interface.CONTACT
+) -> None:
+    _from_pin_pad(plain, Command(Ins.CHANGE_REFERENCE_DATA, p1, reference, 2 * pad(b"")), interface)

@@ -21,7 +21,7 @@ from pivp11.piv.certificates import Certificates
 from pivp11.piv.credentials import Credentials
 from pivp11.piv.data import DataObjects
 from pivp11.piv.edge import CHALLENGE, PEER_POINT, PivEdge
-from pivp11.piv.identity import QUESTIONS, Identity
+from pivp11.piv.identity import EXTENSIONS, QUESTIONS, Identity
 from pivp11.settings import Settings
 
 if TYPE_CHECKING:
@@ -40,7 +40,22 @@ class PivApplication:
         self.edge = PivEdge(channel)
         self.slots: tuple[KeySlot, ...] = slots.ALL
         self._settings = settings
+        if settings.scp03_key_file or settings.scp11b or settings.scp11b_ca_file:
+            self._start_tunnel()
         self.edge.together(self._open)
+
+    def _start_tunnel(self) -> None:
+        from pivp11.piv.secure.tunnel import ScpTunnel
+
+        self.edge.tunnel = ScpTunnel(self.edge, self._settings)
+
+    def _demands_tunnel(self) -> bool:
+        edge = self.edge
+        if edge.tunnel or not edge.contactless or EXTENSIONS not in self.problems.unread:
+            return False
+        from pivp11.piv.secure.tunnel import is_demanded
+
+        return is_demanded(edge)
 
     def _open(self) -> None:
         edge, settings = self.edge, self._settings
@@ -54,11 +69,16 @@ class PivApplication:
         offered = self.offers_secure_messaging
         # Either sign is enough over contactless: losing one must not put the PIN in the clear.
         required = edge.contactless and (offered or identity.discovery.has_vci)
-        if required or (offered and settings.secure_messaging_on_contact):
+        if not edge.tunnel and (required or (offered and settings.secure_messaging_on_contact)):
             edge.secure = self.secure = self.new_secure_channel()
+        if edge.secure or edge.tunnel:
             edge.plain.connection.has_pin_pad = False  # it would send the PIN in the clear
 
         identity.identify()
+        if self._demands_tunnel():
+            self._start_tunnel()
+            self._open()
+            return
         self.extensions, self.ids, self.card_id = (
             identity.extensions,
             identity.ids,
@@ -159,6 +179,9 @@ class PivApplication:
 
     def change_pin(self, old: Pin, new: Pin) -> None:
         self.edge.change_secret(Ins.CHANGE_REFERENCE_DATA, self.identity.pin_reference(), old, new)
+
+    def change_pin_on_pad(self) -> None:
+        self.edge.change_on_pin_pad(self.identity.pin_reference())
 
     def logout(self) -> bool:
         return self.edge.logout(self.identity.discovery.pin_reference)

@@ -30,6 +30,16 @@ class Protected(Channel, Protocol):
     def disturbed(self, reset: bool) -> None: ...
 
 
+class Tunnel(Channel, Protocol):
+    """A channel that carries every command but SELECT, which ends its session."""
+
+    name: str
+
+    def disturbed(self, reset: bool) -> None: ...
+
+    def selected(self) -> None: ...
+
+
 def has_head(data: bytes) -> bool:
     return len(data) >= HEAD
 
@@ -57,6 +67,7 @@ class PivEdge:
     def __init__(self, plain: PlainChannel) -> None:
         self.plain = plain
         self.secure: Protected | None = None
+        self.tunnel: Tunnel | None = None
         self.contactless = atr.is_contactless(plain.connection.atr)
         self._selected = False  # known to be so, in this transaction
         self._present: int | None = None  # an object that the card has
@@ -66,12 +77,14 @@ class PivEdge:
 
     @property
     def channel(self) -> Channel:
-        return self.secure or self.plain
+        return self.secure or self.tunnel or self.plain
 
     def disturbed(self, reset: bool = False) -> None:
         self._selected = False
         if self.secure:
             self.secure.disturbed(reset)
+        if self.tunnel:
+            self.tunnel.disturbed(reset)
 
     def select(self, for_properties: bool = False) -> bytes:
         """Raises UnknownCard."""
@@ -85,6 +98,8 @@ class PivEdge:
             raise UnknownCard
         self._false_no |= self._unproved_no
         self._selected, self._unproved_no = True, False
+        if self.tunnel:
+            self.tunnel.selected()
         return data
 
     def ensure_selected(self) -> None:
@@ -206,6 +221,10 @@ class PivEdge:
         self.ensure_selected()
         command = Command(ins, 0, reference, pin.pad(old) + pin.pad(new))
         pin.present(self.channel, command, name, self._interface())
+
+    def change_on_pin_pad(self, reference: int) -> None:
+        self.ensure_selected()
+        pin.change_on_pin_pad(self.plain, reference, interface=self._interface())
 
     def logout(self, reference: int) -> bool:
         return self.send(Command(Ins.VERIFY, _LOGOUT, reference)).ok

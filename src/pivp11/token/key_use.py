@@ -110,6 +110,7 @@ class KeyUse:
             raise LoginRequired
         with suppress(LoginRequired):
             return self._try(job)
+        login.require_finger_opens(credential.slot)
         if not login.check_tries(job.home).verified:
             return self._restored(job)
         if credential.touch is not TouchRule.NEVER:
@@ -169,7 +170,8 @@ class KeyUse:
         try:
             return self._try(job)  # works if the last command to the card was our VERIFY
         except LoginRequired:
-            if not self._link.connection.has_pin_pad:
+            self._login.require_finger_opens(job.credential.slot)
+            if not (self._link.connection.has_pin_pad or self._login.by_finger):
                 raise
         self._login.verify(job.home, None, job.credential)
         return self._after_pin(job)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NoReturn, TypeVar
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 from pivp11 import log
 from pivp11.errors import (
@@ -13,6 +13,7 @@ from pivp11.errors import (
     Error,
     LoginRequired,
     PinBlocked,
+    ReaderError,
     RefusedAfterPin,
     UnclearSecret,
     WrongPin,
@@ -25,6 +26,9 @@ from pivp11.settings import Settings
 from pivp11.token.link import Link
 from pivp11.token.secret import KeptPin, rejected_by
 
+if TYPE_CHECKING:
+    from pivp11.token.sensor import Sensor
+
 T = TypeVar("T")
 
 
@@ -36,6 +40,7 @@ class Login:
         self.admin_key = KeptPin()  # while the security officer is logged in
         self.was_admin = False  # the card gave us the administrator's rights
         self.unspent = False  # no PIN-always key has used this login yet
+        self.by_finger = False  # a token's own sensor began this login, and we have no PIN
         self.keys_used: set[KeySlot] = set()  # in this login
         self.proofs = 0  # how often the card has taken the PIN
         self._link, self._settings = link, settings
@@ -43,7 +48,33 @@ class Login:
         self._consents: list[KeptPin] = []
         self._rejected = rejected_by(link.applications[0], state.tries_left)
         self._gives_count = state.tries_left is not None
-        self._unlocked_card = False
+        self._unlocked_card = self._shown_finger = False
+        self._sensor: Sensor | None = None
+
+    @property
+    def sensor(self) -> "Sensor":
+        if self._sensor is None:
+            from pivp11.token.sensor import Sensor
+
+            self._sensor = Sensor(self._link)
+        return self._sensor
+
+    def offers_finger(self) -> bool:
+        """Whether hosts are to ask for no PIN. Once a finger is of no use, they ask again."""
+        if self._settings.fingerprint_login and not self.sensor.has_failed_a_key:
+            with suppress(CouldNotTell):
+                return bool(self.sensor.tries_left())
+        return False
+
+    def can_ask(self) -> bool:
+        """Whether the reader or the token can do without a PIN from us."""
+        return self._link.connection.has_pin_pad or self.sensor.tries_left() is not None
+
+    def _wants_finger(self, pin: Pin | None) -> bool:
+        return pin is None and (not self._link.connection.has_pin_pad or self.offers_finger())
+
+    def finger_was_shown(self) -> None:
+        self._unlocked_card = self._shown_finger = True
 
     @property
     def is_officer(self) -> bool:
@@ -54,10 +85,12 @@ class Login:
         return self._pin.value
 
     def begin(self, pin: Pin | None) -> None:
-        """Log in. With no PIN, the reader's PIN pad asks for it."""
+        """Log in. With no PIN, the reader's PIN pad or the token's sensor asks."""
 
         def action() -> None:
+            by_finger = self._wants_finger(pin)
             self.verify(self._link.applications[0], pin)
+            self.by_finger = by_finger
             self._keep(pin)
             self.active = self.unspent = True
             self.keys_used.clear()
@@ -80,7 +113,7 @@ class Login:
 
     def forget(self) -> None:
         """End the login on the host alone."""
-        self.active = self.unspent = False
+        self.active = self.unspent = self.by_finger = False
         for kept in (self._pin, self.admin_key, *self._consents):
             kept.wipe()
 
@@ -89,8 +122,8 @@ class Login:
 
         def action() -> None:
             applications = self._link.applications
-            # Only a reset ends the administrator's access, or both logins of a dual card.
-            needs_reset = self.was_admin or len(applications) > 1
+            # Only a reset ends the administrator's access, a match, or both logins of a dual card.
+            needs_reset = self.was_admin or self._shown_finger or len(applications) > 1
             if needs_reset or not self._link.use(applications[0]).logout():
                 self._link.reset_card()
 
@@ -99,7 +132,7 @@ class Login:
         if self._unlocked_card or self.was_admin:
             with suppress(CardRemoved):  # a card that is gone is logged out
                 self._link.run(action)
-            self._unlocked_card = self.was_admin = False
+            self._unlocked_card = self.was_admin = self._shown_finger = False
 
     def check_available(self) -> None:
         if self.state.remedy:
@@ -135,6 +168,8 @@ class Login:
         self.state, self.failed = PinState(verified=True), False
         self.proofs += 1
         self._unlocked_card = True
+        if self._sensor:
+            self._sensor.forget_tries()
 
     def _unharmed(self, application: Application, problem: UnclearSecret) -> PinState:
         """The state after an unclear reply, if the count shows that no try was spent."""
@@ -161,8 +196,13 @@ class Login:
     def verify(
         self, application: Application, pin: Pin | None, credential: Credential | None = None
     ) -> None:
-        if pin is None and not self._link.connection.has_pin_pad:
+        if pin is None and not self.can_ask():
             raise BadPinFormat("No PIN was given, and the reader has no PIN pad.")
+        if self._wants_finger(pin):
+            self.finger_was_shown()
+            self.sensor.match()
+            self.proofs += 1
+            return
 
         def send() -> None:
             try:
@@ -194,6 +234,20 @@ class Login:
         self._spend_try(old, send)
         self.pin_is_now(new)
 
+    def change_on_pin_pad(self, application: Application) -> None:
+        """Neither PIN is known here, so an unclear reply cannot be cleared up."""
+        try:
+            self._spend_try(None, application.change_pin_on_pad)
+        except (UnclearSecret, ReaderError):
+            self._unlocked_card = True  # for all we know
+            self._wipe_pins()  # they may be wrong now
+            raise
+        self.pin_is_now(None)
+
+    def _wipe_pins(self) -> None:
+        for kept in (self._pin, *self._consents):
+            kept.wipe()
+
     def _finish_change(self, application: Application, old: Pin, new: Pin) -> None:
         """The reply was lost, and the count stands: nearly always, the PIN has changed."""
         try:
@@ -201,11 +255,11 @@ class Login:
         except WrongPin:
             application.change_pin(old, new)  # which gives that try back
 
-    def pin_is_now(self, pin: Pin) -> None:
+    def pin_is_now(self, pin: Pin | None) -> None:
         self._rejected.clear()
         self.failed = False
-        for consent in self._consents:
-            consent.wipe()
+        self.by_finger = False
+        self._wipe_pins()
         self._keep(pin if self.active else None)
 
     def resend(self, application: Application, pin: Pin, credential: Credential | None) -> None:
@@ -219,8 +273,15 @@ class Login:
         self.forget()
         raise LoginRequired(cause)
 
+    def require_finger_opens(self, slot: KeySlot) -> None:
+        """After a refusal. The login ends, so that the host can begin one with the PIN."""
+        if self.by_finger and not self.sensor.opens(slot):
+            self._lost(f"Key {slot.name} takes the PIN, and not a fingerprint")
+
     def check_tries(self, application: Application) -> PinState:
         """Before a PIN that the user is not watching. It must never spend the last try."""
+        if self.by_finger:
+            return PinState(verified=self.sensor.has_matched())
         state = self._link.use(application).pin_state()
         self.state = replace(self.state, verified=state.verified, tries_left=state.tries_left)
         if state.tries_left is None:
@@ -246,6 +307,8 @@ class Login:
         self._link.use(application)
         with suppress(LoginRequired):
             return action()
+        if self.by_finger:
+            raise LoginRequired("This needs the PIN, and not a fingerprint")
         if not self.check_tries(application).verified:
             self.restore(application)
         try:

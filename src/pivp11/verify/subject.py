@@ -30,7 +30,8 @@ class Subject:
     _paths: "Paths | None" = None
 
     def read(self, container: Container) -> Content | None:
-        if container.private and not self.token.login.active:
+        login = self.token.login
+        if container.private and (login.by_finger or not login.active):
             raise Skipped("it needs the PIN")
         if container not in self._contents:
             self._contents[container] = self.token.read(container)

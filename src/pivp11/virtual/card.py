@@ -1,17 +1,23 @@
 """A virtual card's ISO 7816-4 layer: APDU forms, chaining, long replies and SELECT."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from pivp11.errors import Error
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
 from pivp11.virtual.applet import Applet, Refusal, require
 from pivp11.virtual.cac import CacApplets
-from pivp11.virtual.piv import PivApplet
+from pivp11.virtual.piv import FINGERS, PivApplet
 from pivp11.virtual.secure import SecurePivApplet
 from pivp11.virtual.state import CardState, has_piv
 from pivp11.virtual.yubikey import YubiKeyApplet
 
-_MORE_FOLLOWS = 0x10
+if TYPE_CHECKING:
+    from pivp11.virtual.security_domain import SecurityDomain
+
+_MORE_FOLLOWS, _SECURE_CHANNEL = 0x10, 0x84  # bits of the class byte
+_GLOBALPLATFORM = bytes.fromhex("A000000151")
+_FIRST_WITH_DOMAIN = bytes([5, 3, 0])
 
 
 def parse_apdu(apdu: bytes) -> Command:
@@ -32,6 +38,10 @@ def _applets(state: CardState) -> list[Applet]:
     applets: list[Applet] = [CacApplets(state)] if state.cac else []
     if has_piv(state.profile):
         kind = YubiKeyApplet if state.firmware else SecurePivApplet if state.cvc else PivApplet
+        if state.firmware and FINGERS[0] in state.secrets:
+            from pivp11.virtual.bio import BioApplet
+
+            kind = BioApplet
         applets.insert(0, kind(state))
     return applets
 
@@ -40,6 +50,7 @@ class VirtualCard:
     def __init__(self, state: CardState) -> None:
         self.state = state
         self.applets = _applets(state)
+        self._domain: SecurityDomain | None = None
         self.reset()
 
     def reset(self) -> None:
@@ -51,12 +62,12 @@ class VirtualCard:
 
     def transmit(self, apdu: bytes) -> bytes:
         try:
-            reply = self._receive(parse_apdu(apdu))
+            reply = self._receive(parse_apdu(apdu), extended=len(apdu) > 6 and not apdu[4])
         except Refusal as refusal:
             reply = Reply(b"", refusal.status)
         return reply.data + reply.status.to_bytes(2)
 
-    def _receive(self, command: Command) -> Reply:
+    def _receive(self, command: Command, extended: bool) -> Reply:
         waiting, self._waiting = self._waiting, None
         chain, self._chain = self._chain, None
         if command.ins == Ins.GET_RESPONSE:
@@ -69,7 +80,21 @@ class VirtualCard:
         if command.cla & _MORE_FOLLOWS:
             self._chain = command
             return Reply(b"", Status.OK)
-        return self._send(self.process(command), command.le)
+        self._wake_domain(command)
+        if self._domain is None:
+            return self._send(self.process(command), command.le)
+        for_piv = isinstance(self.selected, PivApplet)
+        return self._send(self._domain.carry(command, extended, self.process, for_piv), command.le)
+
+    def _wake_domain(self, command: Command) -> None:
+        """Its ciphers are slow to import, and few hosts ever speak to it."""
+        is_named = command.ins == Ins.SELECT and command.data.startswith(_GLOBALPLATFORM)
+        is_needed = is_named or command.cla & _SECURE_CHANNEL or self.state.fips
+        if is_needed and not self._domain and self.state.firmware >= _FIRST_WITH_DOMAIN:
+            from pivp11.virtual.security_domain import SecurityDomain
+
+            self._domain = SecurityDomain(self.state)
+            self.applets.insert(1, self._domain)
 
     def _send(self, reply: Reply, le: int | None) -> Reply:
         size = le or SHORT

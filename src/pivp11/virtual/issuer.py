@@ -20,7 +20,7 @@ from pivp11.model.credential import KeySlot
 from pivp11.piv import admin_key, history, slots
 from pivp11.piv.edge import wrapper_of
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
-from pivp11.virtual import attestation, authority, cac_issuer, secure_issuer
+from pivp11.virtual import attestation, authority, cac_issuer, secure_issuer, security_domain
 from pivp11.virtual.authority import YEAR, Authority, key_usage, today
 from pivp11.virtual.piv import PivApplet
 from pivp11.virtual.signed_objects import ContentSigner, Encode
@@ -103,6 +103,7 @@ class Issuer:
             state.atr, state.firmware = YUBIKEY_ATR, bytes([5, 7, 1])
             state.admin_algorithm = admin_key.AES192
             attestation.add_key(state, self.ca)
+            security_domain.add_keys(state, self.ca)
         if has_piv(self.profile):
             self._issue_piv(state)
         if self.profile in cac_issuer.PROFILES:

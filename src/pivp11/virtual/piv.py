@@ -17,8 +17,12 @@ from pivp11.virtual.applet import Refusal, check_secret, require, tries_status
 from pivp11.virtual.state import CardState, Secret, StoredKey
 
 _NEED_PIN = {container.tag for container in containers.PIV if container.private}
+_BIOMETRICS = (containers.FINGERPRINTS.tag, containers.FACE.tag, containers.IRIS.tag)
 _KEY_SLOTS = {slots.reference(slot): slot for slot in slots.ALL}
 _NO_AGREEMENT = (0x9A, 0x9C, 0x9E)
+_CARD_AUTHENTICATION = slots.reference(slots.CARD_AUTHENTICATION)
+FINGERS = (0x96, 0x97)
+Handler = Callable[[Command], bytes | None]
 
 
 def public_template(key: PublicKey) -> bytes:
@@ -37,7 +41,7 @@ class PivApplet:
 
     def __init__(self, state: CardState) -> None:
         self.state = state
-        self.handlers: dict[int, Callable[[Command], bytes | None]] = {
+        self.handlers: dict[int, Handler] = {
             Ins.GET_DATA: self._get_data,
             Ins.PUT_DATA: self._put_data,
             Ins.VERIFY: self._verify,
@@ -52,7 +56,7 @@ class PivApplet:
         return len(aid) >= 5 and FULL_AID.startswith(aid)
 
     def select(self, aid: bytes) -> bytes:
-        self._fresh = False
+        self._fresh: int | None = None  # the reference that the last command verified
         return tlv.encode(0x61, *self.properties())
 
     def properties(self) -> list[bytes]:
@@ -61,18 +65,29 @@ class PivApplet:
     def deselect(self) -> None:
         self.verified: set[int] = set()
         self.is_admin = False
-        self._fresh = self._follows_verify = False
+        self._fresh = None
+        self._follows_verify: int | None = None
         self._expected: tuple[int, bytes] | None = None
 
     def handle(self, command: Command) -> bytes:
         # As on federal cards, any command uses up the VERIFY that a PIN-always key needs.
-        self._follows_verify, self._fresh = self._fresh, False
+        self._follows_verify, self._fresh = self._fresh, None
         require(command.cla == 0, Status.UNKNOWN_CLASS)
         require(command.ins in self.handlers, Status.UNKNOWN_INSTRUCTION)
         return self.handlers[command.ins](command) or b""
 
     def require_pin(self) -> None:
         require(self.verified & {PIV_PIN, GLOBAL_PIN}, Status.SECURITY_NOT_SATISFIED)
+
+    def takes_finger(self, key: StoredKey | None) -> bool:
+        """None stands for the private objects that are no biometrics."""
+        return True
+
+    def _require_holder(self, key: StoredKey | None) -> None:
+        accepted = {PIV_PIN, GLOBAL_PIN, *(FINGERS if self.takes_finger(key) else ())}
+        require(self.verified & accepted, Status.SECURITY_NOT_SATISFIED)
+        if key and key.pin is PinRule.ALWAYS:
+            require(self._follows_verify in accepted, Status.SECURITY_NOT_SATISFIED)
 
     def require_admin(self) -> None:
         require(self.is_admin, Status.SECURITY_NOT_SATISFIED)
@@ -81,8 +96,10 @@ class PivApplet:
         require((command.p1, command.p2) == (0x3F, 0xFF), Status.WRONG_PARAMETERS)
         tag = int.from_bytes(tlv.find(command.data, 0x5C))
         require(tag in self.state.objects, Status.NOT_FOUND)
-        if tag in _NEED_PIN:
+        if tag in _BIOMETRICS:
             self.require_pin()
+        elif tag in _NEED_PIN:
+            self._require_holder(None)
         return self.state.objects[tag]
 
     def _put_data(self, command: Command) -> None:
@@ -111,10 +128,17 @@ class PivApplet:
             self.verified.discard(command.p2)
         elif not command.data:
             require(command.p2 in self.verified, tries_status(secret))
+        elif command.p2 in FINGERS:
+            from pivp11.virtual import fingers
+
+            self.verified.discard(command.p2)
+            fingers.compare(self.state, command.p2, command.data)
+            self.verified.add(command.p2)
+            self._fresh = command.p2
         else:
             require(len(command.data) == pin.LONGEST, Status.WRONG_DATA)
             self._check(command.p2, command.data)
-            self._fresh = True
+            self._fresh = command.p2
 
     def accepts_pin(self, value: bytes) -> bool:
         return len(value) >= pin.SHORTEST and value.isdigit()
@@ -149,13 +173,17 @@ class PivApplet:
         return reference not in _NO_AGREEMENT
 
     def _use_key(self, algorithm: int, reference: int, fields: dict[int, bytes]) -> bytes:
+        secret = self.state.card_key
+        if reference == _CARD_AUTHENTICATION and secret[:1] == bytes([algorithm]):
+            challenge = fields.get(CHALLENGE, b"")
+            require(admin_key.KEY_SIZES.get(algorithm) == len(secret) - 1, Status.FAULT)
+            require(len(challenge) == admin_key.block_size(algorithm), Status.WRONG_DATA)
+            return admin_key.encrypt(algorithm, secret[1:], challenge)
         require(reference in self.state.keys, Status.WRONG_PARAMETERS)
         stored = self.state.keys[reference]
         require(algorithm == slots.algorithm_id(stored.key.public_key), Status.WRONG_PARAMETERS)
         if stored.pin is not PinRule.NEVER:
-            self.require_pin()
-        if stored.pin is PinRule.ALWAYS:
-            require(self._follows_verify, Status.SECURITY_NOT_SATISFIED)
+            self._require_holder(stored)
         if PEER_POINT in fields:
             require(self.allows_agreement(reference), Status.WRONG_PARAMETERS)
             return stored.key.compute(Usage.DERIVE, fields[PEER_POINT])

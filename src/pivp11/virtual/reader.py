@@ -7,7 +7,7 @@ from pivp11.virtual.card_file import CardFile
 class VirtualConnection:
     uses_t0 = False
     max_data = 0x10000
-    has_pin_pad = False
+    has_pin_pad = pin_pad_changes = False
 
     def __init__(self, path: str, seconds: float) -> None:
         self._file = CardFile(path, seconds)
@@ -22,7 +22,7 @@ class VirtualConnection:
     def transmit(self, apdu: bytes) -> bytes:
         return self._file.transmit(apdu)
 
-    def verify_on_pin_pad(self, apdu: bytes, shortest: int) -> bytes:
+    def send_from_pin_pad(self, apdu: bytes, shortest: int) -> bytes:
         raise Unsupported("The virtual reader has no PIN pad.")
 
     def reconnect(self) -> None:

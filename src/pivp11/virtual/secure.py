@@ -12,7 +12,7 @@ from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, unwrap
 from pivp11.piv.properties import PAIRING_CODE
 from pivp11.piv.secure.session import KEY_REFERENCE, SUITES, WRAPPED_CLASS, Session, Suite
 from pivp11.virtual.applet import Refusal, require
-from pivp11.virtual.piv import PivApplet
+from pivp11.virtual.piv import FINGERS, PivApplet
 
 _WRONG_CODE, _WRONG_WRAPPING = 0x6300, 0x6988
 _ALWAYS = (containers.CHUID, containers.DISCOVERY, containers.BIT_GROUP, containers.SM_SIGNER)
@@ -72,6 +72,8 @@ class SecurePivApplet(PivApplet):
         policy = properties.parse_discovery(unwrap(tag, self.state.objects.get(tag, b"\x7e\0")))
         paired = PAIRING_CODE in self.verified or not policy.needs_pairing_code
         if wrapped and policy.has_vci and paired:
+            return
+        if wrapped and command.ins == Ins.VERIFY and command.p2 in FINGERS:
             return
         if command.ins == Ins.GET_DATA:
             require(

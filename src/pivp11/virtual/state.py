@@ -31,6 +31,7 @@ class StoredKey:
     pin: PinRule = PinRule.ONCE
     touch: TouchRule = TouchRule.NEVER
     generated: bool = False
+    by_finger: bool = False  # on a token with a sensor, a fingerprint stands in for the PIN
 
     @cached_property
     def key(self) -> SoftwareKey:
@@ -50,6 +51,10 @@ class CardState:
     admin_key: bytes = field(default=DEFAULT, repr=False)
     firmware: bytes = b""  # three bytes on a card with Yubico's extensions
     attestation_key: bytes = field(default=b"", repr=False)  # PKCS#8
+    security_domain: dict[int, bytes] = field(default_factory=dict, repr=False)
+    fips: bool = False  # over NFC it demands a secure channel
+    finger: bytes = b""  # what lies on its sensor
+    card_key: bytes = field(default=b"", repr=False)  # the symmetric 9E, after its algorithm
     serial: int = field(default_factory=lambda: 10_000_000 + int.from_bytes(os.urandom(3)))
 
 
@@ -75,6 +80,10 @@ def dump(state: CardState) -> bytes:
         "serial": state.serial,
         "firmware": state.firmware.hex(),
         "attestation_key": state.attestation_key.hex(),
+        "security_domain": _dump_objects(state.security_domain),
+        "fips": state.fips,
+        "finger": state.finger.hex(),
+        "card_key": state.card_key.hex(),
         "cvc": state.cvc.hex(),
         "admin_key": {"algorithm": state.admin_algorithm, "value": state.admin_key.hex()},
         "secrets": {
@@ -91,6 +100,7 @@ def dump(state: CardState) -> bytes:
                 "pin": each.pin.value,
                 "touch": each.touch.value,
                 "generated": each.generated,
+                "by_finger": each.by_finger,
             }
             for reference, each in state.keys.items()
         },
@@ -113,6 +123,10 @@ def _state(document: Any) -> CardState:
         serial=_number(document["serial"], 0xFFFFFFFF),
         firmware=bytes.fromhex(document["firmware"]),
         attestation_key=bytes.fromhex(document.get("attestation_key", "")),
+        security_domain=_objects(document.get("security_domain", {}), 0x1FFFF),
+        fips=bool(document.get("fips")),
+        finger=bytes.fromhex(document.get("finger", "")),
+        card_key=bytes.fromhex(document.get("card_key", "")),
         cvc=bytes.fromhex(document["cvc"]),
         admin_algorithm=_number(document["admin_key"]["algorithm"], 0xFF),
         admin_key=bytes.fromhex(document["admin_key"]["value"]),
@@ -130,6 +144,7 @@ def _state(document: Any) -> CardState:
                 PinRule(each["pin"]),
                 TouchRule(each["touch"]),
                 bool(each["generated"]),
+                bool(each.get("by_finger")),
             )
             for reference, each in document["keys"].items()
         },

@@ -19,8 +19,9 @@ def C_SetPIN(handle: int, old_pin: Pointer, old_size: int, new_pin: Pointer, new
     token = session.card.token
     require(session.writable, ck.CKR_SESSION_READ_ONLY)
     require(not token.login.is_officer, ck.CKR_FUNCTION_NOT_SUPPORTED)
-    on_pad = token.link.connection.has_pin_pad and not (old_pin or new_pin)
-    require(not on_pad, ck.CKR_FUNCTION_NOT_SUPPORTED)
+    if token.link.connection.has_pin_pad and not (old_size or new_size):
+        pins.change_on_pin_pad(token)
+        return
     not_null(old_pin, new_pin)
     old, new = read(old_pin, old_size), read(new_pin, new_size)
     require(pin.SHORTEST <= len(new) <= pin.LONGEST, ck.CKR_PIN_LEN_RANGE)

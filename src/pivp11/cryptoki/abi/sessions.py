@@ -53,9 +53,8 @@ def C_SessionCancel(handle: int, flags: int) -> None:
 
 @contextmanager
 def borrowed_pin(session: Session, pointer: Pointer, size: int) -> Iterator[bytearray | None]:
-    """A copy that is wiped afterwards, or None if the PIN pad is to ask."""
-    has_pad = session.card.token.link.connection.has_pin_pad
-    if has_pad and not size:  # NSS passes an empty PIN rather than NULL
+    """A copy that is wiped afterwards, or None if the PIN pad or a sensor is to ask."""
+    if not size and session.card.token.login.can_ask():  # NSS passes "", not NULL
         yield None
         return
     not_null(pointer)

@@ -21,7 +21,7 @@ def _flags(token: Token) -> int:
     flags = ck.CKF_RNG | ck.CKF_TOKEN_INITIALIZED | ck.CKF_USER_PIN_INITIALIZED
     if token.has_key():  # ssh-add gives one PIN to every token that has this flag
         flags |= ck.CKF_LOGIN_REQUIRED
-    if token.link.connection.has_pin_pad:
+    if token.link.connection.has_pin_pad or token.login.offers_finger():
         flags |= ck.CKF_PROTECTED_AUTHENTICATION_PATH
     if token.login.failed and token.login.state.tries_left:
         flags |= ck.CKF_USER_PIN_COUNT_LOW

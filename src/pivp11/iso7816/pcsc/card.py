@@ -11,6 +11,7 @@ from pivp11.iso7816.pcsc.context import Context
 
 T = TypeVar("T")
 _PIN_PAD_SECONDS = 120
+_ASK_FINGER = bytes([Ins.VERIFY, 0, 0x96])  # a token's own sensor waits for its owner too
 _GENERATE_SECONDS = 900  # a card can take minutes to find RSA primes
 _REMOVAL_NOTICE_MS = 600  # pcscd looks for a card every 400 ms
 
@@ -26,6 +27,7 @@ class PcscConnection:
         self._use_pin_pad, self._protocol = use_pin_pad, 0
         self._features: dict[int, int] | None = None
         self.atr, self.uses_t0, self.max_data, self.has_pin_pad = b"", False, 256, False
+        self.pin_pad_changes = False
         try:
             self.reconnect()
         except BaseException:
@@ -80,12 +82,15 @@ class PcscConnection:
             properties = self._ask_reader(self._features.get(part10.GET_PROPERTIES))
             self.max_data = part10.parse_max_data(properties)
             self.has_pin_pad = self._use_pin_pad and part10.VERIFY_PIN_DIRECT in self._features
+            self.pin_pad_changes = part10.MODIFY_PIN_DIRECT in self._features
 
     def end(self) -> None:
         self._call(binding.end)
 
     def transmit(self, apdu: bytes) -> bytes:
         extra = _GENERATE_SECONDS if apdu[1] == Ins.GENERATE_KEY_PAIR else 0
+        if apdu[1:4] == _ASK_FINGER:
+            extra = _PIN_PAD_SECONDS
         try:
             answer = self._call(lambda card: binding.transmit(card, self._protocol, apdu), extra)
         except ReaderError as problem:
@@ -106,9 +111,12 @@ class PcscConnection:
         if binding.insertion(state) != self._insertion:
             raise CardRemoved
 
-    def verify_on_pin_pad(self, apdu: bytes, shortest: int) -> bytes:
-        code = (self._features or {})[part10.VERIFY_PIN_DIRECT]
-        request = part10.verify_request(apdu, shortest)
+    def send_from_pin_pad(self, apdu: bytes, shortest: int) -> bytes:
+        if apdu[1] == Ins.VERIFY:
+            feature, request = part10.VERIFY_PIN_DIRECT, part10.verify_request(apdu, shortest)
+        else:
+            feature, request = part10.MODIFY_PIN_DIRECT, part10.modify_request(apdu, shortest)
+        code = (self._features or {})[feature]
         return self._call(lambda card: binding.control(card, code, request), _PIN_PAD_SECONDS)
 
     def reset(self) -> None:

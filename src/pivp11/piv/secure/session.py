@@ -16,7 +16,7 @@ from pivp11.keys.public import KeyKind
 KEY_REFERENCE = 0x04
 WRAPPED_CLASS = 0x0C
 _CIPHERTEXT, _LE, _STATUS, _MAC = 0x87, 0x97, 0x99, 0x8E
-_BLOCK, _MAC_SIZE = 16, 8
+BLOCK, MAC_SIZE = 16, 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,14 +35,26 @@ SUITES = {
 }
 
 
-def _cmac(key: bytes, data: bytes) -> bytes:
+def cmac(key: bytes, data: bytes) -> bytes:
     state = CMAC(algorithms.AES(key))
     state.update(data)
     return state.finalize()
 
 
-def _pad(data: bytes) -> bytes:
-    return data + b"\x80" + bytes(-(len(data) + 1) % _BLOCK)
+def pad(data: bytes) -> bytes:
+    return data + b"\x80" + bytes(-(len(data) + 1) % BLOCK)
+
+
+def counted_cipher(key: bytes, prefix: int, counter: int) -> Cipher[modes.CBC]:
+    aes, block = algorithms.AES(key), bytes([prefix]) + counter.to_bytes(BLOCK - 1)
+    return Cipher(aes, modes.CBC(Cipher(aes, modes.ECB()).encryptor().update(block)))
+
+
+def unpad(cipher: Cipher[modes.CBC], encrypted: bytes) -> bytes:
+    data = cipher.decryptor().update(encrypted).rstrip(b"\0")
+    if len(encrypted) % BLOCK or data[-1:] != b"\x80":
+        raise Malformed("a message has the wrong padding")
+    return data[:-1]
 
 
 @dataclass
@@ -51,15 +63,15 @@ class _Direction:
 
     mac_key: bytes = field(repr=False)
     prefix: int
-    chained: bytes = bytes(_BLOCK)
+    chained: bytes = bytes(BLOCK)
 
     def mac(self, data: bytes) -> bytes:
-        self.chained = _cmac(self.mac_key, self.chained + data)
-        return tlv.encode(_MAC, self.chained[:_MAC_SIZE])
+        self.chained = cmac(self.mac_key, self.chained + data)
+        return tlv.encode(_MAC, self.chained[:MAC_SIZE])
 
     def check(self, header: bytes, data: bytes) -> dict[int, bytes]:
         """The fields of a message whose MAC is right."""
-        body, mac = data[: -2 - _MAC_SIZE], data[-2 - _MAC_SIZE :]
+        body, mac = data[: -2 - MAC_SIZE], data[-2 - MAC_SIZE :]
         if not constant_time.bytes_eq(self.mac(header + body), mac):
             raise Malformed("a message was altered or replayed")
         return tlv.fields(body)
@@ -90,32 +102,29 @@ class Session:
         confirm, mac, self._key, reply_mac = (
             keys[at : at + size] for at in range(0, 4 * size, size)
         )
-        self.cryptogram = _cmac(confirm, b"KC_1_V" + card_id + host_id + host_point[1:])
+        self.cryptogram = cmac(confirm, b"KC_1_V" + card_id + host_id + host_point[1:])
         self._commands, self._replies = _Direction(mac, 0x00), _Direction(reply_mac, 0x80)
         self._counter = 1
 
     def _cipher(self, direction: _Direction) -> Cipher[modes.CBC]:
-        aes = algorithms.AES(self._key)
-        counter = bytes([direction.prefix]) + self._counter.to_bytes(_BLOCK - 1)
-        return Cipher(aes, modes.CBC(Cipher(aes, modes.ECB()).encryptor().update(counter)))
+        return counted_cipher(self._key, direction.prefix, self._counter)
 
     def _encrypt(self, direction: _Direction, data: bytes) -> bytes:
         return data and tlv.encode(
-            _CIPHERTEXT, b"\1", self._cipher(direction).encryptor().update(_pad(data))
+            _CIPHERTEXT, b"\1", self._cipher(direction).encryptor().update(pad(data))
         )
 
     def _decrypt(self, direction: _Direction, fields: dict[int, bytes]) -> bytes:
         if _CIPHERTEXT not in fields:
             return b""
         value = fields[_CIPHERTEXT]
-        data = self._cipher(direction).decryptor().update(value[1:]).rstrip(b"\0")
-        if value[:1] != b"\1" or len(value) % _BLOCK != 1 or data[-1:] != b"\x80":
+        if value[:1] != b"\1":
             raise Malformed("a message has the wrong padding")
-        return data[:-1]
+        return unpad(self._cipher(direction), value[1:])
 
     @staticmethod
     def _header(command: Command) -> bytes:
-        return _pad(bytes([WRAPPED_CLASS, command.ins, command.p1, command.p2]))
+        return pad(bytes([WRAPPED_CLASS, command.ins, command.p1, command.p2]))
 
     def wrap_command(self, command: Command) -> Command:
         body = self._encrypt(self._commands, command.data)

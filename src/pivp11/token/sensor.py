@@ -1,0 +1,62 @@
+"""A token's own fingerprint sensor, as on a YubiKey Bio."""
+
+from pivp11 import log
+from pivp11.errors import NoMatch
+from pivp11.iso7816 import tlv
+from pivp11.model import pin
+from pivp11.model.credential import KeySlot
+from pivp11.piv import fingerprint, yubikey
+from pivp11.piv.application import PivApplication
+from pivp11.token.link import Link
+
+_FIRST_FIRMWARE = (5, 6)
+_BY_FINGER = (b"\4", b"\5")  # the policies that ykman calls match-once and match-always
+
+
+class Sensor:
+    def __init__(self, link: Link) -> None:
+        self.has_failed_a_key = False  # one that takes only the PIN
+        self._link = link
+        self._tries: list[int | None] = []  # empty until it has been asked for
+
+    def _piv(self) -> PivApplication:
+        piv = self._link.use(self._link.applications[0])
+        assert isinstance(piv, PivApplication)
+        return piv
+
+    def tries_left(self) -> int | None:
+        """None if there is no sensor, or it knows no finger. Raises CouldNotTell."""
+        main = self._link.applications[0]
+        if not isinstance(main, PivApplication) or (main.version or ()) < _FIRST_FIRMWARE:
+            return None
+        known = self._tries
+        if not known:
+            facts = self._link.run(lambda: self._piv().extensions.describe(fingerprint.PRIMARY))
+            tries = facts.get(yubikey.TRIES)
+            is_ready = facts.get(fingerprint.IS_ENROLLED) == b"\1"
+            known = self._tries = [tries[0] if tries and is_ready else None]
+        return known[0]
+
+    def forget_tries(self) -> None:
+        """The PIN gives them back."""
+        self._tries = []
+
+    def match(self) -> None:
+        """This and the rest are called within a transaction."""
+        piv = self._piv()
+        self.forget_tries()  # another program may have sent the PIN
+        if not self.tries_left():
+            raise NoMatch(0)
+        piv.edge.ensure_selected()
+        self.forget_tries()
+        log.notice("Put your finger on the key's sensor.", terminal_only=True)
+        fingerprint.present(piv.edge.channel, fingerprint.PRIMARY, fingerprint.USE_SENSOR, False)
+
+    def has_matched(self) -> bool:
+        return pin.state_in(self._piv().edge.ask_pin(fingerprint.PRIMARY).reply).verified
+
+    def opens(self, slot: KeySlot) -> bool:
+        listed = self._piv().extensions.listing(slot).data
+        opens = tlv.fields(listed).get(yubikey.POLICY, b"")[:1] in _BY_FINGER
+        self.has_failed_a_key |= not opens
+        return opens

@@ -1,0 +1,45 @@
+"""SYM-CAK: the symmetric card authentication key encrypts a fresh challenge."""
+
+import os
+from functools import partial
+
+from cryptography.hazmat.primitives import constant_time
+
+from pivp11.errors import LoginRequired
+from pivp11.iso7816 import tlv
+from pivp11.model import answers
+from pivp11.piv import admin_key, slots
+from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, authentication
+from pivp11.verify.results import Failed, Undecided, require
+from pivp11.verify.subject import Subject
+
+_NAMES = {
+    admin_key.AES128: "AES-128",
+    admin_key.AES192: "AES-192",
+    admin_key.AES256: "AES-256",
+    admin_key.TDES: "TDES",
+}
+
+
+def run(subject: Subject, key: bytes) -> None:
+    """A card does not say which cipher it has, but asking for another costs nothing."""
+    with subject.checks.check("Symmetric key 9E") as passed:
+        token, piv = subject.token, subject.token.require_piv()
+        fitting = [each for each in _NAMES if admin_key.KEY_SIZES[each] == len(key)]
+        for algorithm in fitting:
+            challenge = os.urandom(admin_key.block_size(algorithm))
+            parts = tlv.encode(RESPONSE), tlv.encode(CHALLENGE, challenge)
+            command = authentication(algorithm, slots.reference(slots.CARD_AUTHENTICATION), *parts)
+            question = partial(piv.edge.ask, answers.KEY, command, None, tlv.starts_whole)
+            try:
+                answer = token.on(piv, question).data("use its symmetric key")
+            except LoginRequired:
+                raise Undecided("the card refused, though this key needs no PIN") from None
+            if answer is not None:
+                response = tlv.find(answer, AUTHENTICATION_TEMPLATE, RESPONSE)
+                expected = admin_key.encrypt(algorithm, key, challenge)
+                require(constant_time.bytes_eq(response, expected), "the card holds another key")
+                subject.proved_a_key = True
+                passed.reason = f"the card holds it ({_NAMES[algorithm]}), and answered a challenge"
+                return
+        raise Failed(f"the card has no {' or '.join(_NAMES[each] for each in fitting)} key there")
