@@ -35,6 +35,6 @@ def test_commands_and_flags_exist():
 
 def test_every_setting_is_described():
     described = re.findall(
-        r"^\| `([a-z_]+)` \|", (ROOT / "docs/configuration.md").read_text(), re.M
+        r"^\| `([a-z0-9_]+)` \|", (ROOT / "docs/configuration.md").read_text(), re.M
     )
     assert set(described) == set(Settings.__annotations__) - {"problems", "trust_cache"}
