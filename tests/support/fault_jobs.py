@@ -42,6 +42,7 @@ class Job:
     bend: object = nothing
     is_refused: bool = False
     heals: bool = False  # the first run must succeed
+    spends_tries: bool = False  # on purpose
     settings: str = ""
     said: str = field(default="", init=False)
 

@@ -134,7 +134,7 @@ class Sweep:
             done = job.run(reader.card, again)
         assert _keys(self.start) - job.may_lose(self.start) <= _keys(state), "a key is gone"
         for reference, each in self.start.secrets.items():
-            assert reader.fewest_tries[reference] >= each.tries, "a try is lost"
+            assert job.spends_tries or reader.fewest_tries[reference] >= each.tries, "a try is lost"
         if job.is_refused:
             assert not done, "it went ahead without consent"
         elif done:

@@ -14,7 +14,7 @@ from pivp11.cli.card import open_card, reader_option
 from pivp11.cli.login import fingerprint_option, unlocker
 from pivp11.cli.output import force_option, say
 from pivp11.errors import Cancelled, Prohibited
-from pivp11.manage.derived_key import DerivedKey
+from pivp11.manage import kept_key
 from pivp11.manage.editor import Editor
 from pivp11.model.credential import KeySlot
 from pivp11.piv import admin_key, slots
@@ -42,16 +42,11 @@ def _key_on_card(editor: Editor) -> bytes | None:
         return None
     kept = token.on(piv, card.admin_data)
     assert editor.unlock is not None
-    if kept.is_protected:
+    if kept.is_behind_pin:
         editor.unlock()
-        return token.on(piv, lambda: token.login.with_pin(piv, card.protected_key))
-    if token.on(piv, card.is_default):
-        return admin_key.DEFAULT
-    if kept.salt:
-        editor.unlock()
-        if pin := DerivedKey(token, kept.salt).source([token.login.kept_pin]):
-            return admin_key.derive(pin, kept.salt)
-    return None
+        if found := kept_key.find(token, kept, token.login.kept_pin, kept_key.as_user(token)):
+            return found
+    return admin_key.DEFAULT if token.on(piv, card.is_default) else None
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,7 +30,7 @@ def _public_key(credential: Credential, der: bool) -> bytes | None:
     return None if key is None else key.spki if der else pem.encode("PUBLIC KEY", key.spki)
 
 
-def _ssh_line(credential: Credential, der: bool) -> bytes | None:
+def ssh_line(credential: Credential, der: bool = False) -> bytes | None:
     if credential.public_key is None or Usage.SIGN not in credential.usage:
         return None
     try:
@@ -44,7 +44,7 @@ def _ssh_line(credential: Credential, der: bool) -> bytes | None:
 _FORMATS: dict[str, tuple[Format, str]] = {
     "certificate": (_certificate, "certificate"),
     "public-key": (_public_key, "key"),
-    "ssh": (_ssh_line, "key that can sign"),
+    "ssh": (ssh_line, "key that can sign"),
 }
 
 

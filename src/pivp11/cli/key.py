@@ -6,16 +6,18 @@ from pathlib import Path
 import click
 
 from pivp11.cli import secrets
+from pivp11.cli.card import open_card, reader_option
 from pivp11.cli.editing import Editing, editing_options, file_argument, slot_argument
-from pivp11.cli.output import say
-from pivp11.keys import pem
+from pivp11.cli.output import force_option, refuse_to_replace, say, write_result
+from pivp11.keys import formats, pem
 from pivp11.keys.software import ALGORITHMS
+from pivp11.manage import attest as attesting
 from pivp11.manage import keys
 from pivp11.model.credential import KeySlot, PinRule, TouchRule
 from pivp11.piv.management import policies
 
 
-def _policy_options(command: Callable[..., None]) -> Callable[..., None]:
+def policy_options(command: Callable[..., None]) -> Callable[..., None]:
     pin = click.option("--pin-policy", type=click.Choice(PinRule, False), help="YubiKeys only.")
     touch = click.option(
         "--touch-policy", type=click.Choice(TouchRule, False), help="YubiKeys only."
@@ -25,9 +27,10 @@ def _policy_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.group()
 def key() -> None:
-    """Put a new key in a slot: 9A, 9C, 9D, 9E, or 82 to 95.
+    """Put a new key in a slot, or attest one.
 
-    To replace 9D and still read old mail, use `pivp11 history rotate`.
+    The slots are 9A, 9C, 9D, 9E, and 82 to 95. To replace 9D and still read old mail, use
+    `pivp11 history rotate`.
     """
 
 
@@ -36,7 +39,7 @@ def key() -> None:
 @click.option(
     "--algorithm", type=click.Choice(ALGORITHMS[1:], False), default="RSA-2048", show_default=True
 )
-@_policy_options
+@policy_options
 @editing_options
 def generate(
     slot: KeySlot,
@@ -56,7 +59,7 @@ def generate(
 @slot_argument
 @file_argument
 @secrets.password_file_option
-@_policy_options
+@policy_options
 @editing_options
 def import_(
     slot: KeySlot,
@@ -73,3 +76,51 @@ def import_(
             editor, slot, found.key, found.certificate, policies(pin_policy, touch_policy)
         )
     say(f"Slot {slot.name} has the key{' and its certificate' if found.certificate else ''}.")
+
+
+def _certificates_option(name: str, what: str) -> Callable[[secrets.Handler], secrets.Handler]:
+    text = f"{what}, in PEM, DER or PKCS#7. Can be repeated."
+    return click.option(name, multiple=True, type=click.Path(path_type=Path), help=text)
+
+
+@key.command(epilog="Example: pivp11 key attest 9A -o 9a.pem --trust yubico-root.pem")
+@slot_argument
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@_certificates_option("--trust", "Verify the chain up to these roots")
+@_certificates_option("--chain", "The maker's intermediate certificates")
+@force_option
+@reader_option
+def attest(
+    slot: KeySlot,
+    output: Path | None,
+    trust: tuple[Path, ...],
+    chain: tuple[Path, ...],
+    force: bool,
+    reader: str | None,
+) -> None:
+    """Write the proof that the token generated a key.
+
+    It is PEM: the slot's attestation, and then the token's attestation certificate.
+    """
+    if chain and not trust:
+        raise click.UsageError("--chain needs --trust.")
+    roots, others = (
+        [found for path in paths for found in formats.read_certificates(path)]
+        for paths in (trust, chain)
+    )
+    refuse_to_replace(output, force)
+    with open_card(reader, trust_cache=False) as card:
+        made = attesting.attest(card.token, slot)
+    root = attesting.verify(made, roots, others) if trust else None
+    both = (pem.encode("CERTIFICATE", each.der) for each in (made.of_key, made.of_token))
+    write_result(b"".join(both), output, force)
+    said = made.statement
+    for name, value in {
+        "Slot": slot.name,
+        "Serial": said.serial,
+        "Firmware": said.firmware,
+        "PIN policy": said.pin_policy,
+        "Touch policy": said.touch_policy,
+        "Chain": f"verified, up to {root.common_name}" if root else "not verified; give --trust",
+    }.items():
+        say(f"{name:14}{value or 'not stated'}", err=output is None or str(output) == "-")

@@ -26,6 +26,8 @@ _COMMANDS = (
     "pin",
     "key",
     "cert",
+    "token",
+    "object",
     "cache",
     "virtual",
 )

@@ -8,6 +8,7 @@ from typing import TypeVar
 from pivp11.errors import CardFull, Malformed, NoPlace, Prohibited, Unsupported
 from pivp11.manage.possession import Unlock
 from pivp11.model import containers, security_object, stored_certificate
+from pivp11.model.cache import CardCache
 from pivp11.model.containers import KEY_HISTORY, Container
 from pivp11.model.credential import KeySlot
 from pivp11.piv import history, offcard, placeholder, slots
@@ -129,6 +130,15 @@ class Editor:
         result = self.token.on(self.piv, action)
         self.token.on(self.piv, self.piv.find_holder)
         return result
+
+    def forget_objects(self) -> None:
+        """After a write to an object that is no certificate."""
+        self.token.reload_history()
+        self.piv.data.forget()
+
+    def forget_cache(self) -> None:
+        """What is remembered of the card as a whole, such as its CCC and its PUK's count."""
+        CardCache(self.piv.card_id, self.token.settings).clear()
 
     def put_history(self, true: KeyHistory) -> None:
         """A step."""

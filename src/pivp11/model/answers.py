@@ -50,6 +50,11 @@ COMMAND = Question(
 )
 # MOVE KEY itself, which is safe to send again: a card moves no key onto another.
 MOVE = Question(no_if_repeated=NO_SUCH_COMMAND)
+# ATTEST. A YubiKey gives 6A80 for a key that was imported.
+ATTESTATION = Question(no_if_repeated=(*_NOT_UNDERSTOOD, Status.CONDITIONS_NOT_SATISFIED))
+# RESET, which is refused in one of three ways until the PIN and the PUK are blocked.
+NOT_YET = (Status.CONDITIONS_NOT_SATISFIED, Status.SECURITY_NOT_SATISFIED, Status.NOTHING_SELECTED)
+RESET = Question(no_if_repeated=(*NO_SUCH_COMMAND, *NOT_YET))
 # GET METADATA. PivApplet gives 6A86 for a slot that it lacks. See also NO_SUCH_COMMAND.
 METADATA = Question(_NOT_THERE, (*_NOT_LIKE_THAT, *NO_SUCH_COMMAND))
 # GSC-IS 2.1. Another applet, selected in between, would say 6A82 too.

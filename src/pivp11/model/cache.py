@@ -98,6 +98,11 @@ class CardCache:
             with suppress(OSError):
                 os.unlink(path)
 
+    def clear(self) -> None:
+        with suppress(OSError):
+            for name in os.listdir(self._folder) if self._folder else ():
+                self.drop(name)
+
     def certificate(self, name: str, check: bytes) -> Certificate | None:
         return to_certificate(self.get(name, check))
 

@@ -9,6 +9,7 @@ from pivp11.errors import BadPinFormat
 
 TDES, AES128, AES192, AES256 = 0x03, 0x08, 0x0A, 0x0C
 KEY_SIZES = {TDES: 24, AES128: 16, AES192: 24, AES256: 32}
+NAMES = {TDES: "TDES", AES128: "AES-128", AES192: "AES-192", AES256: "AES-256"}
 DEFAULT = bytes(range(1, 9)) * 3  # a new YubiKey's
 
 

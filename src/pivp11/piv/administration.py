@@ -2,20 +2,19 @@
 
 import os
 import time
-from dataclasses import dataclass
 
 from pivp11 import log
-from pivp11.errors import Cancelled, CardError, ContactRequired, Malformed, WrongPin
+from pivp11.errors import Cancelled, CardError, ContactRequired, Malformed, Unsupported, WrongPin
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Status
 from pivp11.model import answers, containers
 from pivp11.model.answers import Answer
 from pivp11.model.credential import TouchRule
 from pivp11.piv import admin_key, slots, yubikey
+from pivp11.piv.admin_records import AdminData, Protected
 from pivp11.piv.edge import (
     AUTHENTICATION_TEMPLATE,
     CHALLENGE,
-    DATA_WRAPPER,
     RESPONSE,
     WITNESS,
     PivEdge,
@@ -26,25 +25,15 @@ from pivp11.piv.extensions import Extensions
 from pivp11.piv.yubikey import TOUCH_SECONDS, YubicoIns
 
 ADMIN = "administration key"
-_SETTINGS, _FLAGS, _SALT, _KEY = 0x80, 0x81, 0x82, 0x89
-_KEY_IS_PROTECTED = 0x02
 _WITH_TOUCH, _NO_TOUCH = 0xFE, 0xFF
 _REFUSALS = (Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
 
 
-@dataclass(frozen=True, slots=True)
-class AdminData:
-    """Object 5FFF00, in which Yubico's tools say what they did with the key."""
-
-    is_protected: bool = False  # it is stored behind the PIN
-    salt: bytes = b""  # it is derived from the PIN
-
-
-def parse_admin_data(data: bytes) -> AdminData:
-    fields = tlv.fields(tlv.fields(tlv.find(data, DATA_WRAPPER)).get(_SETTINGS, b""))
-    if int.from_bytes(fields.get(_FLAGS, b"")) & _KEY_IS_PROTECTED:
-        return AdminData(is_protected=True)
-    return AdminData(salt=fields.get(_SALT, b""))
+def _content(tag: int, data: bytes) -> bytes:
+    try:
+        return unwrap(tag, data) if data else b""
+    except Malformed:  # another maker's use of the tag
+        return data
 
 
 def _not_touched(or_wrong: bool = False) -> Cancelled:
@@ -62,16 +51,23 @@ class Administration:
 
     def admin_data(self) -> AdminData:
         """Raises CouldNotTell."""
-        data = self._edge.get_data(yubikey.ADMIN_DATA)
-        try:
-            return parse_admin_data(data) if data else AdminData()
-        except Malformed:  # another maker's use of the tag
-            return AdminData()
+        data = self._edge.get_data(yubikey.ADMIN_DATA) or b""
+        return AdminData(_content(yubikey.ADMIN_DATA, data))
 
-    def protected_key(self) -> bytes:
+    def protected(self) -> Protected:
         """Needs the PIN."""
-        data = self._edge.get_data(containers.PRINTED.tag) or b"\x53\0"
-        return tlv.find(unwrap(containers.PRINTED.tag, data), yubikey.PROTECTED_DATA, _KEY)
+        data = self._edge.get_data(containers.PRINTED.tag) or b""
+        return Protected(_content(containers.PRINTED.tag, data))
+
+    def algorithm(self) -> int:
+        """A token from before metadata has only TDES."""
+        named = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.ALGORITHM, b"")
+        return next((each for each in named if each in admin_key.KEY_SIZES), admin_key.TDES)
+
+    @property
+    def proved_algorithm(self) -> int:
+        """After `authenticate`."""
+        return self._algorithm
 
     def is_default(self) -> bool:
         return self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT) == b"\1"
@@ -131,12 +127,25 @@ class Administration:
         if not (self._accepts(key, algorithms) or self._accepts(key, [self._algorithm])):
             raise WrongPin(None, ADMIN)
 
-    def replace_key(self, key: bytes) -> None:
-        """After `authenticate`. The cipher and the touch rule stay as they are."""
-        data = bytes([self._algorithm]) + tlv.encode(slots.ADMIN_KEY, key)
+    def is_key(self, key: bytes) -> bool:
+        """If it is, we have the administrator's rights. It costs no PIN try."""
+        try:
+            self.authenticate(key)
+        except WrongPin:
+            return False
+        return True
+
+    def replace_key(self, key: bytes, algorithm: int | None = None) -> None:
+        """After `authenticate`. The touch rule stays as it is, and by default the cipher."""
+        cipher = algorithm or self._algorithm
+        data = bytes([cipher]) + tlv.encode(slots.ADMIN_KEY, key)
         touch = _WITH_TOUCH if self._needs_touch else _NO_TOUCH
         reply = self._edge.channel.exchange(
             Command(YubicoIns.SET_MANAGEMENT_KEY, 0xFF, touch, data)
         )
+        if reply.status == Status.WRONG_DATA and cipher != self._algorithm:
+            raise Unsupported(
+                f"This token takes no {admin_key.NAMES[cipher]} {ADMIN}; choose another algorithm."
+            )
         if not reply.ok:
             raise CardError(f"take a new {ADMIN}", reply.status)

@@ -2,19 +2,36 @@
 
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, x25519
 
-from pivp11.errors import CardError, CardFull, ContactRequired, NoPlace, NotDone, Unsupported
+from pivp11.errors import (
+    CardError,
+    CardFull,
+    ChannelFailure,
+    ContactRequired,
+    CouldNotTell,
+    LostReply,
+    Malformed,
+    NoPlace,
+    NotDone,
+    UnclearSecret,
+    Unsupported,
+)
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, Command, Ins, Reply, Status
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import answers
+from pivp11.model import answers, containers
 from pivp11.model.answers import Answer
 from pivp11.model.credential import KeySlot, PinRule, TouchRule
 from pivp11.piv import slots, yubikey
-from pivp11.piv.edge import DATA_WRAPPER, PivEdge, unwrap
+from pivp11.piv.edge import DATA_WRAPPER, PivEdge, unwrap, wrapper_of
 from pivp11.piv.yubikey import YubicoIns
 
 _DELETE = 0xFF
+_STANDARD = {each.tag for each in (*containers.PIV, *slots.CERTIFICATES.values())}
+
+
+def _tag_list(tag: int) -> bytes:
+    return tlv.encode(0x5C, tlv.tag_bytes(tag))
 
 
 def policies(pin: PinRule | None, touch: TouchRule | None) -> bytes:
@@ -51,7 +68,7 @@ def check_importable(key: SoftwareKey) -> None:
 
 
 class Management:
-    """Each needs the administrator's rights, in the same transaction."""
+    """Most need the administrator's rights, in the same transaction."""
 
     def __init__(self, edge: PivEdge) -> None:
         self._edge = edge
@@ -69,11 +86,25 @@ class Management:
         self._edge.ensure_selected()
         return self._check(action, self._edge.channel.exchange(command))
 
+    def get(self, tag: int) -> bytes:
+        """An object's content; empty if there is none. It needs no rights, but may need the PIN."""
+        try:
+            data = self._edge.get_data(tag)
+        except CouldNotTell:
+            if tag in _STANDARD:
+                raise
+            # The issuer chose its access rule. This raises LoginRequired if that is the cause.
+            request = Command(Ins.GET_DATA, 0x3F, 0xFF, _tag_list(tag), LONG)
+            self._edge.ask(answers.PRIVATE_OBJECT, request)
+            raise
+        return unwrap(tag, data) if data else b""
+
     def put(self, tag: int, content: bytes) -> None:
         """Empty content deletes the object. It is read back."""
         self._edge.ensure_selected()
         self._edge.forget_object(tag)
-        data = tlv.encode(0x5C, tlv.tag_bytes(tag)) + tlv.encode(DATA_WRAPPER, content)
+        wrapper = wrapper_of(tag)  # SP 800-73-4 part 2, 3.3.1: under its own, no tag list
+        data = (_tag_list(tag) if wrapper == DATA_WRAPPER else b"") + tlv.encode(wrapper, content)
         outcome = self._edge.ask(answers.PLACE, Command(Ins.PUT_DATA, 0x3F, 0xFF, data))
         if outcome.answer is Answer.NO and content:
             raise NoPlace(f"This card has no place for object {tag:02X}; choose another slot.")
@@ -81,8 +112,7 @@ class Management:
             raise CardFull
         if outcome.answer is not Answer.NO:
             self._check(f"store object {tag:02X}", outcome.reply)
-        stored = self._edge.get_data(tag)
-        if (unwrap(tag, stored) if stored else b"") != content:
+        if self.get(tag) != content:
             raise NotDone(f"store object {tag:02X}")
 
     def generate(self, slot: KeySlot, algorithm: str, policy: bytes) -> PublicKey:
@@ -104,3 +134,29 @@ class Management:
         if outcome.answer is Answer.NO:
             raise Unsupported("This card cannot move or delete a key.")
         self._check("move the key", outcome.reply)
+
+    def set_retries(self, pin_tries: int, puk_tries: int) -> None:
+        """Needs the PIN too, and makes the PIN and the PUK the factory's."""
+        self._edge.ensure_selected()
+        command = Command(YubicoIns.SET_PIN_RETRIES, pin_tries, puk_tries)
+        try:
+            reply = self._edge.channel.exchange(command)
+        except (ChannelFailure, Malformed, LostReply):
+            reply = Reply(b"", Status.LOST)
+        if reply.status == Status.LOST:
+            raise UnclearSecret("The card did not say whether the retries are set.", was_run=True)
+        reply.check("set its retries")
+
+    def reset(self) -> bool:
+        """False while the PIN or the PUK has a try left. It needs no rights."""
+        self._edge.ensure_selected()
+        outcome = self._edge.ask(answers.RESET, Command(YubicoIns.RESET))
+        if outcome.answer is Answer.NO and outcome.reply.status not in answers.NOT_YET:
+            raise Unsupported("This token has no command to reset it; nothing was changed.")
+        return outcome.data("be reset") is not None
+
+    def attest(self, slot: KeySlot) -> bytes | None:
+        """A certificate, or None if the token has none to give. It needs no rights."""
+        command = Command(YubicoIns.ATTEST, slots.reference(slot), le=LONG)
+        outcome = self._edge.ask(answers.ATTESTATION, command, None, tlv.starts_whole)
+        return outcome.data(f"attest the key in {slot.name}")

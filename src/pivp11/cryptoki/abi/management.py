@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from pivp11.cryptoki import card_objects, library
+from pivp11.cryptoki import card_objects, library, officer
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.abi.memory import Pointer, not_null, read, read_template
 from pivp11.cryptoki.abi.parameters import read_mechanism
@@ -18,7 +18,11 @@ def C_SetPIN(handle: int, old_pin: Pointer, old_size: int, new_pin: Pointer, new
     session = library.current().session(handle)
     token = session.card.token
     require(session.writable, ck.CKR_SESSION_READ_ONLY)
-    require(not token.login.is_officer, ck.CKR_FUNCTION_NOT_SUPPORTED)
+    if token.login.is_officer:
+        not_null(old_pin, new_pin)
+        secrets = read(old_pin, old_size), read(new_pin, new_size)
+        officer.change_key(token, *secrets, partial(card_objects.permit, token))
+        return
     if token.link.connection.has_pin_pad and not (old_size or new_size):
         pins.change_on_pin_pad(token)
         return
