@@ -16,6 +16,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys import pem
+from pivp11.manage import rotation_plan
 from pivp11.piv import admin_key
 from pivp11.virtual import attestation, authority
 from support import cards, quirks
@@ -220,6 +221,24 @@ def test_retries_warns_before_it_takes_a_pin_and_clears_the_blocked_flag():
     assert ADMIN_DATA not in card.state.objects and len(card.state.keys) == 4
 
 
+def test_refused_retries_leave_a_derived_key_with_its_pin():
+    state = blank("4.3.7")
+    state.secrets[0x80].value = NEW_PIN.encode()
+    card = cards.Card(quirks.derive_admin_key(state))
+    before = state.admin_key
+    del card.piv.handlers[0xFA]
+    on(card, "token retries 5 5 --pin-file new --force", 1)
+    assert state.admin_key == before and state.secrets[0x80].value == NEW_PIN.encode()
+
+
+def test_a_protected_key_is_found_beside_other_printed_fields():
+    card = cards.Card(protect(blank()))
+    both = tlv.find(card.state.objects[PRINTED], 0x53) + tlv.encode(0x01, b"Holder")
+    card.state.objects[PRINTED] = tlv.encode(0x53, both)
+    on(card, "object write 5FC301 key --pin-file pin")
+    assert "Printed Information" in on(card, "token admin-key --protect --pin-file pin", 1).output
+
+
 @pytest.mark.parametrize("firmware", [b"\5\7\1", b"\4\3\7"])
 def test_reset_lists_every_key_and_spends_no_try_without_consent(firmware):
     card = yubikey(retired=2)
@@ -230,7 +249,9 @@ def test_reset_lists_every_key_and_spends_no_try_without_consent(firmware):
     assert all(f"slot {slot}" in said for slot in ("9A", "9C", "9D", "9E", "82", "83"))
     assert "84" not in said.partition("\n")[2] and "--force" in said and is_untouched(card)
     card.state.secrets[0x80].limit = card.state.secrets[0x80].tries = 255
+    rotation_plan.mark_generating(f"serial-{card.state.serial}", True)
     on(card, "token reset --force")
+    assert firmware < b"\5" or not list(Path.home().rglob("*.generating"))
     assert not card.state.keys and card.state.secrets[0x80].tries == 3
     on(card, INIT)
 

@@ -47,16 +47,21 @@ def is_root(found: Certificate) -> bool:
     return issued(found, found)
 
 
+def check_signature(issuer: Certificate, child: Certificate) -> None:
+    """Raises BadSignature, or for an algorithm that we lack Malformed or Unsupported."""
+    with reading("the certificate"):
+        signed, _, signature = tlv.each(tlv.find(child.der, 0x30))
+        scheme = signatures.scheme_of(x509.Certificate.load(child.der)["signature_algorithm"])
+        signatures.check(issuer.public_key, scheme, signed.raw, signature.value[1:])
+
+
 @lru_cache(4096)
 def issued(issuer: Certificate, child: Certificate) -> bool:
     """By the signature, since a CA keeps its name when it changes its key."""
     if name_key(issuer.subject) != name_key(child.issuer):
         return False
     try:
-        with reading("the certificate"):
-            signed, _, signature = tlv.each(tlv.find(child.der, 0x30))
-            scheme = signatures.scheme_of(x509.Certificate.load(child.der)["signature_algorithm"])
-            signatures.check(issuer.public_key, scheme, signed.raw, signature.value[1:])
+        check_signature(issuer, child)
     except BadSignature:
         return False
     except (Malformed, Unsupported):  # an algorithm that no card has: the host will check it

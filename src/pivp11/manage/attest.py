@@ -3,13 +3,9 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from asn1crypto import x509
-
 from pivp11.errors import BadInput, BadSignature, Error, Malformed, Unsupported
-from pivp11.iso7816 import tlv
-from pivp11.keys import certificate, chains, signatures
+from pivp11.keys import certificate, chains
 from pivp11.keys.certificate import Certificate
-from pivp11.keys.der import reading
 from pivp11.model import stored_certificate
 from pivp11.model.answers import Answer
 from pivp11.model.content import Content
@@ -37,10 +33,7 @@ def _signed(issuer: Certificate, child: Certificate) -> bool:
     if chains.name_key(issuer.subject) != chains.name_key(child.issuer):
         return False
     try:
-        with reading("the certificate"):
-            signed, _, signature = tlv.each(tlv.find(child.der, 0x30))
-            scheme = signatures.scheme_of(x509.Certificate.load(child.der)["signature_algorithm"])
-            signatures.check(issuer.public_key, scheme, signed.raw, signature.value[1:])
+        chains.check_signature(issuer, child)
     except (BadSignature, Malformed, Unsupported):
         return False
     return True

@@ -4,6 +4,7 @@ import random
 
 from pivp11.errors import CardError, Error, NotDone, PinBlocked, Prohibited, Unsupported, WrongPin
 from pivp11.iso7816.apdu import Ins, Status
+from pivp11.manage import rotation_plan
 from pivp11.manage.editor import LOST_MAIL, Editor
 from pivp11.manage.occupancy import Occupancy, describe_certificate, examine, read_slot
 from pivp11.model import containers, pin
@@ -145,5 +146,7 @@ class Reset:
         self._editor.forget_objects()
         for slot in slots.ALL:
             self._token.reload(slot)
-            if self._is_done and self._piv.card_id:
-                offcard.drop_certificate(self._piv.card_id, slot)
+        if self._is_done and (card_id := self._piv.card_id):
+            rotation_plan.drop(card_id)
+            for slot in slots.ALL:
+                offcard.drop_certificate(card_id, slot)

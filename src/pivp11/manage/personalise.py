@@ -96,6 +96,7 @@ class Personalisation:
         self._editor, self._token, self._piv = editor, editor.token, editor.piv
         found = {slot: read_slot(editor.token, slot) for slot in slots.ALL}
         used = [slot for slot in slots.ALL if found[slot] or slot.problem in editor.token.problems]
+        self._given_key = editor.admin_key
         self._first = first = found[SLOT]
         self._said = {each: factory.has_secret(editor.token, each) for each in (PIV_PIN, PUK)}
         # The PIN and the PUK come last, so no earlier run has changed them without this.
@@ -121,7 +122,6 @@ class Personalisation:
     def _protect_new_key(self) -> None:
         editor, token = self._editor, self._token
         with_pin = kept_key.as_user(token)
-        self._given_key = editor.admin_key
         if self._said[PIV_PIN] is None:
             editor.admin_key = self._admin_key
         algorithm = new_key.cipher_for(editor, None)

@@ -1,6 +1,8 @@
 """Setting how many tries the PIN and the PUK have, which also makes both the factory's."""
 
-from pivp11.errors import Error, NotDone, UnclearSecret, WrongPin
+from contextlib import suppress
+
+from pivp11.errors import CardError, Error, LoginRequired, NotDone, UnclearSecret, WrongPin
 from pivp11.manage import derived_key, factory
 from pivp11.manage.editor import Editor
 from pivp11.piv.properties import PIV_PIN, PUK
@@ -81,6 +83,9 @@ class _Retries:
             if self.is_done or self._was_lost:
                 verb = "are now" if self.is_done else "are probably now"
                 problem.args = (f"{problem} The PIN and PUK {verb} {factory.SECRETS}.",)
+            elif self._derived and self._old and isinstance(problem, CardError | LoginRequired):
+                with suppress(Error):  # `kept_key` finds it even if this fails
+                    self._derived.move_back(self._old, FACTORY_PIN)
             raise
         finally:
             if self._was_sent:

@@ -1,7 +1,9 @@
 """The two objects in which Yubico's tools keep the administration key, and say that they do."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
+from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.piv.yubikey import PROTECTED_DATA
 
@@ -11,19 +13,23 @@ _KEY = 0x89
 _NEXT_KEY = 0x8A  # ours, and there only while the key is being changed
 
 
-def _record(content: bytes, tag: int) -> dict[int, bytes] | None:
-    """None if the object holds something else."""
-    if not content:
-        return {}
-    outer = tlv.fields(content) if tlv.is_run(content) else {}
-    if list(outer) != [tag] or (outer[tag] and not tlv.is_run(outer[tag])):
-        return None
-    return tlv.fields(outer[tag])
+def _record(content: bytes, tag: int) -> dict[int, bytes]:
+    with suppress(Malformed):
+        return tlv.fields(tlv.find(content, tag))
+    return {}
+
+
+def _has_more(content: bytes, tag: int) -> bool:
+    """Whether the object holds anything but that record."""
+    with suppress(Malformed):
+        parts = list(tlv.each(content))
+        return any(part.tag != tag or (part.value and not tlv.is_run(part.value)) for part in parts)
+    return True
 
 
 def _changed(content: bytes, tag: int, changes: dict[int, bytes]) -> bytes:
     """Fields that we do not know are kept. An empty one goes, and so does an empty record."""
-    fields = (_record(content, tag) or {}) | changes
+    fields = _record(content, tag) | changes
     parts = [tlv.encode(each, value) for each, value in sorted(fields.items()) if value]
     return tlv.encode(tag, *parts) if parts else b""
 
@@ -35,12 +41,12 @@ class AdminData:
     content: bytes = b""
 
     def _get(self, tag: int) -> bytes:
-        return (_record(self.content, _SETTINGS) or {}).get(tag, b"")
+        return _record(self.content, _SETTINGS).get(tag, b"")
 
     @property
     def is_foreign(self) -> bool:
         """Another maker's use of the tag."""
-        return _record(self.content, _SETTINGS) is None
+        return _has_more(self.content, _SETTINGS)
 
     @property
     def _flags(self) -> int:
@@ -81,12 +87,12 @@ class Protected:
     content: bytes = field(default=b"", repr=False)
 
     def _get(self, tag: int) -> bytes | None:
-        return (_record(self.content, PROTECTED_DATA) or {}).get(tag) or None
+        return _record(self.content, PROTECTED_DATA).get(tag) or None
 
     @property
     def is_foreign(self) -> bool:
         """It is what the standard has there: the words on the card's face."""
-        return _record(self.content, PROTECTED_DATA) is None
+        return _has_more(self.content, PROTECTED_DATA)
 
     @property
     def key(self) -> bytes | None:
