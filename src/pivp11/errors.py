@@ -134,6 +134,10 @@ class ChannelFailure(Error):
         )
 
 
+class NotSent(ChannelFailure):
+    """It failed while it was being set up, so the command never left."""
+
+
 class ChannelRefused(BadInput):
     """The secure channel that the settings ask for cannot be had. Trying again would not help."""
 

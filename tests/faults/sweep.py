@@ -8,7 +8,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from support import fault_jobs_owning  # noqa: F401  # which adds its jobs
+from support import fault_jobs_channels, fault_jobs_owning  # noqa: F401  # which add their jobs
 from support.fault_jobs import JOBS
 from support.faults import Sweep
 

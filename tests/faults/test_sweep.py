@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from support import fault_jobs_owning  # noqa: F401  # which adds its jobs
+from support import fault_jobs_channels, fault_jobs_owning  # noqa: F401  # which add their jobs
 from support.fault_jobs import JOBS
 from support.faults import Sweep
 

@@ -22,14 +22,14 @@ from pivp11.mail.key_sources import EscrowKey
 from pivp11.mail.keyring import Keyring
 from pivp11.mail.message import Opener
 from pivp11.model import cache as card_cache
-from pivp11.model import cbeff, ccc, chuid, fascn, security_object, stored_certificate
+from pivp11.model import cbeff, ccc, chuid, fascn, minutiae, security_object, stored_certificate
 from pivp11.model.content import Content
-from pivp11.piv import history, properties, slots, yubikey
-from pivp11.piv.secure import cvc
+from pivp11.piv import fingerprint, history, properties, slots, yubikey
+from pivp11.piv.secure import cvc, scp_handshakes
 from pivp11.verify import certificates, signed_data
 from pivp11.virtual import state as card_state
 from pivp11.virtual.card import VirtualCard
-from support import any_card, cards
+from support import any_card, cards, fingers
 
 
 @cache
@@ -46,6 +46,11 @@ def _file(data):
     path = Path(_scratch().name, "input")
     path.write_bytes(data)
     return str(path)
+
+
+def _minutiae(data):
+    for view in minutiae.parse(data):
+        minutiae.to_compact(view.minutiae, 0, 20, data[-1] % 0x14)
 
 
 def _content(tag):
@@ -208,6 +213,15 @@ TARGETS = {
         lambda: [_content(0x5FC108)],
     ),
     "security-object": (_either_form(_security_object), lambda: [_content(0x5FC106)]),
+    "minutiae": (_minutiae, lambda: [fingers.ENROLLED, bytes(range(1, 61))]),
+    "finger-templates": (
+        fingerprint.parse_templates,
+        lambda: [tlv.find(fingers.card()[1].objects[0x7F61], 0x7F61)],
+    ),
+    "security-domain": (
+        lambda data: (scp_handshakes.key_versions(data), scp_handshakes.parse_chain(data)),
+        lambda: [bytes.fromhex("C0061301B120F000"), _certificate().der],
+    ),
     "cvc": (_cvc, lambda: [_card().cvc]),
     "certificate": (
         _stored_certificate,

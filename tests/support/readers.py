@@ -6,7 +6,7 @@ from support.cards import Card
 from support.tools import ROOT, compile_c, system_file
 
 _SHARED = "-shared", "-fPIC", "-Wl,--no-as-needed"
-_PIN_PAD, _PROPERTIES = 0x42330006, 0x42330012
+_PIN_PAD, _PIN_CHANGE, _PROPERTIES = 0x42330006, 0x42330007, 0x42330012
 
 
 def driver():
@@ -40,6 +40,23 @@ class FeatureCard(Card):
         super().__init__(state)
         self.pin_pad, self.max_data = pin_pad, max_data
         self.typed, self.prompts = "123456", 0
+        self.changes, self.new = True, ("246813", "246813")
+
+    def _change(self, request):
+        """As a CCID reader does, it puts each PIN where the request says."""
+        (form, block, _, old_at, new_at, most, fewest, confirm, _, prompts), apdu = (
+            request[2:12],
+            bytearray(request[24:]),
+        )
+        assert (form, block, confirm, prompts) == (0x82, 0x08, 0x03, 3)
+        assert int.from_bytes(request[20:24], "little") == len(apdu)
+        if self.new[0] != self.new[1]:
+            return b"\x64\x02"
+        for at, pin in ((old_at, self.typed), (new_at, self.new[0])):
+            if not fewest <= len(pin) <= most:
+                return b"\x64\x03"
+            apdu[5 + at : 5 + at + len(pin)] = pin.encode()
+        return super().transmit(bytes(apdu))
 
     def transmit(self, apdu):
         if apdu[:2] != b"\xff\xc2":
@@ -47,8 +64,8 @@ class FeatureCard(Card):
         code, request = int.from_bytes(apdu[2:6]), apdu[6:]
         if code == _PROPERTIES:
             return b"\x0a\x04" + self.max_data.to_bytes(4, "little") + b"\x90\0"
-        if code != _PIN_PAD:
-            codes = [_PROPERTIES, _PIN_PAD] if self.pin_pad else [_PROPERTIES]
+        if code not in (_PIN_PAD, _PIN_CHANGE):
+            codes = [_PROPERTIES, _PIN_PAD, _PIN_CHANGE][: 2 + self.changes if self.pin_pad else 1]
             return (
                 b"".join(bytes([each & 0xFF, 4]) + each.to_bytes(4) for each in codes) + b"\x90\0"
             )
@@ -57,6 +74,8 @@ class FeatureCard(Card):
             return b"\x6f\0"
         if isinstance(self.typed, bytes):
             return self.typed + b"\x90\0"
+        if code == _PIN_CHANGE:
+            return self._change(request) + b"\x90\0"
         verify = request[19:]
         assert (
             int.from_bytes(request[15:19], "little") == len(verify)

@@ -47,12 +47,10 @@ def _record(data: bytes) -> list[View]:
     """The two standards differ in their length field, and in their unit of angle."""
     if data[4:8] != _VERSION:
         raise Malformed("only the first editions are read: INCITS 378-2004 and ISO 19794-2:2005")
-    if int.from_bytes(data[8:10]) == len(data):
-        at, circle = 26, 180
-    elif int.from_bytes(data[8:12]) == len(data):
-        at, circle = 24, 256
-    else:
-        raise Malformed("the record's length is not the file's")
+    is_iso = not any(data[8:10])
+    at, circle = (24, 256) if is_iso else (26, 180)
+    if int.from_bytes(data[8 : 12 if is_iso else 10]) > len(data):
+        raise Malformed("the file is shorter than the record's length")
     across, down = (int.from_bytes(data[start : start + 2]) for start in (at - 6, at - 4))
     if len(data) < at or not (across and down and data[at - 2]):
         raise Malformed("the record has no resolution, or no finger")

@@ -12,6 +12,7 @@ from pivp11.errors import (
     ContactRequired,
     LostReply,
     Malformed,
+    NotSent,
     PinBlocked,
     ReaderError,
     TooSimple,
@@ -104,6 +105,16 @@ def _unclear(ins: int, secret: str, status: int) -> UnclearSecret:
     )
 
 
+def send_once(channel: Channel, command: Command) -> Reply:
+    """A failure after the command has left is a lost reply."""
+    try:
+        return channel.exchange(command)
+    except NotSent:
+        raise
+    except (ChannelFailure, Malformed, LostReply):
+        return Reply(b"", Status.LOST)
+
+
 def present(
     channel: Channel,
     command: Command,
@@ -111,11 +122,7 @@ def present(
     interface: Interface = Interface.CONTACT,
 ) -> None:
     """Send a command that can spend a try. An error that may pass means that it spent none."""
-    try:
-        reply = channel.exchange(command)
-    except (ChannelFailure, Malformed, LostReply):
-        raise _unclear(command.ins, secret, Status.LOST) from None
-    _check(reply, command.ins, secret, interface)
+    _check(send_once(channel, command), command.ins, secret, interface)
 
 
 def _from_pin_pad(plain: PlainChannel, command: Command, interface: Interface) -> None:

@@ -6,15 +6,13 @@ from pivp11.errors import (
     BadInput,
     Cancelled,
     CardError,
-    ChannelFailure,
     ContactRequired,
     CouldNotTell,
-    LostReply,
     Malformed,
     NoMatch,
 )
 from pivp11.iso7816 import tlv
-from pivp11.iso7816.apdu import Channel, Command, Ins, Reply, Status
+from pivp11.iso7816.apdu import Channel, Command, Ins, Status
 from pivp11.model import answers, pin
 
 PRIMARY, SECONDARY = 0x96, 0x97
@@ -63,10 +61,7 @@ def parse_templates(group: bytes) -> list[Template]:
 
 def present(channel: Channel, reference: int, data: bytes, contactless: bool) -> None:
     """Sent once. An error that may pass means that it spent no try."""
-    try:
-        reply = channel.exchange(Command(Ins.VERIFY, 0, reference, data))
-    except (ChannelFailure, Malformed, LostReply):
-        reply = Reply(b"", Status.LOST)
+    reply = pin.send_once(channel, Command(Ins.VERIFY, 0, reference, data))
     status = reply.status
     if reply.ok:
         return

@@ -10,6 +10,7 @@ from pivp11.errors import Error
 from pivp11.iso7816 import atr, tlv
 from pivp11.iso7816.apdu import Command, Ins, Reply, Status
 from pivp11.keys import operations
+from pivp11.keys.public import KeyKind
 from pivp11.keys.software import SoftwareKey
 from pivp11.piv.secure import scp
 from pivp11.piv.secure.scp import SCP03_KEY, SCP11B_KEY, GpIns, ScpSession
@@ -39,6 +40,14 @@ def add_keys(state: CardState, ca: "Authority") -> None:
 
 def _block_cipher(key: bytes) -> Cipher[modes.CBC]:
     return Cipher(algorithms.AES(key), modes.CBC(bytes(_KEY_SIZE)))
+
+
+def _replace_key(command: Command, store: dict[int, bytes], key: SoftwareKey) -> None:
+    require(tlv.find(command.data[1:], 0xF0) == b"\0", Status.WRONG_DATA)  # P-256
+    replaced = SCP11B_KEY << 8 | command.p1
+    for name in (replaced, replaced | _CERTIFICATES):
+        store.pop(name, None)
+    store[SCP11B_KEY << 8 | command.data[0]] = key.pkcs8
 
 
 class SecurityDomain:
@@ -161,7 +170,12 @@ class SecurityDomain:
         return self._store[name]
 
     def _put_keys(self, command: Command, store: dict[int, bytes]) -> bytes:
-        """Each of three is its type, its length, the wrapped key and a check value."""
+        """Each of SCP03's three is its type, its length, the wrapped key and a check value."""
+        if command.p2 == SCP11B_KEY:
+            wrapped = tlv.find(command.data[1:], 0xB1)
+            secret = _block_cipher(self._wrapping_key).decryptor().update(wrapped)
+            _replace_key(command, store, SoftwareKey.from_secret(KeyKind.P256, secret))
+            return command.data[:1]
         require(command.p2 == 0x80 | SCP03_KEY, Status.WRONG_PARAMETERS)
         version, parts, step = command.data[0], command.data[1:], _KEY_SIZE + 6
         require(len(parts) == 3 * step, Status.WRONG_DATA)
@@ -178,11 +192,8 @@ class SecurityDomain:
 
     def _generate(self, command: Command, store: dict[int, bytes]) -> bytes:
         require(command.p2 == SCP11B_KEY, Status.WRONG_PARAMETERS)
-        require(command.data[1:] == b"\xf0\1\0", Status.WRONG_DATA)  # P-256
-        key, replaced = SoftwareKey.generate("P-256"), SCP11B_KEY << 8 | command.p1
-        for name in (replaced, replaced | _CERTIFICATES):
-            store.pop(name, None)
-        store[SCP11B_KEY << 8 | command.data[0]] = key.pkcs8
+        key = SoftwareKey.generate("P-256")
+        _replace_key(command, store, key)
         return tlv.encode(0xB0, key.public_key.value)
 
     def _store_certificates(self, command: Command, store: dict[int, bytes]) -> bytes:

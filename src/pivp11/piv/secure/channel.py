@@ -13,6 +13,7 @@ from pivp11.errors import (
     CouldNotTell,
     LoginRequired,
     Malformed,
+    NotSent,
     Unsupported,
 )
 from pivp11.iso7816.apdu import Command, Enough, Ins, Reply, Status
@@ -41,6 +42,7 @@ class SecureChannel:
         self._edge, self._discovery = edge, discovery
         self._session: Session | None = None
         self._fresh = False  # the card has shown, in this transaction, that it has our keys
+        self._was_lost = False  # the last reply
         self._code: bytes | None = None
         self.card: Cvc | None = None
         self.barred: str | None = None  # what to do, if the PIN and its keys are out of reach
@@ -89,6 +91,7 @@ class SecureChannel:
             return None
         try:
             outer = self._edge.plain.exchange(session.wrap_command(command))
+            self._was_lost = outer.status == Status.LOST
             if not outer.ok:
                 return None
             reply = session.unwrap_reply(outer.data)
@@ -102,6 +105,15 @@ class SecureChannel:
         if reply is None:
             raise ChannelFailure("the card dropped the session")
         return reply
+
+    def _present(self, command: Command) -> Reply:
+        """An outer status is not authenticated, so a PIN is sent only once, on a proven session."""
+        if not (self._fresh and self._session):
+            try:
+                self._refresh()
+            except ChannelFailure as problem:
+                raise NotSent(problem.cause) from None
+        return self._try(command) or Reply(b"", Status.LOST if self._was_lost else Status.FAULT)
 
     def _refresh(self) -> None:
         """Makes sure of the keys and the pairing, with a command that is safe to send twice."""
@@ -127,11 +139,11 @@ class SecureChannel:
             if self._edge.contactless:
                 raise ContactRequired
             return self._edge.plain.exchange(command)
-        # An outer status is not authenticated, so a PIN is sent only once, on a proven session.
-        has_secret = command.ins in (Ins.VERIFY, Ins.CHANGE_REFERENCE_DATA) and command.data
+        if command.ins in (Ins.VERIFY, Ins.CHANGE_REFERENCE_DATA) and command.data:
+            return self._present(command)
         if self._fresh and self._session:
             return self._insist(command)
-        reply = None if has_secret else self._try(command)
+        reply = self._try(command)
         if reply is None or (
             self._code and reply.status in _BARRED and command.ins != Ins.GENERAL_AUTHENTICATE
         ):

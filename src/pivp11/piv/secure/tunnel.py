@@ -12,6 +12,7 @@ from pivp11.errors import (
     CouldNotTell,
     LoginRequired,
     Malformed,
+    NotSent,
     Unsupported,
 )
 from pivp11.iso7816.apdu import SHORT, Command, Enough, Ins, Reply, Status
@@ -91,8 +92,12 @@ class ScpTunnel:
     def exchange(self, command: Command, enough: Enough | None = None) -> Reply:
         """`enough` is ignored: a reply can be checked only when it is whole."""
         repeatable = command.ins in _REPEATABLE or (command.ins == Ins.VERIFY and not command.data)
-        if not (repeatable or self._fresh):
-            self._is_alive()
+        if not repeatable and not (self._fresh and self._session):
+            try:
+                if not self._is_alive():
+                    self._open()
+            except ChannelFailure as problem:
+                raise NotSent(problem.cause) from None
         for _ in range(2):
             if self._session is None:
                 self._open()
