@@ -2,6 +2,8 @@
 
 import os
 
+_NSS_PROGRAMS = ("firefox", "thunderbird", "chrom", "soffice", "pdfsig", "evolution")
+_NSS_TOOLS = ("certutil", "cmsutil", "modutil", "pk12util")
 _trusted = True
 _host: tuple[str, bool] | None = None
 
@@ -35,6 +37,13 @@ def program() -> str:
         return os.path.basename(os.readlink("/proc/self/exe")).removesuffix(" (deleted)")
     except OSError:
         return ""
+
+
+def uses_nss() -> bool:
+    """A separate engine knows nothing of its host but the name."""
+    return program().startswith(_NSS_PROGRAMS + _NSS_TOOLS) or any(
+        "/libnss3.so" in p for p in libraries()
+    )
 
 
 def libraries() -> set[str]:

@@ -130,7 +130,7 @@ def test_a_forged_error_never_sends_a_pin_twice(card, p11, paired):
 
     session = p11.start().open()
     card.on_command = forge
-    with fails("PIN_INCORRECT"):  # as the count, which is authenticated, shows
+    with fails("DEVICE_ERROR"):
         session.login("654321")
     assert card.state.secrets[0x80].tries == 2
 

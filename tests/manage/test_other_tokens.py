@@ -291,3 +291,33 @@ def test_a_blank_token_is_enrolled_through_pkcs11_tool(insert, p11):
     officer = "--login", "--login-type", "so", "--so-pin", ADMIN_KEY
     pkcs11_tool(*officer, "--keypairgen", "--key-type", "rsa:2048", "--id", "01")
     assert p11.start().token().flags & ck.CKF_LOGIN_REQUIRED and signs(p11.open(login=True), state)
+
+
+def test_an_old_plan_is_no_consent_to_destroy_a_later_key(insert):
+    card = insert(yubikey(b"\4\3\7"))
+    edit("history", "add", export(card.state, "9D"))
+    card.on_command = lambda c, normal: refuse(0x6F00) if c.ins == 0x47 else normal(c)
+    edit("history", "rotate", code=1)
+    card.on_command = lambda command, normal: normal(command)
+    later = card.state.keys[0x9D] = yubikey(skip=20).keys[0x9D]
+    later.generated = False
+    assert "destroys the key in slot 9D" in edit("history", "rotate", code=1).err
+    later.generated = True
+    edit("history", "rotate")
+    assert card.state.keys[0x9D] is later
+
+
+@pytest.mark.parametrize("status", [0x6F00, 0x6D00])
+def test_a_second_fault_after_a_pin_change_strands_nothing(insert, status):
+    def answer(command, normal):
+        if command.ins == 0x20 and command.data and card.sent(0x24):
+            return refuse(status)
+        reply = normal(command)
+        return refuse(0x0000) if command.ins == 0x24 else reply
+
+    card = insert(quirks.derive_admin_key(yubikey()))
+    card.on_command = answer
+    Path("new").write_text(NEW)
+    done = cli("pin", "change", "--new-pin-file", "new", env={"PIVP11_PIN": PIN}, code=1)
+    assert "try the new one first" in done.err
+    assert is_derived_from(card.state, NEW) and card.state.secrets[0x80].tries == 3

@@ -1,7 +1,9 @@
 """A failed question is not the answer "no": for listing, for the PIN, and for what a card is."""
 
 import json
+import re
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -13,7 +15,7 @@ from pivp11.virtual.state import Secret
 from support import cards, quirks
 from support.cards import GET_DATA, SELECT, VERIFY, Card, refuse, tag_of
 from support.checks import decrypts, signs
-from support.p11 import fails
+from support.p11 import Failure, fails
 from support.pcscd import OtherProgram
 from support.retired import MAIN_IDS
 from support.tools import MODULE, PIN, cli, run
@@ -210,3 +212,66 @@ def test_a_neo_may_have_a_short_pin(insert, p11):
     state.firmware, state.secrets[0x80].value = b"\1\0\4", b"1234"
     insert(state)
     assert signs(p11.start().open().login("1234"), state)
+
+
+def strays(card, is_target, times):
+    """Before such a command, another program selects an applet that says 6A82 to everything."""
+
+    def answer(command, normal):
+        if is_target(command) and left:
+            left.pop()
+            card.selected = None
+        return normal(command) if card.selected or command.ins == SELECT else refuse(0x6A82)
+
+    left, card.on_command = [None] * times, answer
+
+
+@pytest.mark.parametrize("times", [1, 2, 3, 9])
+def test_repeated_stray_selects_send_no_pin_to_the_wrong_reference(insert, p11, times):
+    state = cards.issue()
+    state.secrets |= {0x80: Secret(b"888888"), 0x00: Secret(PIN.encode())}
+    issuer.put_discovery(state, b"\x60\x20")
+    strays(insert(state), reads(0x7E), times)
+    with suppress(Failure):
+        p11.start().open(login=True)
+    assert state.secrets[0x80].tries == 3
+
+
+def test_a_token_is_never_remembered_as_having_no_extensions(insert, p11):
+    card = insert(cards.issue("yubikey"))
+    del card.state.objects[tag_of("9D")]
+    failing(card, lambda command: command.ins == 0xFD, 0x6D00)
+    assert p11.start().open().ids() == ["01", "02", "04"]
+    mend(card)
+    assert p11.start().open().ids() == MAIN_IDS
+
+
+def test_a_count_that_another_program_changed_proves_nothing(insert, p11):
+    card = insert()
+    secret = card.state.secrets[0x80]
+    secret.tries = 2
+    session = p11.start().open()
+    secret.tries = 3
+    card.on_command = lambda c, normal: (
+        (refuse(0x6F00) if normal(c) and c.data else normal(c)) if c.ins == VERIFY else normal(c)
+    )
+    with fails("DEVICE_ERROR"):
+        session.login("654321")
+    assert secret.tries == 2
+    secret.tries = 1
+    failing(card, lambda command: command.ins == VERIFY and command.data)
+    with fails("DEVICE_ERROR"):
+        session.login()
+    mend(card)
+    assert session.login().logged_in
+
+
+def test_a_colon_in_the_holders_name_is_kept_from_nss_alone(embed, p11):
+    embed(cards.issue(holder="Test Holder:A1"))
+    assert p11.start().token().label.strip() == b"Test Holder:A1"
+    Path("pin").write_text(PIN)
+    run("certutil", "-N", "-d", "sql:.", "--empty-password")
+    run("modutil", "-dbdir", "sql:.", "-add", "card", "-libfile", MODULE, "-force")
+    listed = run("certutil", "-L", "-d", "sql:.", "-h", "all", "-f", "pin").out
+    nickname = re.search(r"Test Holder.A1:Certificate for PIV Authentication", listed)[0]
+    assert "Serial Number" in run("certutil", "-L", "-d", "sql:.", "-n", nickname, "-f", "pin").out

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from pivp11.errors import NotDone, WrongPin
+from pivp11.errors import CouldNotTell, NotDone, WrongPin
 from pivp11.manage.editor import administration_of
 from pivp11.model.pin import Pin
 from pivp11.piv import admin_key
@@ -50,7 +50,15 @@ class DerivedKey:
 def find(token: Token) -> DerivedKey | None:
     """Raises CouldNotTell."""
     piv = token.piv
-    if piv is None or (piv.version is None and EXTENSIONS not in piv.problems):
+    if piv is None:
         return None
-    salt = token.on(piv, administration_of(token).admin_data).salt
+    is_token = piv.version or piv.identity.looks_like_token
+    if not is_token and EXTENSIONS not in piv.problems:
+        return None
+    try:
+        salt = token.on(piv, administration_of(token).admin_data).salt
+    except CouldNotTell:
+        if is_token:
+            raise
+        return None  # a card that understands neither of Yubico's questions
     return DerivedKey(token, salt) if salt else None

@@ -52,14 +52,15 @@ class Editor:
         self.administration = administration_of(self.token)
 
     def require_extension(self, what: str) -> None:
-        self.token.problems.require_read(EXTENSIONS)
         if self.piv.version is None:
+            self.token.problems.require_read(EXTENSIONS)
             raise Unsupported(
                 f"This card cannot {what}, which is a YubiKey extension; nothing was changed."
             )
 
     def require_move(self, what: str, instead: str = "nothing was changed") -> None:
-        self.token.problems.require_read(EXTENSIONS)
+        if self.piv.version is None:
+            self.token.problems.require_read(EXTENSIONS)
         if not self.token.on(self.piv, self.piv.extensions.can_move):
             raise Unsupported(f"This card cannot {what}, as a YubiKey 5.7 can; {instead}.")
 

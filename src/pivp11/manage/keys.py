@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from pivp11.errors import BadInput, NotDone, Prohibited
+from pivp11.errors import BadInput, CardFull, NotDone, Prohibited
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
@@ -91,8 +91,16 @@ def import_key(
             editor.put_certificate(slot, der)
         editor.card.import_key(slot, key, policy)
         check_imported(editor, slot, key.public_key, policy)
-        editor.put_certificate(slot, der)
-        _unlink(editor, slot)
+        try:
+            editor.put_certificate(slot, der)
+        except CardFull:
+            editor.put_certificate(slot, placeholder.make(key.public_key, editor.token.name))
+            raise CardFull(
+                f"Slot {slot.name} has the new key, but its certificate does not fit on the card; "
+                "`pivp11 history import` keeps it on this machine."
+            ) from None
+        finally:
+            _unlink(editor, slot)
 
     editor.write([slot], _history(editor, slot, True), steps, claim.renew)
 

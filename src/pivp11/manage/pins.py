@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+from pivp11 import log
 from pivp11.errors import (
     BadPinFormat,
     CouldNotTell,
@@ -20,6 +21,7 @@ from pivp11.model.cache import CardCache
 from pivp11.model.pin import Pin
 from pivp11.piv import yubikey
 from pivp11.piv.properties import PIV_PIN, PUK
+from pivp11.token.login import unless_removed
 from pivp11.token.token import Token
 
 _PUK_TRIES = "puk-tries"
@@ -42,8 +44,10 @@ def change(token: Token, old: Pin, new: Pin) -> None:
             return
         follows = derived is not None and derived.move(new, [old])
         try:
-            token.login.change(token.main, old, new)
+            token.login.change(token.main, old, new, bool(derived and derived.has_moved))
             done = True
+            if derived and not follows:
+                log.notice("The administration key is marked as derived from the PIN, but is not.")
         except (UnclearSecret, ReaderError):
             raise
         except Error:
@@ -174,9 +178,10 @@ def change_puk(token: Token, old: Pin, new: Pin) -> None:
                 now = puk_tries(token)
             if not (problem.was_run and before and now and now >= before and now > 2):
                 raise
-            try:  # the reply was lost, and the count stands: nearly always, it has changed
-                change_from(new)
-            except WrongPin:
-                change_from(old)  # which gives that try back
+            with unless_removed(problem):
+                try:  # the reply was lost, and the count stands: nearly always, it has changed
+                    change_from(new)
+                except WrongPin:
+                    change_from(old)  # which gives that try back
 
     _present_puk(token, old, send)

@@ -4,7 +4,7 @@ Each step first asks the card where the key is, by its public key. So a step can
 and no step writes over a key that is not safe elsewhere.
 """
 
-from pivp11.errors import BadInput, CouldNotTell, Error, Prohibited, ReaderError, Unsupported
+from pivp11.errors import BadInput, CouldNotTell, Prohibited, Unsupported
 from pivp11.keys.public import PublicKey, parse_spki
 from pivp11.manage import claim, keys, rotation_layout, rotation_plan
 from pivp11.manage.editor import Editor
@@ -13,9 +13,9 @@ from pivp11.manage.possession import holds
 from pivp11.manage.rotation_layout import FROM_ESCROW, Choices
 from pivp11.manage.rotation_plan import Move, Plan
 from pivp11.model.answers import Answer
-from pivp11.model.containers import KEY_HISTORY
+from pivp11.model.containers import CHUID, KEY_HISTORY
 from pivp11.model.credential import KeySlot
-from pivp11.piv import history, identity, management, offcard, placeholder
+from pivp11.piv import history, management, offcard, placeholder
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT, RETIRED
 from pivp11.token.survey import on_card_slots
@@ -121,12 +121,22 @@ class _Unlisted(_Rotation):
 
     def __init__(self, editor: Editor, card_id: str, plan: Plan, choices: Choices) -> None:
         super().__init__(editor, card_id, plan, choices)
+        is_resumed = rotation_plan.load(card_id) is not None
         self._begun = 0
-        # What an interrupted GENERATE left in 9D is ours, and cannot be recognised.
-        self._agreed = rotation_plan.was_generating(card_id)
-        if not (self._agreed or self._is_expendable()):
+        self._agreed = False
+        if self._is_expendable():
+            return
+        self.new = self._made_before() if is_resumed else None
+        if self.new is None:
             claim.confirm_stale(editor, KEY_MANAGEMENT)
             self._agreed = True
+
+    def _made_before(self) -> PublicKey | None:
+        """The key that an interrupted run generated. Only an attestation can name it."""
+        token, piv = self.editor.token, self.editor.piv
+        key = token.on(piv, lambda: piv.extensions.attested_key(KEY_MANAGEMENT))
+        is_wanted = key and not self.choices.key and holds(token, KEY_MANAGEMENT, key, lambda: None)
+        return key if is_wanted else None
 
     def _is_expendable(self) -> bool:
         known = self.old, self.new, self.choices.key and self.choices.key.public_key
@@ -149,24 +159,14 @@ class _Unlisted(_Rotation):
 
     def make_new(self) -> PublicKey:
         self._begun = self.editor.token.link.transactions
-        if self.choices.key:
-            return super().make_new()
-        rotation_plan.mark_generating(self.card_id, True)
-        try:
-            self._agreed, agreed = True, self._agreed
-            return super().make_new()
-        except Error as problem:
-            if not isinstance(problem, ReaderError):  # it refused, so the mark must not linger
-                rotation_plan.mark_generating(self.card_id, False)
-                self._agreed = agreed
-            raise
+        return super().make_new()
 
 
 def _check_choices(editor: Editor, choices: Choices) -> str:
     """The name under which the plan is kept."""
     editor.require_extension("import or move a key")
     if not editor.piv.extensions.serial:
-        editor.token.problems.require_read(*identity.QUESTIONS)
+        editor.token.problems.require_read(CHUID.label)
     if editor.piv.card_id is None:
         raise BadInput(
             "The card has no CHUID or serial number to know it by; give it a CHUID first."
@@ -191,7 +191,9 @@ def rotate(editor: Editor, choices: Choices) -> tuple[KeySlot, KeyHistory]:
     if pending and not lists(pending.slot):
         if current and current.public_key and current.public_key.spki.hex() != pending.spki:
             rotation_plan.drop(card_id)  # the new key's certificate was its last step
-            return BY_NAME[pending.slot], history.parse(bytes.fromhex(pending.history))
+            asked = choices.key.public_key == current.public_key if choices.key else None
+            if asked or (asked is None and current.has_placeholder):
+                return BY_NAME[pending.slot], history.parse(bytes.fromhex(pending.history))
         pending = None
     plan = pending or rotation_layout.plan(editor, choices, lists())
     kind = _Listed if lists(plan.slot) else _Unlisted

@@ -50,23 +50,6 @@ def load(card_id: str) -> Plan | None:
         raise BadInput(f"{path} is damaged; delete it, and see `pivp11 history show`.") from None
 
 
-def _mark(card_id: str) -> str:
-    return _path(card_id).removesuffix("json") + "generating"
-
-
-def mark_generating(card_id: str, begun: bool) -> None:
-    if begun:
-        files.write(_mark(card_id), b"")
-    elif os.path.exists(_mark(card_id)):
-        os.unlink(_mark(card_id))
-
-
-def was_generating(card_id: str) -> bool:
-    """Whether a run ended when the card may have had the command to generate the new key."""
-    return os.path.exists(_path(card_id)) and os.path.exists(_mark(card_id))
-
-
 def drop(card_id: str) -> None:
-    mark_generating(card_id, False)
     if os.path.exists(_path(card_id)):
         os.unlink(_path(card_id))

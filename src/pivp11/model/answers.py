@@ -64,14 +64,16 @@ BUFFER = Question(no_if_repeated=_NOT_UNDERSTOOD)
 PRIVATE_BUFFER = Question(no_if_repeated=_NOT_UNDERSTOOD, needs_pin=True)
 # An empty VERIFY.
 PIN = Question(no_if_repeated=_NOT_UNDERSTOOD, yes=(*_COUNTS, Status.BLOCKED))
-# GENERAL AUTHENTICATE with a key of one algorithm (part 2, 3.2.4). YubiKeys give 6A80, and a card
-# that has no such algorithm may object to the size of the data.
-KEY = Question(
-    (Status.WRONG_PARAMETERS, *_NOT_THERE),
-    (Status.WRONG_DATA, Status.NOT_SUPPORTED, Status.WRONG_LENGTH, Status.MEMORY_FULL),
-    needs_pin=True,
+# GENERAL AUTHENTICATE with a key of one algorithm (part 2, 3.2.4). YubiKeys give 6A80.
+KEY = Question((Status.WRONG_PARAMETERS, *_NOT_THERE), (Status.WRONG_DATA,), needs_pin=True)
+# Above RSA-2048, a card that could not use such a key may object to the size of the data first.
+LARGE_KEY = Question(
+    KEY.no, (Status.WRONG_DATA, Status.WRONG_LENGTH, Status.MEMORY_FULL), needs_pin=True
 )
-
+# The same with data that no key takes, so that none is used. Only the first kind of no counts.
+UNUSED_KEY = Question(
+    KEY.no, yes=(Status.WRONG_DATA, Status.WRONG_LENGTH, Status.SECURITY_NOT_SATISFIED)
+)
 # The same with the administration key. Some cards refuse a second challenge in a row, once.
 WITNESS = Question(no_if_repeated=(*_NOT_LIKE_THAT, *_NOT_THERE))
 
@@ -127,7 +129,6 @@ def ask(
         if answer is not Answer.UNKNOWN or repeated or times == _MOST_TIMES:
             break
         log.trace("asking again")
-        was_another_applet = reselect()
-        if times > 1 or not was_another_applet:
+        if not reselect():  # or else that reply was another applet's
             heard.append(reply)
     return Outcome(answer, reply)

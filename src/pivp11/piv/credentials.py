@@ -67,6 +67,8 @@ class Credentials:
     def _has_key(self, slot: KeySlot, key: PublicKey) -> bool:
         """Costs no PIN try. A key that wants the PIN is taken to be there."""
         self.until_login.discard(slot)
+        if slot in slots.MAIN:  # `openssl req -x509` marks a key's own certificate as a CA's
+            return not presence.is_denied(self._edge, slot, key)
         try:
             return any(presence.works(self._edge, each) for each in presence.probes_for(slot, key))
         except LoginRequired:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from pivp11.errors import ContactRequired, CutShort, Malformed, UnknownCard
+from pivp11.errors import ContactRequired, CouldNotTell, CutShort, Malformed, UnknownCard
 from pivp11.iso7816 import apdu, atr, tlv
 from pivp11.iso7816.apdu import LONG, Channel, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
@@ -18,6 +18,7 @@ WITNESS, CHALLENGE, RESPONSE, PEER_POINT = 0x80, 0x81, 0x82, 0x85
 AUTHENTICATION_TEMPLATE = 0x7C
 DATA_WRAPPER = 0x53
 _LOGOUT = 0xFF
+_MOST_PASSES = 3
 _PRIVATE = {container.tag for container in containers.PIV if container.private}
 _BARRED = (Status.NOT_SUPPORTED, Status.SECURITY_NOT_SATISFIED)
 
@@ -110,9 +111,12 @@ class PivEdge:
     def _is_answering(self) -> bool:
         if self._present is None:
             reply = self.channel.exchange(Command(Ins.VERIFY, 0, PIV_PIN))
-            return reply.ok or reply.status in answers.PIN.yes
+            is_barred = self.contactless and reply.status in _BARRED
+            return reply.ok or is_barred or reply.status in answers.PIN.yes
         reply = self.channel.exchange(_get_data(self._present), has_head)
         self._selected = reply.ok and bool(reply.data)
+        if not self._selected:  # it may have been deleted
+            self._present = None
         return self._selected
 
     def _reselect(self) -> bool:
@@ -130,15 +134,15 @@ class PivEdge:
         """
         if self._together:
             return questions()
-        self._together, self._unproved_no, self._false_no = True, False, False
+        self._together = True
         try:
-            result = questions()
-            if self._unproved_no:
-                self._reselect()
-            if not self._false_no:
-                return result
-            forget()
-            return questions()
+            for _ in range(_MOST_PASSES):
+                self._unproved_no = self._false_no = False
+                result = questions()
+                if self.prove_noes():
+                    return result
+                forget()
+            raise CouldNotTell("Another applet keeps answering; close other card programs.")
         except BaseException:
             if self._unproved_no or self._false_no:
                 forget()
@@ -164,7 +168,7 @@ class PivEdge:
             outcome = answers.ask(question, send, self._reselect, is_whole)
             if outcome.answer is Answer.YES and outcome.reply.data:
                 self._selected, self._unproved_no = True, False
-            elif outcome.answer is Answer.NO and outcome.reply.status in question.no:
+            elif outcome.answer is Answer.NO:
                 self._unproved_no = True
             return outcome
 

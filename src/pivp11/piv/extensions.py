@@ -7,7 +7,8 @@ from contextlib import suppress
 
 from pivp11.errors import CouldNotTell, Malformed, Unsupported
 from pivp11.iso7816 import tlv
-from pivp11.iso7816.apdu import SHORT, Command, Status
+from pivp11.iso7816.apdu import LONG, SHORT, Command, Status
+from pivp11.keys import certificate
 from pivp11.keys.public import PublicKey
 from pivp11.model import answers
 from pivp11.model.answers import Answer
@@ -113,6 +114,15 @@ class Extensions:
         """Raises CouldNotTell if a card that lists its keys did not answer."""
         found = self._metadata(slots.reference(slot), yubikey.PUBLIC_KEY)
         return Listing(_key_in(found.data), found.data) if found.answer is Answer.YES else found
+
+    def attested_key(self, slot: KeySlot) -> PublicKey | None:
+        """The slot's key, if the token says that it generated it."""
+        command = Command(YubicoIns.ATTEST, slots.reference(slot), le=LONG)
+        outcome = self._edge.ask(answers.FEATURE, command, None, tlv.starts_whole)
+        with suppress(Malformed, Unsupported):
+            if data := outcome.data("attest the key"):
+                return certificate.parse(data).public_key
+        return None
 
     def can_move(self) -> bool:
         """CanoKey says that it is 5.7, and cannot. There is no key 00, so nothing moves."""

@@ -35,6 +35,7 @@ class Identity:
         self.properties = properties.parse_select(self._select_reply)
         if not (properties.names_piv(self._select_reply) or self._has_piv_objects()):
             raise UnknownCard  # some cards answer 9000 to every SELECT
+        self.looks_like_token = properties.looks_like_token(self._select_reply)
         self.discovery = properties.Discovery()
         self._read_discovery()
         self.ids = chuid.CardIds()
@@ -68,7 +69,9 @@ class Identity:
         if not self._edge.secure and not cache.get(_STANDARD_ONLY, check):
             with noting(self._problems, EXTENSIONS):
                 self.extensions.probe()
-                if self.extensions.version is None:
+                # To remember that wrongly would hide keys for good, so a token is always asked.
+                is_plain = not (self.extensions.version or self.looks_like_token)
+                if is_plain and self._edge.prove_noes():
                     cache.put(_STANDARD_ONLY, check, True)
         serial = self.extensions.serial
         self.card_id = f"serial-{serial}" if serial else self.ids.unique

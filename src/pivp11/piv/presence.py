@@ -10,10 +10,12 @@ from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import KeyKind, PublicKey
 from pivp11.model import answers
+from pivp11.model.answers import Answer
 from pivp11.model.credential import KeySlot
 from pivp11.piv import slots
 from pivp11.piv.edge import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
 
+_LARGE = 300  # bytes of a probe
 # basicConstraints with cA set (RFC 5280, 4.2.1.9). A false match would cost only a probe.
 _CA_TRUE = rb"(?s)\x06\x03\x55\x1d\x13(?:\x01\x01.)?\x04.\x30.\x01\x01[^\0]"
 
@@ -48,4 +50,11 @@ def probes_for(slot: KeySlot, key: PublicKey) -> Iterator[Command]:
 
 def works(edge: PivEdge, probe: Command) -> bool:
     """Raises LoginRequired if the card wants the PIN first, or CouldNotTell."""
-    return edge.ask(answers.KEY, probe).data(f"try key {probe.p2:02X}") is not None
+    question = answers.LARGE_KEY if len(probe.data) > _LARGE else answers.KEY
+    return edge.ask(question, probe).data(f"try key {probe.p2:02X}") is not None
+
+
+def is_denied(edge: PivEdge, slot: KeySlot, key: PublicKey) -> bool:
+    """Whether the card says that it has no such key. It needs no touch, and signs nothing."""
+    probe = authentication(slots.algorithm_id(key), slots.reference(slot), tlv.encode(RESPONSE))
+    return edge.ask(answers.UNUSED_KEY, probe).answer is Answer.NO

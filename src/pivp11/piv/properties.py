@@ -32,6 +32,13 @@ def names_piv(data: bytes) -> bool:
     return False
 
 
+def looks_like_token(data: bytes) -> bool:
+    """YubiKeys, and those that copy them, give only the end of PIV's name."""
+    with suppress(Malformed):
+        return tlv.find(data, 0x61, 0x4F).startswith(AID[5:])
+    return False
+
+
 def parse_select(data: bytes) -> Properties:
     """Whatever can be read. Cards vary here, and nothing depends on it being whole."""
     algorithms: set[int] = set()

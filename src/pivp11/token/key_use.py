@@ -36,6 +36,7 @@ class KeyUse:
         self._link, self._login, self._settings = link, login, settings
         self._learned: dict[KeySlot, PinRule] = {}
         self._worked_after: dict[KeySlot, int] = {}  # which proof of the PIN
+        self._surely_once: set[KeySlot] = set()  # between transactions, others may send the PIN
 
     def as_learned(self, credential: Credential) -> Credential:
         rule = self._learned.get(credential.slot, credential.pin)
@@ -46,6 +47,7 @@ class KeyUse:
     def forget(self, slot: KeySlot) -> None:
         self._learned.pop(slot, None)
         self._worked_after.pop(slot, None)
+        self._surely_once.discard(slot)
 
     def run(self, job: Job, consent: KeptPin | None) -> bytes:
         if job.credential.touch is not TouchRule.NEVER:
@@ -134,12 +136,14 @@ class KeyUse:
         login.restore(job.home, job.credential)
         result = self._after_pin(job)
         covered = self._covers_signature() and slot not in login.keys_used
-        if covered or not job.credential.any_policy or slot in self._learned:
+        if covered or not job.credential.any_policy or slot in self._surely_once:
             return result
         # That PIN must not have stood in for consent. Only a second use shows whether it did,
         # because YubiKeys before 4.3.2 never say that the PIN is verified.
         try:
-            return self._try(job)
+            result = self._try(job)
+            self._surely_once.add(slot)
+            return result
         except LoginRequired:
             self._learn_always(slot)
         if self._settings.reuse_pin_for_signatures:

@@ -30,6 +30,18 @@ if TYPE_CHECKING:
     from pivp11.token.sensor import Sensor
 
 T = TypeVar("T")
+FEWEST_TRIES = 3  # no card allows fewer, so with these left two can be risked
+
+
+@contextmanager
+def unless_removed(problem: UnclearSecret) -> Iterator[None]:
+    """While we find out what became of a secret, no error may start the job again."""
+    try:
+        yield
+    except CardRemoved:
+        raise
+    except Error:
+        raise problem from None
 
 
 class Login:
@@ -48,6 +60,7 @@ class Login:
         self._consents: list[KeptPin] = []
         self._rejected = rejected_by(link.applications[0], state.tries_left)
         self._gives_count = state.tries_left is not None
+        self._counted_in = 0  # the transaction in which we last asked for the tries
         self._unlocked_card = self._shown_finger = False
         self._sensor: Sensor | None = None
 
@@ -175,21 +188,19 @@ class Login:
         """The state after an unclear reply, if the count shows that no try was spent."""
         self._unlocked_card = True  # for all we know
         before = self.state.tries_left
-        try:
+        # Between two transactions, another program can spend tries or restore them.
+        is_fresh = self._counted_in == self._link.transactions
+        with unless_removed(problem):
             application.disturbed(reset=False)
             now = application.pin_state()
-        except CardRemoved:
-            raise
-        except Error:
-            raise problem from None
         if now.verified:
             return now
         if now.tries_left is None:
             raise problem
         self.state = now
-        if before is not None and now.tries_left < before:
+        if is_fresh and before is not None and now.tries_left < before:
             raise WrongPin(now.tries_left)
-        if before is None or now.tries_left <= 1:
+        if before is None or now.tries_left < max(before, 2 if is_fresh else FEWEST_TRIES):
             raise problem
         return now
 
@@ -215,7 +226,9 @@ class Login:
 
         self._spend_try(pin, send)
 
-    def change(self, application: Application, old: Pin, new: Pin) -> None:
+    def change(self, application: Application, old: Pin, new: Pin, is_right: bool = False) -> None:
+        """`is_right` says that `old` is known to be the PIN."""
+
         def send() -> None:
             was_verified = self.state.verified
             try:
@@ -223,12 +236,12 @@ class Login:
             except UnclearSecret as problem:
                 self._pin.wipe()  # it may be the wrong one now
                 now = self._unharmed(application, problem)
-                if now.verified and not was_verified:  # a change does that (part 2, 3.2.2)
-                    application.verify(new)
-                elif problem.was_run and (now.verified or (now.tries_left or 0) > 2):
-                    self._finish_change(application, old, new)
-                else:
+                has_run = problem.was_run or (now.verified and not was_verified)  # part 2, 3.2.2
+                can_risk = now.verified or (now.tries_left or 0) >= FEWEST_TRIES
+                if not (can_risk and (has_run or is_right)):
                     raise
+                with unless_removed(problem):
+                    self._finish_change(application, old, new, has_run)
 
         application.check_pin(new, new=True)
         self._spend_try(old, send)
@@ -248,12 +261,14 @@ class Login:
         for kept in (self._pin, *self._consents):
             kept.wipe()
 
-    def _finish_change(self, application: Application, old: Pin, new: Pin) -> None:
-        """The reply was lost, and the count stands: nearly always, the PIN has changed."""
+    def _finish_change(self, application: Application, old: Pin, new: Pin, has_run: bool) -> None:
+        """The likelier of the two goes first. The other then gives that try back."""
+        steps = [lambda: application.verify(new), lambda: application.change_pin(old, new)]
+        first, second = steps if has_run else reversed(steps)
         try:
-            application.verify(new)
+            first()
         except WrongPin:
-            application.change_pin(old, new)  # which gives that try back
+            second()
 
     def pin_is_now(self, pin: Pin | None) -> None:
         self._rejected.clear()
@@ -283,6 +298,7 @@ class Login:
         if self.by_finger:
             return PinState(verified=self.sensor.has_matched())
         state = self._link.use(application).pin_state()
+        self._counted_in = self._link.transactions
         self.state = replace(self.state, verified=state.verified, tries_left=state.tries_left)
         if state.tries_left is None:
             if self._gives_count and not state.verified:
@@ -309,7 +325,8 @@ class Login:
             return action()
         if self.by_finger:
             raise LoginRequired("This needs the PIN, and not a fingerprint")
-        if not self.check_tries(application).verified:
+        # A refusal alone must not end the login: some cards never say that the PIN is verified.
+        if not self.check_tries(application).verified and self.kept_pin is not None:
             self.restore(application)
         try:
             return action()

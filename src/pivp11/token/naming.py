@@ -2,6 +2,7 @@
 
 import zlib
 
+from pivp11 import environment
 from pivp11.errors import CouldNotTell, UnwantedCard
 from pivp11.model.application import Application
 from pivp11.model.chuid import NO_SERIAL
@@ -40,6 +41,8 @@ def check_wanted(card: Application, settings: Settings) -> None:
 
 def label(name: str, card: Application, reader: str, settings: Settings) -> str:
     text = printable(name)
+    if ":" in text and environment.uses_nss():  # NSS cuts "token:nickname" at the first colon
+        text = text.replace(":", "_")
     if not settings.serial_in_label:
         return text
     serial = serials(card)[0]
