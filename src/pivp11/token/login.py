@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 from pivp11 import log
@@ -263,7 +264,7 @@ class Login:
 
     def _finish_change(self, application: Application, old: Pin, new: Pin, has_run: bool) -> None:
         """The likelier of the two goes first. The other then gives that try back."""
-        steps = [lambda: application.verify(new), lambda: application.change_pin(old, new)]
+        steps = [partial(application.verify, new), partial(application.change_pin, old, new)]
         first, second = steps if has_run else reversed(steps)
         try:
             first()
