@@ -180,7 +180,7 @@ def test_a_token_pulled_at_any_write_can_still_be_administered(start):
 def test_the_officer_changes_the_key_and_logs_in_with_the_pin(insert, p11):
     card = insert(yubikey())
     state, session = card.state, p11.start().open(writable=True)
-    for wrong in (PIN, NEW_KEY):
+    for wrong in (PIN, "ab" * 32):
         with fails("PIN_INCORRECT"):
             session.login(wrong, ck.CKU_SO)
     assert not card.pins
@@ -193,6 +193,7 @@ def test_the_officer_changes_the_key_and_logs_in_with_the_pin(insert, p11):
     assert (state.admin_algorithm, state.admin_key) == (admin_key.AES256, b"\xab" * 32)
     session.DestroyObject(session.find(CLASS=ck.CKO_CERTIFICATE, ID=b"\4")[0])
     session.Logout()
+    session.login("ab" * 32, ck.CKU_SO)
     p11.code("Finalize", None)
 
     protect(state, bytes(range(32)))

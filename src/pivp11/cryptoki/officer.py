@@ -1,7 +1,7 @@
 """The security officer, whose secret is the administration key in hex, or the PIN that keeps it."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import TypeVar
 
 from pivp11.cryptoki import constants as ck
@@ -58,7 +58,9 @@ def _key_behind(token: Token, text: Pin) -> tuple[bytes, WithPin] | None:
 def _prove(token: Token, text: Pin) -> tuple[bytes, WithPin | None]:
     key, with_pin = _key_behind(token, text) or (admin_key.from_hex(text), None)
     card = administration_of(token)
-    with token.login.guarding(ADMIN, key):
+    # A standard card may count wrong keys. A token does not, and a rejected key may become its own.
+    may_count = token.require_piv().version is None
+    with token.login.guarding(ADMIN, key) if may_count else nullcontext():
         token.on(token.main, lambda: card.authenticate(key))
     return key, with_pin
 
