@@ -24,7 +24,8 @@ def confined(home, root):
     mounts = [word for path in hidden for word in ("--tmpfs", path)]
     system = "--ro-bind", "/", "/", "--dev", "/dev", "--proc", "/proc"
     own = "--bind", root, root, "--chdir", root, "--setenv", "HOME", root
-    return need("bwrap"), "--die-with-parent", "--unshare-pid", *system, *mounts, *own
+    plain = "setpriv", "--ambient-caps=-all"  # bwrap refuses a user who holds the tests' rights
+    return *plain, need("bwrap"), "--die-with-parent", "--unshare-pid", *system, *mounts, *own
 
 
 def serving(advice):
