@@ -24,7 +24,7 @@ from pivp11.mail.message import Opener
 from pivp11.model import cache as card_cache
 from pivp11.model import cbeff, ccc, chuid, fascn, minutiae, security_object, stored_certificate
 from pivp11.model.content import Content
-from pivp11.piv import fingerprint, history, properties, slots, yubikey
+from pivp11.piv import admin_records, attestation, fingerprint, history, properties, slots, yubikey
 from pivp11.piv.secure import cvc, scp_handshakes
 from pivp11.verify import certificates, signed_data
 from pivp11.virtual import state as card_state
@@ -190,7 +190,19 @@ def _cac_ccc():
     return next(iter(cards.issue("cac-v2").cac[bytes.fromhex("A000000116DB00")].values()))
 
 
+def _attestations():
+    card = VirtualCard(cards.issue("yubikey", algorithm="P-256", generated=True))
+    return [card.transmit(bytes.fromhex("00F99A00000000"))[:-2]]
+
+
+def _admin_records(data):
+    kept, stored = admin_records.AdminData(data), admin_records.Protected(data)
+    return kept.is_foreign, kept.for_new_key(True), kept.for_new_puk(), stored.holding(b"key")
+
+
 TARGETS = {
+    "attestation": (lambda data: attestation.parse(certificate.parse(data)), _attestations),
+    "admin-records": (_admin_records, lambda: [bytes.fromhex("800781010382020102880489020102")]),
     "ber-tlv": (tlv.fields, lambda: [_content(0x5FC102), _card().cvc]),
     "simple-tlv": (lambda data: simple_tlv.join(*simple_tlv.split(data)), lambda: [_cac_ccc()]),
     "buffers": (

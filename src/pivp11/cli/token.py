@@ -157,8 +157,8 @@ def reset(force: bool, reader: str | None) -> None:
     It lists the keys first, needs no PIN, and never resets an agency's card.
     """
     with Editing(reader, None, None, force, False).open() as editor:
-        job = factory.Reset(editor)
-        say(f"Token {editor.piv.serial} holds{':' if job.losses else ' no key.'}", err=True)
+        job, serial = factory.Reset(editor), editor.piv.extensions.serial or editor.piv.serial
+        say(f"Token {serial} holds{':' if job.losses else ' no key.'}", err=True)
         for words in job.losses.values():
             say(f"  {words}", err=True)
         job.run()
