@@ -250,9 +250,10 @@ def test_reset_lists_every_key_and_spends_no_try_without_consent(firmware):
     assert all(f"slot {slot}" in said for slot in ("9A", "9C", "9D", "9E", "82", "83"))
     assert "84" not in said.partition("\n")[2] and "--force" in said and is_untouched(card)
     card.state.secrets[0x80].limit = card.state.secrets[0x80].tries = 255
-    rotation_plan.mark_generating(f"serial-{card.state.serial}", True)
+    card_id = f"serial-{card.state.serial}"
+    rotation_plan.save(card_id, rotation_plan.Plan([], "84", "", "", "", ""))
     on(card, "token reset --force")
-    assert firmware < b"\5" or not list(Path.home().rglob("*.generating"))
+    assert firmware < b"\5" or rotation_plan.load(card_id) is None
     assert not card.state.keys and card.state.secrets[0x80].tries == 3
     on(card, INIT)
 
