@@ -62,7 +62,8 @@ def test_a_login_with_no_pin_asks_the_sensor(bio, p11, pin):
     assert shown(bio) == ["finger"] and not bio.piv.verified
 
 
-def test_a_key_that_wants_the_finger_each_time_gets_one_for_each_consent(bio, p11):
+def test_a_key_that_wants_the_finger_each_time_gets_one_for_each_consent(bio, p11, configure):
+    configure(ON_SENSOR)
     session = p11.start().open().login(None)
     key = session.one("02")
     assert signs(session, bio.state, "9C", key=key)
@@ -71,6 +72,7 @@ def test_a_key_that_wants_the_finger_each_time_gets_one_for_each_consent(bio, p1
         session.sign(key)
     session.SignInit(mechanism("SHA256_RSA_PKCS"), key)
     session.consent(None)
+    assert has_flag(p11)  # NSS asks in between
     assert session.output("Sign", b"data", 4) and shown(bio) == ["finger"]
 
 

@@ -183,7 +183,7 @@ class Login:
         self.proofs += 1
         self._unlocked_card = True
         if self._sensor:
-            self._sensor.forget_tries()
+            self._sensor.pin_was_proved()
 
     def _unharmed(self, application: Application, problem: UnclearSecret) -> PinState:
         """The state after an unclear reply, if the count shows that no try was spent."""

@@ -37,20 +37,23 @@ class Sensor:
             known = self._tries = [tries[0] if tries and is_ready else None]
         return known[0]
 
-    def forget_tries(self) -> None:
-        """The PIN gives them back."""
-        self._tries = []
+    def pin_was_proved(self) -> None:
+        """That unblocks it. Otherwise nothing is asked again: it could use up a VERIFY."""
+        if self._tries == [0]:
+            self._tries = []
 
     def match(self) -> None:
         """This and the rest are called within a transaction."""
         piv = self._piv()
-        self.forget_tries()  # another program may have sent the PIN
-        if not self.tries_left():
+        self._tries = []  # another program may have sent the PIN
+        before = self.tries_left()
+        if not before:
             raise NoMatch(0)
         piv.edge.ensure_selected()
-        self.forget_tries()
+        self._tries = []
         log.notice("Put your finger on the key's sensor.", terminal_only=True)
         fingerprint.present(piv.edge.channel, fingerprint.PRIMARY, fingerprint.USE_SENSOR, False)
+        self._tries = [before]  # at least
 
     def has_matched(self) -> bool:
         return pin.state_in(self._piv().edge.ask_pin(fingerprint.PRIMARY).reply).verified
