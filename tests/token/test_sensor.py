@@ -66,6 +66,7 @@ def test_a_key_that_wants_the_finger_each_time_gets_one_for_each_consent(bio, p1
     configure(ON_SENSOR)
     session = p11.start().open().login(None)
     key = session.one("02")
+    assert has_flag(p11)
     assert signs(session, bio.state, "9C", key=key)
     bio.clear()
     with fails("USER_NOT_LOGGED_IN"):
