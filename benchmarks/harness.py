@@ -21,8 +21,12 @@ class Cost:
     apdus: int
     moved: int
 
+    @property
+    def brief(self):
+        return f"{self.seconds:.2f} s, {self.apdus}"
+
     def __str__(self):
-        return f"{self.seconds:.2f} s, {self.apdus} APDUs, {self.moved / 1000:.1f} kB"
+        return f"{self.brief} APDUs, {self.moved / 1000:.1f} kB"
 
 
 @contextmanager

@@ -6,6 +6,7 @@ pcsc-lite waits for ever while another program holds a transaction, or while pcs
 from __future__ import annotations
 
 import ctypes
+import sys
 from _thread import allocate_lock, start_new_thread
 
 TYPE_CHECKING = False
@@ -18,6 +19,20 @@ if TYPE_CHECKING:
 _SIG_SETMASK = 2
 _SIGSET_SIZE = 128
 _libc = ctypes.CDLL(None)
+_SLOW_SECONDS = 0.001
+_to_import: list[str] = []
+
+
+def import_meanwhile(*modules: str) -> None:
+    """These will soon be needed. Each slow call imports one while it waits."""
+    _to_import[:] = [name for name in modules if name not in sys.modules]
+
+
+def _import_one() -> None:
+    try:
+        __import__(_to_import.pop(0))
+    except Exception:  # whoever needs it will meet the error
+        _to_import.clear()
 
 
 def call(action: Callable[[], T], seconds: float, clean_up: Callable[[], object]) -> T:
@@ -40,7 +55,10 @@ def call(action: Callable[[], T], seconds: float, clean_up: Callable[[], object]
     if not _start_without_signals(work):
         return action()
     try:
-        finished = done.acquire(timeout=seconds)
+        finished = done.acquire(timeout=_SLOW_SECONDS) if _to_import else False
+        if not finished and _to_import:
+            _import_one()
+        finished = finished or done.acquire(timeout=seconds)
     except BaseException:  # Ctrl-C in a Python host
         if not decided.acquire(blocking=False):
             clean_up()

@@ -127,7 +127,8 @@ def test_a_bad_container_costs_only_itself(insert, p11, identifier, name, fault)
             or command.data[0] != 2
         ):
             return reply
-        if (command.p1, command.p2) != (0, 0):
+        is_more_than_length = command.data[1] > 2 and fault in ("empty", "dribble")
+        if (command.p1, command.p2) != (0, 0) or is_more_than_length:
             return {
                 "empty": Reply(b"", 0x9000),
                 "dribble": replace(reply, data=reply.data[:1]),

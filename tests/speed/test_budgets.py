@@ -2,14 +2,15 @@
 
 import ctypes as c
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from support import readers
-from support.cards import AUTHENTICATE, tag_of
+from support.cards import AUTHENTICATE, Card, tag_of
 from support.checks import signs, tool_decrypts, tool_signs
-from support.link_model import full_size_card
+from support.link_model import Linked, as_state, full_size_card, full_size_libcacard
 from support.retired import MAIN_IDS
 from support.tools import MODULE, pkcs11_tool, run
 
@@ -41,20 +42,43 @@ def cost(card, job):
     return len(card.apdus)
 
 
-@pytest.mark.parametrize(("slot", "key_id"), [("9A", "01"), ("9E", "04"), ("95", "24")])
-def test_one_operation(card, slot, key_id):
+def twice(card, job):
+    """At first use, and once the card has been seen."""
+    return cost(card, job), cost(card, job)
+
+
+@pytest.mark.parametrize(
+    ("slot", "key_id", "counts"),
+    [("9A", "01", (23, 9)), ("9C", "02", (26, 14)), ("9E", "04", (23, 10)), ("95", "24", (22, 10))],
+)
+def test_one_operation(card, slot, key_id, counts):
     def job():
-        assert (tool_decrypts if slot == "95" else tool_signs)(
-            card.state, slot, key_id
-        ) is not False
+        use = tool_decrypts if slot == "95" else tool_signs
+        assert use(card.state, slot, key_id) is not False
 
-    assert cost(card, job) <= 22  # two of them to be sure that it has no extensions
-    assert cost(card, job) <= 12
+    assert twice(card, job) == counts
 
 
-def test_listing(card):
-    assert cost(card, lambda: pkcs11_tool("-O")) <= 185
-    assert cost(card, lambda: pkcs11_tool("-O")) <= 32
+@pytest.mark.parametrize(("retired", "counts"), [(0, (58, 30)), (20, (158, 30))])
+def test_listing(insert, retired, counts):
+    card = insert(full_size_card(retired=retired))
+    assert twice(card, lambda: pkcs11_tool("-O")) == counts
+
+
+def test_a_known_certificate_is_read_to_the_end_of_its_serial_number(pcscd):
+    card = pcscd.insert(Linked(Card(full_size_card(retired=20)), delay=False))
+    twice(card, lambda: pkcs11_tool("-O"))
+    assert card.bytes_moved < 30 * 60
+
+
+def test_libcacard(pcscd):
+    with closing(full_size_libcacard()) as theirs:
+        card = pcscd.insert(Linked(theirs, delay=False))
+        state = as_state(theirs.keys)
+        assert twice(card, lambda: pkcs11_tool("-O")) == (74, 18)
+        assert cost(card, lambda: tool_signs(state, "100", "0001")) == 14
+        assert cost(card, lambda: tool_signs(state, "101", "0002")) == 17
+        pcscd.remove()
 
 
 def test_a_running_host_sends_only_the_operation(card, p11):

@@ -438,3 +438,6 @@ for kind in ("standard", "5.7", "4.3", "contactless"):
 _job("sign-9C", token(""), _found(_signing("9C", "02", 1)))
 _job("sign-global-pin", token(""), _found(_signing("9A", "01")), prepare=_prefer_global_pin)
 _job("sign-cac", _cac("cac-v2"), _found(_signing("100", "0001")))
+for kind in ("standard", "cac"):
+    first = JOBS[f"sign-{kind}"]
+    _job(f"sign-{kind}-seen-before", first.card, first.action, prepare=run_once(first.action))

@@ -6,6 +6,7 @@ import time
 from cryptography import x509
 
 from pivp11.piv import slots
+from pivp11.virtual.state import CardState, StoredKey
 from support import cards, libcacard
 
 CERTIFICATE_SIZE = 1500
@@ -32,6 +33,12 @@ def full_size_card(profile="piv", retired=0):
 
 def full_size_libcacard():
     return libcacard.Piped(_filler(CERTIFICATE_SIZE - 700))
+
+
+def as_state(keys):
+    """libcacard's keys, in the form that the checks of results take."""
+    stored = {0x100 + number: StoredKey(key.pkcs8) for number, key in enumerate(keys)}
+    return CardState("theirs", b"", keys=stored)
 
 
 class Linked:

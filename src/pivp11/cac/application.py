@@ -7,16 +7,17 @@ from typing import TypeVar
 
 from pivp11.cac import layout as layouts
 from pivp11.cac import names
-from pivp11.cac.edge import FIRST_V1_BLOCK, CacEdge
+from pivp11.cac.edge import FIRST_V1_BLOCK, VALUES, CacEdge
 from pivp11.cac.layout import Layout
 from pivp11.cac.names import Location
 from pivp11.errors import CardError, CouldNotTell, Error, Malformed, UnknownCard
 from pivp11.iso7816.apdu import Command, Ins, Status
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificate import Certificate, expect_parsing
 from pivp11.keys.digests import SHA1
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind
-from pivp11.model import answers, chuid, containers, pin, stored_certificate
+from pivp11.model import answers, chuid, containers, freshness, pin, stored_certificate
+from pivp11.model.answers import Answer
 from pivp11.model.cache import HEAD, CardCache
 from pivp11.model.containers import Container
 from pivp11.model.content import Content
@@ -24,10 +25,12 @@ from pivp11.model.credential import Credential, KeySlot, PinRule, certified_usag
 from pivp11.model.pin import Pin, PinState
 from pivp11.model.problems import noting
 from pivp11.model.stored_certificate import CERTIFICATE_TAG
+from pivp11.record import replace
 from pivp11.settings import Settings
 
 T = TypeVar("T")
 _PIN_REFERENCE = 0x00
+_NO_COUNT = "no-pin-count"
 
 
 class CacApplication:
@@ -46,12 +49,14 @@ class CacApplication:
         self.is_provisional = bool(layout.problems.unread)
         self._mark: tuple[Callable[[], bytes], bytes] | None = None
         self._certificates: dict[KeySlot, Certificate | None] = {}
+        self._shown: dict[KeySlot, bytes] = {}  # the start of each V buffer, as far as it was read
+        self._tags_size = 0  # of the last certificate's T buffer
 
     def identify(self) -> None:
         """Learn which card this is. On a dual card the PIV side does that instead."""
-        mark = self._find_mark()
         found = (each.certificate for each in map(self.credential, self.slots) if each)
         first = next(found, None)
+        mark = self._find_mark()
         self.holder = first.common_name if first else ""
         if not (self._layout.identified or first or self._has_chuid()):
             raise next(iter(self.problems.unread.values()), UnknownCard())
@@ -80,6 +85,10 @@ class CacApplication:
 
     def _find_mark(self) -> bytes:
         """Bytes that tell this card from another: the start of its first certificate."""
+        if self._shown:
+            slot, shown = next(iter(self._shown.items()))
+            self._mark = partial(self._head, slot, len(shown)), shown
+            return shown
         heads: list[Callable[[], bytes]] = [partial(self._head, slot) for slot in self.slots]
         for read in (*heads, self._chuid):
             with suppress(CardError, CouldNotTell, Malformed):
@@ -88,7 +97,7 @@ class CacApplication:
                     return mark
         return b""
 
-    def _head(self, slot: KeySlot) -> bytes:
+    def _head(self, slot: KeySlot, size: int = HEAD) -> bytes:
         def first_block() -> bytes:
             self._edge.select(self._layout.keys[slot])
             block = next(self._edge.v1_blocks())
@@ -99,7 +108,7 @@ class CacApplication:
         if self._is_v1:
             return self._twice(first_block)
         self._edge.select(self._layout.keys[slot])
-        return self._edge.values_head()
+        return self._edge.values_head(size)
 
     def _twice(self, read: Callable[[], T]) -> T:
         """For a read of many steps, which can only start again from its beginning."""
@@ -150,12 +159,18 @@ class CacApplication:
 
     def pin_state(self) -> PinState:
         query = partial(self._edge.channel.exchange, Command(Ins.VERIFY, 0, _PIN_REFERENCE))
+        # A refusal counts when it is said twice, and the first time may be in an earlier process.
+        cache = CardCache(self.card_id, self._settings)
+        said = cache.get(_NO_COUNT, b"")
+        question = replace(answers.PIN, no=(said,) if said in answers.PIN.no_if_repeated else ())
         try:
             self._select_for_pin()
-            reply = self._edge.ask(answers.PIN, query).reply
+            outcome = self._edge.ask(question, query)
         except (CardError, CouldNotTell):
             return PinState()
-        return pin.state_in(reply, contactless=not self.slots)
+        if outcome.answer is Answer.NO and outcome.reply.status not in question.no:
+            cache.put(_NO_COUNT, b"", outcome.reply.status)
+        return pin.state_in(outcome.reply, contactless=not self.slots)
 
     def verify(self, secret: Pin | None, credential: Credential | None = None) -> None:
         self._select_for_pin(credential)
@@ -178,19 +193,42 @@ class CacApplication:
     def logout(self) -> bool:
         return False
 
+    def _still_shows(self, slot: KeySlot, head: bytes) -> bool:
+        """Whether the V buffer starts as it did. CertInfo may lie before the certificate."""
+        telling = head[: min(freshness.telling_size(head[:HEAD], offset) for offset in (2, 3))]
+        edge, location = self._edge, self._layout.keys[slot]
+        # An applet's only object tends to come selected with it.
+        is_alone = sum(each.aid == location.aid for each in self._layout.keys.values()) == 1
+        is_namesake = location.object_id == int.from_bytes(location.aid[5:])
+        if is_alone and is_namesake and edge.selected != location:
+            edge.select(Location(location.aid))
+            if edge.glance(VALUES, len(telling)) == telling:
+                edge.defaults.add(location)
+                edge.selected, self._shown[slot] = location, telling
+                return True
+            edge.defaults.discard(location)
+        edge.select(location)
+        if edge.glance(VALUES, len(telling)) != telling:
+            return False
+        self._shown[slot] = telling
+        return True
+
     def _certificate(self, slot: KeySlot) -> Certificate | None:
         cache = CardCache(self.card_id, self._settings)
-        if cache.has(slot.name) and (known := cache.certificate(slot.name, self._head(slot))):
-            return known
+        head, cached = cache.certificate(slot.name) or (b"", None)
+        if cached and self._still_shows(slot, head):
+            return cached
+        expect_parsing()
         self._edge.select(self._layout.keys[slot])
         if self._is_v1:
             stored: bytes | None = b"".join(self._edge.v1_blocks())[1:]
             return stored_certificate.parse(stored) if stored else None
-        content, values = self._edge.read_container()
+        content, values = self._edge.read_container(likely_tags=self._tags_size)
         stored = content.get(CERTIFICATE_TAG)
         if not stored:
             return None
         certificate = stored_certificate.parse(stored)
+        self._shown[slot], self._tags_size = values[:HEAD], len(content.data) - len(values) + 2
         cache.put_certificate(slot.name, values[:HEAD], certificate)
         return certificate
 
@@ -213,6 +251,7 @@ class CacApplication:
 
     def forget(self, slot: KeySlot) -> None:
         self._certificates.pop(slot, None)
+        self._edge.defaults.discard(self._layout.keys[slot])
         CardCache(self.card_id, self._settings).drop(slot.name)
 
     def _select_container(self, container: Container) -> bool:

@@ -29,6 +29,7 @@ class CacEdge:
     def __init__(self, channel: PlainChannel) -> None:
         self.channel = channel
         self.selected: Location | None = None  # known only within a transaction
+        self.defaults: set[Location] = set()  # objects that were seen to come with their applet
         self._class = 0x80
 
     def send(
@@ -47,7 +48,7 @@ class CacEdge:
         known, self.selected = self.selected, None
         in_applet = known and known.aid == location.aid and location.object_id is not None
         commands = [] if in_applet else [apdu.select(location.aid, le=None)]
-        if location.object_id is not None:
+        if location.object_id is not None and (in_applet or location not in self.defaults):
             commands.append(Command(Ins.SELECT, 0x02, 0x00, location.object_id.to_bytes(2)))
         for command in commands:
             reply = self.channel.exchange(command)
@@ -105,15 +106,18 @@ class CacEdge:
             raise Malformed("the card reports success and gives no data")
         return data[:size]
 
-    def _whole_buffer(self, buffer: int, private: bool) -> bytes:
-        """With its length. A card may refuse to read past the end, so the length comes first."""
-        data = self._read_buffer(buffer, 0, 2, private)
-        end = 2 + int.from_bytes(data, "little")
+    def _whole_buffer(self, buffer: int, private: bool, likely: int = 0) -> bytes:
+        """With its length. A card may refuse to read past the end, so the length comes first,
+        unless there is a `likely` one.
+        """
+        data = self.glance(buffer, min(2 + likely, PIECE)) if likely else None
+        data = data or self._read_buffer(buffer, 0, 2, private)
+        end = 2 + int.from_bytes(data[:2], "little")
         if len(data) < 2 or end > _MAX_SIZE:
             raise Malformed(f"its buffer's length is cut short or exceeds {_MAX_SIZE} bytes")
         for _ in range(end // 32 + 1):  # a card that dribbles must not hold the host for minutes
-            if len(data) == end:
-                return data
+            if len(data) >= end:
+                return data[:end]
             data += self._read_buffer(buffer, len(data), min(PIECE, end - len(data)), private)
         if len(data) < end:
             raise Endless("the card gives its buffer a few bytes at a time")
@@ -130,14 +134,20 @@ class CacEdge:
         outcome = self.ask(answers.FEATURE, lambda: self.send(CacIns.GET_ACR, _APPLETS), _is_run)
         return outcome.data("list its applets")
 
-    def values_head(self) -> bytes:
-        """The start of the V buffer, its length included; empty if it is shorter than that."""
-        return self._ask_buffer(VALUES, 0, HEAD, answers.BUFFER).data("read a buffer") or b""
+    def glance(self, buffer: int, size: int) -> bytes | None:
+        """One try at a buffer's start, its length included. None says nothing about the buffer."""
+        reply = self.send(CacIns.READ_BUFFER, 0, 0, bytes([buffer, size]), size)
+        return reply.data if reply.ok and len(reply.data) == size else None
 
-    def read_container(self, private: bool = False) -> tuple[Content, bytes]:
+    def values_head(self, size: int = HEAD) -> bytes:
+        """The start of the V buffer, its length included; empty if it is shorter than that."""
+        return self._ask_buffer(VALUES, 0, size, answers.BUFFER).data("read a buffer") or b""
+
+    def read_container(self, private: bool = False, likely_tags: int = 0) -> tuple[Content, bytes]:
         """The selected container, and its V buffer as stored."""
-        tags, values = self._whole_buffer(TAGS, private), self._whole_buffer(VALUES, private)
-        return Content(simple_tlv.join(tags[2:], values[2:]), simple=True), values
+        tags = self._whole_buffer(TAGS, private, likely_tags)[2:]
+        values = self._whole_buffer(VALUES, private, simple_tlv.values_size(tags))
+        return Content(simple_tlv.join(tags, values[2:]), simple=True), values
 
     def read_binary(self) -> Content:
         """The selected container as one run of SIMPLE-TLV, whose length nothing announces."""

@@ -1,18 +1,24 @@
 """Data model discovery (DoD guide, section 3): which CAC this is, and where its parts are."""
 
+from contextlib import suppress
+
 from pivp11.cac import names, properties
-from pivp11.cac.edge import CacEdge
+from pivp11.cac.edge import VALUES, CacEdge
 from pivp11.cac.names import Location
 from pivp11.errors import Malformed, UnknownCard
 from pivp11.model import ccc, containers
+from pivp11.model.cache import HEAD, CardCache
 from pivp11.model.ccc import CardUrl, Ccc
 from pivp11.model.containers import Container
+from pivp11.model.content import Content
 from pivp11.model.credential import KeySlot
 from pivp11.model.problems import Problems, noting
+from pivp11.settings import Settings
 
 CAC_V1, CAC_V2, ALT_TOKEN = "CACv1", "CACv2", "Alt token"
 TRANSITIONAL = "CAC with transitional PIV"
 _DATA_MODELS = {0x02: "CAC contactless pilot", 0x10: TRANSITIONAL}
+_CCC_ENTRY = "ccc"
 _MAX_CCCS = 8
 _MAX_APPLETS = 32
 
@@ -91,12 +97,26 @@ def _by_probing(edge: CacEdge) -> Layout:
     return layout
 
 
-def discover(edge: CacEdge) -> Layout:
+def _read_ccc(edge: CacEdge, settings: Settings) -> Ccc:
+    """That of the last CAC with this ATR, if this one shows the same length and start."""
+    cache = CardCache.of_model(edge.channel.connection.atr, settings)
+    head, stored = cache.entry(_CCC_ENTRY) or (b"", "")
+    if 0 < len(head) <= HEAD and edge.glance(VALUES, len(head)) == head:
+        with suppress(TypeError, ValueError, Malformed):
+            return ccc.parse(Content(bytes.fromhex(stored), simple=True))
+    content, values = edge.read_container()
+    found = ccc.parse(content)
+    if any(found.card_id) and found.card_id in values[:HEAD]:
+        cache.put(_CCC_ENTRY, values[:HEAD], content.data.hex())
+    return found
+
+
+def discover(edge: CacEdge, settings: Settings) -> Layout:
     """Raises UnknownCard."""
     problems = Problems()
     if edge.try_select(Location(names.CCC_AID)):
         with noting(problems, containers.CCC.label):
-            return from_ccc(edge, ccc.parse(edge.read_container()[0]))
+            return from_ccc(edge, _read_ccc(edge, settings))
     if edge.try_select(Location(names.ALT_ACA_AID)):
         layout = _from_applet_table(edge)
         if not layout.keys:

@@ -42,6 +42,8 @@ class PlainChannel:
                 self._left_unread, self._minds_unread = False, True
                 self._collect(Reply(b"", unread or Status.MORE_DATA))
                 reply = reply if spends_try else self._send(command, enough is None)
+        if command.ins == Ins.SELECT and command.le is None and _has_more(reply.status):
+            return Reply(reply.data, Status.OK)  # T=0 offers a reply that nobody asked for
         if self._minds_unread:
             enough = None
         return self._collect(reply, enough, is_tlv=command.ins == Ins.GET_DATA and not command.cla)
@@ -97,7 +99,7 @@ class PlainChannel:
             hidden = is_tlv and reply.ok and len(reply.data) >= _MAX_PIECE and _is_cut(data)
             if hidden:
                 status = Status.MORE_DATA
-            if status & 0xFF00 != Status.MORE_DATA:
+            if not _has_more(status):
                 return Reply(data, status)
             if enough is not None and len(sizes) == 1 and enough(data):
                 self._unread, self._left_unread = status, True
@@ -105,7 +107,7 @@ class PlainChannel:
             reply = self._transmit_short(Command(Ins.GET_RESPONSE, le=status & 0xFF or SHORT))
             if hidden and not reply.data:
                 return Reply(data, Status.OK)
-            if not reply.data and reply.status & 0xFF00 == Status.MORE_DATA:
+            if not reply.data and _has_more(reply.status):
                 return Reply(data, Status.LOST)
             data, status = data + reply.data, reply.status
             sizes.add(len(reply.data))
@@ -142,6 +144,10 @@ class PlainChannel:
         if self.connection.uses_t0:  # always five header bytes, and no Le after data
             le = None if data else le or SHORT
         return apdu if le is None else apdu + bytes([min(le, SHORT) % SHORT])
+
+
+def _has_more(status: int) -> bool:
+    return status & 0xFF00 == Status.MORE_DATA
 
 
 def _is_cut(data: bytes) -> bool:

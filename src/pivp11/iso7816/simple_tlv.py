@@ -41,6 +41,15 @@ def encode(tag: int, value: bytes = b"") -> bytes:
     return header(tag, len(value)) + value
 
 
+def values_size(tags: bytes) -> int:
+    """Of the V buffer that goes with this T buffer."""
+    offset = size = 0
+    while offset < len(tags):
+        _, length, offset = _header(tags, offset)
+        size += length
+    return size
+
+
 def join(tags: bytes, values: bytes) -> bytes:
     """Interleave a T buffer and a V buffer."""
     parts, offset, used = [], 0, 0

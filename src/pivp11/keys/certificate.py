@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pivp11 import deadline
 from pivp11.errors import Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.keys.der import reading
@@ -45,6 +46,13 @@ class Certificate(Record):
 
     def certifies(self, key: PublicKey) -> bool:
         return self.has_usable_key and self.public_key == key
+
+
+def expect_parsing() -> None:
+    """Have the parser imported while the card sends a certificate."""
+    needs = "inspect", "urllib.parse", "socket", "fractions"  # in steps about as long as an APDU
+    parts = "util", "core", "keys", "x509"
+    deadline.import_meanwhile(*needs, *(f"asn1crypto.{each}" for each in parts))
 
 
 def parse(der: bytes) -> Certificate:

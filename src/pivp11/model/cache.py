@@ -16,7 +16,7 @@ from pivp11.keys.certificate import Certificate
 from pivp11.settings import Settings
 
 VERSION = 1
-HEAD = 240  # bytes of an object that are compared: the most that one APDU gives on every card
+HEAD = 240  # the most bytes of an object that are compared: one APDU gives them on every card
 _MAX_ENTRY = 1 << 20
 
 
@@ -65,17 +65,25 @@ class CardCache:
         base = root() if settings.cache else None
         self._trusted = settings.trust_cache
         self._folder = os.path.join(base, card_id) if base and card_id else None
+        self._prefix = ""
+
+    @classmethod
+    def of_model(cls, atr: bytes, settings: Settings) -> "CardCache":
+        """For what is needed before a card is known. The files lie beside the cards' folders."""
+        cache = cls(os.curdir, settings)
+        cache._prefix = f"atr-{atr.hex()}-"
+        return cache
 
     def _path(self, name: str) -> str | None:
-        return self._folder and os.path.join(self._folder, name)
+        return self._folder and os.path.join(self._folder, self._prefix + name)
 
-    def has(self, name: str) -> bool:
+    def entry(self, name: str) -> tuple[bytes, Any] | None:
+        """The check bytes and the value, which counts only once the card has shown them."""
         path = self._path(name)
-        return self._trusted and path is not None and os.path.exists(path)
+        return load_entry(path) if path and self._trusted else None
 
     def get(self, name: str, check: bytes) -> Any:
-        path = self._path(name)
-        entry = load_entry(path) if path and self._trusted else None
+        entry = self.entry(name)
         return entry[1] if entry and entry[0] == check else None
 
     def put(self, name: str, check: bytes, value: object) -> None:
@@ -103,8 +111,11 @@ class CardCache:
             for name in os.listdir(self._folder) if self._folder else ():
                 self.drop(name)
 
-    def certificate(self, name: str, check: bytes) -> Certificate | None:
-        return to_certificate(self.get(name, check))
+    def certificate(self, name: str) -> tuple[bytes, Certificate] | None:
+        """With its check bytes."""
+        check, value = self.entry(name) or (b"", None)
+        found = to_certificate(value)
+        return (check, found) if check and found else None
 
     def put_certificate(self, name: str, check: bytes, certificate: Certificate) -> None:
         parts = vars(certificate)

@@ -13,7 +13,7 @@ MAX_SIZE = 1 << 16
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
 
-def _inflate(stored: bytes) -> tuple[bytes, bool]:
+def inflate(stored: bytes) -> tuple[bytes, bool]:
     """The bytes so far, and whether they are all. Leading bytes decide: CertInfo is unreliable."""
     if stored[:2] == b"\1\0":  # Net iD puts a marker and a length before zlib
         stored = stored[4:]
@@ -27,7 +27,7 @@ def _inflate(stored: bytes) -> tuple[bytes, bool]:
 
 
 def parse(stored: bytes) -> Certificate:
-    der, whole = _inflate(stored)
+    der, whole = inflate(stored)
     if not whole:
         raise Malformed(f"the compressed certificate is cut short, or exceeds {MAX_SIZE} bytes")
     return certificate.parse(der)
@@ -43,7 +43,7 @@ def encode(der: bytes, compressed: bool = False) -> bytes:
 def holder_in(start: bytes) -> str | None:
     """The subject's CN, if these first stored bytes reach that far."""
     try:
-        subject = certificate.subject_in(_inflate(start)[0])
+        subject = certificate.subject_in(inflate(start)[0])
     except Malformed:
         return None
     return None if subject is None else certificate.common_name(subject)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
-from pivp11.errors import BadPinFormat, CouldNotTell
+from pivp11.errors import BadPinFormat, CardRemoved, CouldNotTell
 from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.keys.private import Usage
@@ -40,6 +40,7 @@ class PivApplication:
         self.edge = PivEdge(channel)
         self.slots: tuple[KeySlot, ...] = slots.ALL
         self._settings = settings
+        self._told: tuple[int, PinState] | None = None  # of a PIN that was only recalled
         if settings.scp03_key_file or settings.scp11b or settings.scp11b_ca_file:
             self._start_tunnel()
         self.edge.together(self._open)
@@ -57,13 +58,13 @@ class PivApplication:
 
         return is_demanded(edge)
 
-    def _open(self) -> None:
+    def _open(self, may_recall: bool = True) -> None:
         edge, settings = self.edge, self._settings
         self.problems = Problems()
         self.secure: SecureChannel | None = None
         edge.secure = None
         self.data = DataObjects(edge, self.problems)
-        self.identity = identity = Identity(edge, self.data, self.problems, settings)
+        self.identity = identity = Identity(edge, self.data, self.problems, settings, may_recall)
         self.containers = tuple(filter(self._may_have, containers.PIV))
 
         offered = self.offers_secure_messaging
@@ -91,6 +92,18 @@ class PivApplication:
         self.certificates = Certificates(edge, CardCache(self.card_id, settings))
         self._credentials = Credentials(edge, identity, self.data, self.certificates, self.problems)
         self.find_holder()
+        if identity.known and identity.known.certificate_head != self._first_head:
+            identity.forget()  # it may be another applet, with a copy of the CHUID
+            self._open(may_recall=False)
+
+    @property
+    def _first_head(self) -> bytes | None:
+        return self._first[1] if self._first else None
+
+    def remember(self) -> None:
+        """Called once the card is known to have no CAC side."""
+        if self._first_head and not self.problems:
+            self.identity.remember(self._first_head)
 
     @property
     def offers_secure_messaging(self) -> bool:
@@ -169,24 +182,41 @@ class PivApplication:
             raise BadPinFormat("This card's PIN is digits only, so this one was not tried.")
 
     def pin_state(self) -> PinState:
+        if self.identity.is_pin_recalled and self._told is None:
+            reference = self.identity.discovery.pin_reference
+            state = self.edge.pin_state(reference)
+            if state != PinState():
+                self._told = reference, state
+                return state
         try:
             return self.edge.pin_state(self.identity.pin_reference())
         except CouldNotTell:
             return PinState()
 
+    def _pin_reference(self) -> int:
+        """The host may have been told the tries of a PIN that the card no longer takes."""
+        reference = self.identity.pin_reference()
+        if self._told and self._told[0] != reference:
+            if self.edge.pin_state(reference) != self._told[1]:
+                raise CardRemoved
+            self._told = None
+        return reference
+
     def verify(self, secret: Pin | None, credential: Credential | None = None) -> None:
-        self.edge.verify(self.identity.pin_reference(), secret)
+        self.edge.verify(self._pin_reference(), secret)
 
     def change_pin(self, old: Pin, new: Pin) -> None:
-        self.edge.change_secret(Ins.CHANGE_REFERENCE_DATA, self.identity.pin_reference(), old, new)
+        self.edge.change_secret(Ins.CHANGE_REFERENCE_DATA, self._pin_reference(), old, new)
 
     def change_pin_on_pad(self) -> None:
-        self.edge.change_on_pin_pad(self.identity.pin_reference())
+        self.edge.change_on_pin_pad(self._pin_reference())
 
     def logout(self) -> bool:
         return self.edge.logout(self.identity.discovery.pin_reference)
 
     def has(self, container: Container) -> bool:
+        if container == containers.DISCOVERY:
+            self.identity.confirm_discovery()
         return self.data.has(container)
 
     def read(self, container: Container) -> Content | None:

@@ -2,29 +2,45 @@
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys.certificate import Certificate
-from pivp11.model import stored_certificate
+from pivp11.keys.certificate import Certificate, expect_parsing
+from pivp11.model import freshness, stored_certificate
 from pivp11.model.cache import HEAD, CardCache
 from pivp11.model.content import Content
 from pivp11.model.credential import KeySlot
 from pivp11.model.stored_certificate import CERTIFICATE_TAG
-from pivp11.piv.edge import PivEdge, has_head, unwrap
+from pivp11.piv.edge import Glance, PivEdge, has_head, unwrap
 from pivp11.piv.slots import CERTIFICATES
 
 _HOLDER_ENTRY = "holder"
 
 
-def _holder_in(start: bytes) -> str | None:
+def _certificate_offset(start: bytes) -> int | None:
     try:
         tag, value_start, _ = tlv.header(start, tlv.header(start)[1])
     except Malformed:
         return None
-    return stored_certificate.holder_in(start[value_start:]) if tag == CERTIFICATE_TAG else None
+    return value_start if tag == CERTIFICATE_TAG else None
+
+
+def _holder_in(start: bytes) -> str | None:
+    offset = _certificate_offset(start)
+    return None if offset is None else stored_certificate.holder_in(start[offset:])
+
+
+def _glance_for(head: bytes) -> Glance | None:
+    """A card that shows the telling part of a known head has that head."""
+    offset = _certificate_offset(head)
+    size = HEAD if offset is None else freshness.telling_size(head, offset)
+    if size >= len(head):
+        return None
+    return Glance(size, lambda data: head if data[:HEAD] == head[: max(size, len(data))] else None)
 
 
 class Certificates:
     def __init__(self, edge: PivEdge, cache: CardCache) -> None:
         self._edge, self._cache = edge, cache
+        if cache.entry(_HOLDER_ENTRY) is None:
+            expect_parsing()
         self._heads: dict[KeySlot, bytes | None] = {}  # seen in this insertion; None if absent
 
     def head(self, slot: KeySlot) -> bytes | None:
@@ -37,13 +53,16 @@ class Certificates:
 
     def holder(self, slot: KeySlot) -> str | None:
         """The subject's CN, or None if the slot has no certificate."""
+        head, cached = self._cache.entry(_HOLDER_ENTRY) or (b"", None)
+        head = head if isinstance(cached, str) else b""
 
         def name_in(data: bytes) -> str | None:
-            cached = self._cache.get(_HOLDER_ENTRY, data[:HEAD])
-            return cached if isinstance(cached, str) else _holder_in(data)
+            return cached if data[:HEAD] == head else _holder_in(data)
 
         data = self._edge.get_data(
-            CERTIFICATES[slot].tag, lambda data: has_head(data) and name_in(data) is not None
+            CERTIFICATES[slot].tag,
+            lambda data: has_head(data) and name_in(data) is not None,
+            _glance_for(head),
         )
         self._heads[slot] = data and data[:HEAD]
         if data is None:
@@ -52,24 +71,20 @@ class Certificates:
         if name is None:  # stored in an unusual order, or empty
             certificate = self._parse(slot, data)
             name = certificate.common_name if certificate else None
-        if self._cache.get(_HOLDER_ENTRY, data[:HEAD]) != name:
+        if name is not None and (head, cached) != (data[:HEAD], name):
             self._cache.put(_HOLDER_ENTRY, data[:HEAD], name)
         return name
 
     def get(self, slot: KeySlot) -> Certificate | None:
-        def cached(data: bytes) -> Certificate | None:
-            return self._cache.certificate(slot.name, data[:HEAD])
-
-        if slot in self._heads:
-            head = self._heads[slot]
-            if head is None:
-                return None
-            if certificate := cached(head):
-                return certificate
-        enough = (lambda data: cached(data) is not None) if self._cache.has(slot.name) else None
-        data = self._edge.get_data(CERTIFICATES[slot].tag, enough)
+        head, cached = self._cache.certificate(slot.name) or (b"", None)
+        if slot in self._heads and self._heads[slot] in (None, head):
+            return cached if self._heads[slot] else None
+        enough = (lambda data: data[:HEAD] == head) if cached else None
+        data = self._edge.get_data(CERTIFICATES[slot].tag, enough, _glance_for(head))
         self._heads[slot] = data and data[:HEAD]
-        return None if data is None else cached(data) or self._parse(slot, data)
+        if data is None:
+            return None
+        return cached if data[:HEAD] == head else self._parse(slot, data)
 
     def _parse(self, slot: KeySlot, data: bytes) -> Certificate | None:
         stored = Content(unwrap(CERTIFICATES[slot].tag, data)).get(CERTIFICATE_TAG)

@@ -6,7 +6,7 @@ from pivp11.model.containers import KEY_HISTORY, Container
 from pivp11.model.content import Content
 from pivp11.model.problems import Problems, noting
 from pivp11.piv import history, yubikey
-from pivp11.piv.edge import PivEdge, has_head, unwrap
+from pivp11.piv.edge import PRESENCE, Glance, PivEdge, has_head, unwrap
 from pivp11.piv.history import KeyHistory
 
 
@@ -20,14 +20,17 @@ class DataObjects:
         if container not in self._has and container == containers.PRINTED:
             self.read(container)
         elif container not in self._has:
-            self.head(container)
+            self.head(container, PRESENCE)
         return self._has[container]
 
-    def head(self, container: Container) -> bytes | None:
+    def head(self, container: Container, glance: Glance) -> bytes | None:
         """At least the first bytes, with the wrapper."""
-        data = self._edge.get_data(container.tag, has_head)
+        data = self._edge.get_data(container.tag, has_head, glance)
         self._has[container] = data is not None
         return data
+
+    def saw(self, container: Container) -> None:
+        self._has[container] = True
 
     def read(self, container: Container) -> Content | None:
         data = self._edge.get_data(container.tag)

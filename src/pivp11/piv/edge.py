@@ -12,6 +12,7 @@ from pivp11.model.answers import Answer, Outcome, Question
 from pivp11.model.cache import HEAD
 from pivp11.model.pin import Pin, PinState
 from pivp11.piv.properties import AID, PIV_PIN
+from pivp11.record import Record, replace
 
 T = TypeVar("T")
 WITNESS, CHALLENGE, RESPONSE, PEER_POINT = 0x80, 0x81, 0x82, 0x85
@@ -39,6 +40,17 @@ class Tunnel(Channel, Protocol):
     def disturbed(self, reset: bool) -> None: ...
 
     def selected(self) -> None: ...
+
+
+class Glance(Record):
+    """A read of only `size` bytes. If `accept` makes nothing of them, the object is read anew."""
+
+    size: int
+    accept: Callable[[bytes], bytes | None]
+
+
+# Enough to show that an object is there, and is not an empty one padded with zeros.
+PRESENCE = Glance(8, lambda data: data if any(data[1:]) else None)
 
 
 def has_head(data: bytes) -> bool:
@@ -75,6 +87,7 @@ class PivEdge:
         self._together = False
         self._unproved_no = False  # since the application last showed that it is the one answering
         self._false_no = False
+        self._takes_glances = True  # the standard asks only for Le 00
 
     @property
     def channel(self) -> Channel:
@@ -108,12 +121,39 @@ class PivEdge:
         if not self._selected:
             self.select()
 
+    def _glance(self, command: Command, glance: Glance) -> Reply | None:
+        """None unless the reply is as good as that to the whole command."""
+        if self.channel is not self.plain or not self._takes_glances:
+            return None
+        short = replace(command, le=glance.size)
+        reply = self.plain.exchange(short, lambda data: len(data) >= glance.size)
+        if reply.ok and len(reply.data) >= glance.size and (shown := glance.accept(reply.data)):
+            is_all = not reply.stopped_early and tlv.starts_whole(reply.data)
+            return reply if is_all else Reply(shown, Status.OK, stopped_early=True)
+        if reply.ok and not reply.stopped_early and tlv.starts_whole(reply.data):
+            return reply
+        if not reply.data and reply.status in (Status.NOT_FOUND, Status.SECURITY_NOT_SATISFIED):
+            return reply
+        self._takes_glances = reply.status != Status.WRONG_LENGTH
+        return None
+
+    def _exchange(self, command: Command, enough: Enough | None, glance: Glance | None) -> Reply:
+        return (glance and self._glance(command, glance)) or self.channel.exchange(command, enough)
+
+    def shows(self, tag: int, head: bytes) -> bool:
+        """Whether whatever is selected has an object with this start. If so, it is PIV."""
+        reply = self._glance(_get_data(tag), Glance(len(head), lambda data: data))
+        if reply and reply.ok and reply.data.startswith(head):
+            self._selected, self._present = True, tag
+            return True
+        return False
+
     def _is_answering(self) -> bool:
         if self._present is None:
             reply = self.channel.exchange(Command(Ins.VERIFY, 0, PIV_PIN))
             is_barred = self.contactless and reply.status in _BARRED
             return reply.ok or is_barred or reply.status in answers.PIN.yes
-        reply = self.channel.exchange(_get_data(self._present), has_head)
+        reply = self._exchange(_get_data(self._present), has_head, PRESENCE)
         self._selected = reply.ok and bool(reply.data)
         if not self._selected:  # it may have been deleted
             self._present = None
@@ -160,9 +200,10 @@ class PivEdge:
         command: Command,
         enough: Enough | None = None,
         is_whole: Callable[[bytes], bool] = lambda data: True,
+        glance: Glance | None = None,
     ) -> Outcome:
         def send() -> Reply:
-            return self.channel.exchange(command, enough)
+            return self._exchange(command, enough, glance)
 
         def asking() -> Outcome:
             outcome = answers.ask(question, send, self._reselect, is_whole)
@@ -181,10 +222,12 @@ class PivEdge:
             return reply
         return self.channel.exchange(command)
 
-    def get_data(self, tag: int, enough: Enough | None = None) -> bytes | None:
+    def get_data(
+        self, tag: int, enough: Enough | None = None, glance: Glance | None = None
+    ) -> bytes | None:
         """The object with its wrapper, or its start; None if it is absent or empty."""
         question = answers.PRIVATE_OBJECT if tag in _PRIVATE else answers.OBJECT
-        outcome = self.ask(question, _get_data(tag), enough, tlv.starts_whole)
+        outcome = self.ask(question, _get_data(tag), enough, tlv.starts_whole, glance)
         if self.contactless and tag not in _PRIVATE and outcome.reply.status in _BARRED:
             raise ContactRequired
         data = outcome.data(f"give object {tag:02X}")

@@ -12,9 +12,10 @@ from pivp11.model.ccc import Ccc
 from pivp11.model.containers import CCC, CHUID, DISCOVERY
 from pivp11.model.content import Content
 from pivp11.model.problems import Problems, noting
-from pivp11.piv import properties, slots
+from pivp11.piv import acquaintance, properties, slots
+from pivp11.piv.acquaintance import Acquaintance
 from pivp11.piv.data import DataObjects
-from pivp11.piv.edge import PivEdge, has_head, wrapper_of
+from pivp11.piv.edge import Glance, PivEdge, has_head, wrapper_of
 from pivp11.piv.extensions import Extensions
 from pivp11.piv.properties import GLOBAL_PIN, PIV_PIN
 from pivp11.settings import Settings
@@ -23,25 +24,89 @@ EXTENSIONS = "Version and serial number"
 QUESTIONS = (DISCOVERY.label, CHUID.label, EXTENSIONS, CCC.label)
 _STANDARD_ONLY = "standard-only"  # 0.1.0's entry, "no-extensions", may record a failed read
 _PLAIN_CCC = "plain-ccc"
+_IDS_SIZE = 80  # of a CHUID with every optional field, up to the end of its expiry date
+
+
+def _ids_in(head: bytes) -> chuid.CardIds:
+    return chuid.ids_in(Content(head[tlv.header(head)[1] :]))
+
+
+def _has_ids(head: bytes) -> bool:
+    with suppress(Malformed):
+        ids = _ids_in(head[:_IDS_SIZE])
+        return bool(ids.fascn and ids.guid and ids.unique)
+    return False
 
 
 class Identity:
     def __init__(
-        self, edge: PivEdge, data: DataObjects, problems: Problems, settings: Settings
+        self,
+        edge: PivEdge,
+        data: DataObjects,
+        problems: Problems,
+        settings: Settings,
+        may_recall: bool,
     ) -> None:
-        """Selects the application. Raises UnknownCard."""
+        """Selects the application, unless a card seen before answers. Raises UnknownCard."""
         self._edge, self._data, self._problems, self._settings = edge, data, problems, settings
-        self._select_reply = edge.select(for_properties=True)
+        self._atr = edge.plain.connection.atr
+        self.known = self._recognise() if may_recall else None
+        self._select_reply = (
+            self.known.select_reply if self.known else edge.select(for_properties=True)
+        )
         self.properties = properties.parse_select(self._select_reply)
-        if not (properties.names_piv(self._select_reply) or self._has_piv_objects()):
+        if not (self.known or properties.names_piv(self._select_reply) or self._has_piv_objects()):
             raise UnknownCard  # some cards answer 9000 to every SELECT
         self.looks_like_token = properties.looks_like_token(self._select_reply)
         self.discovery = properties.Discovery()
-        self._read_discovery()
+        self.is_pin_recalled = self.known is not None
+        if self.known:
+            self.discovery = properties.Discovery(self.known.pin_reference)
+        else:
+            self._read_discovery()
         self.ids = chuid.CardIds()
         self.extensions = Extensions(edge, self.properties.label.startswith(b"PivApplet"))
         self.card_id: str | None = None
         self._chuid_head = b""
+
+    @property
+    def _is_in_clear(self) -> bool:
+        """Whether no secure channel is, or may be, set up."""
+        edge = self._edge
+        return not (edge.contactless or edge.tunnel or self._settings.secure_messaging_on_contact)
+
+    def _recognise(self) -> Acquaintance | None:
+        known = acquaintance.recall(self._atr, self._settings) if self._is_in_clear else None
+        if known and known.chuid_head and self._edge.shows(CHUID.tag, known.chuid_head):
+            self._data.saw(CHUID)
+            return known
+        return None
+
+    def remember(self, certificate_head: bytes) -> None:
+        """Of a card with no other side, whose opening left nothing in doubt."""
+        reference = self.discovery.pin_reference
+        is_token = self.extensions.version or self.looks_like_token
+        is_plain = self.discovery == properties.Discovery(reference) and not is_token
+        if is_plain and self.ids.unique and self._is_in_clear and not self.known:
+            known = Acquaintance(self._chuid_head, self._select_reply, certificate_head, reference)
+            if known != acquaintance.recall(self._atr, self._settings):
+                acquaintance.remember(self._atr, self._settings, known)
+
+    def forget(self) -> None:
+        acquaintance.forget(self._atr, self._settings)
+
+    def confirm_discovery(self) -> None:
+        """Read what was only recalled. Its reply also shows that PIV is selected."""
+        if self.is_pin_recalled:
+            recalled, self.discovery = self.discovery, properties.Discovery()
+            try:
+                self._read_discovery()
+            except BaseException:
+                self.discovery = recalled
+                raise
+            self.is_pin_recalled = False
+            if self.discovery != recalled:
+                self.forget()
 
     def _has_piv_objects(self) -> bool:
         for container in (CHUID, DISCOVERY, CCC, slots.CERTIFICATES[slots.AUTHENTICATION]):
@@ -60,10 +125,9 @@ class Identity:
     def identify(self) -> None:
         """The second half, which goes over secure messaging where that is in use."""
         with noting(self._problems, CHUID.label):
-            self._chuid_head = self._read_chuid_head()
+            self._chuid_head = self.known.chuid_head if self.known else self._read_chuid_head()
             if self._chuid_head:
-                start = tlv.header(self._chuid_head)[1]
-                self.ids = chuid.ids_in(Content(self._chuid_head[start:]))
+                self.ids = _ids_in(self._chuid_head)
         cache = CardCache(self.ids.unique, self._settings)
         check = self._edge.plain.connection.atr + self._select_reply
         if not self._edge.secure and not cache.get(_STANDARD_ONLY, check):
@@ -77,7 +141,9 @@ class Identity:
         self.card_id = f"serial-{serial}" if serial else self.ids.unique
 
     def _read_chuid_head(self) -> bytes:
-        return (self._data.head(CHUID) or b"")[:HEAD]
+        glance = Glance(_IDS_SIZE, lambda data: data if _has_ids(data) else None)
+        head = self._data.head(CHUID, glance) or b""
+        return head[: _IDS_SIZE if _has_ids(head) else HEAD]
 
     def is_same(self) -> bool | None:
         """None if the card has nothing unique here. Raises CouldNotTell."""
@@ -94,6 +160,7 @@ class Identity:
 
     def pin_reference(self) -> int:
         """Known, never guessed: the right PIN under the wrong reference costs a try."""
+        self.confirm_discovery()
         if DISCOVERY.label not in self._problems.unread:
             return self.discovery.pin_reference
         self._read_discovery()

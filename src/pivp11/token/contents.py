@@ -10,7 +10,7 @@ from pivp11.model.application import Application
 from pivp11.model.containers import CCC, CHUID, DISCOVERY, KEY_HISTORY, Container
 from pivp11.model.content import Content
 from pivp11.model.credential import Credential, KeySlot
-from pivp11.piv.slots import SIGNATURE
+from pivp11.piv.slots import RETIRED, SIGNATURE
 from pivp11.record import replace
 from pivp11.settings import Settings
 from pivp11.token.link import Link
@@ -58,7 +58,9 @@ class Contents:
         def read() -> dict[KeySlot, Credential | None]:
             for slot in self._unsettled.intersection(wanted):
                 self.forget(slot)
-            self._fill(self._credentials, wanted, self.homes.__getitem__, self._load)
+            # The slots most often empty come first: a certificate after them proves their noes.
+            ordered = sorted(wanted, key=lambda slot: slot not in RETIRED)
+            self._fill(self._credentials, ordered, self.homes.__getitem__, self._load)
             return dict(self._credentials)
 
         known = dict(self._credentials)

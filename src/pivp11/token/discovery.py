@@ -36,6 +36,7 @@ def discover(link: Link, settings: Settings) -> list[Application]:
     skip = piv.version or piv.edge.contactless
     capabilities = None if skip else piv.identity.capabilities(layout.names_cac_keys)
     if capabilities is None:
+        piv.remember()
         return [piv]
     cac = CacApplication(edge, layout.from_ccc(edge, capabilities), settings)
     piv.data_model = "CAC with end-point PIV"
@@ -45,7 +46,7 @@ def discover(link: Link, settings: Settings) -> list[Application]:
 
 
 def _only_cac(edge: CacEdge, settings: Settings) -> CacApplication:
-    cac = CacApplication(edge, layout.discover(edge), settings)
+    cac = CacApplication(edge, layout.discover(edge, settings), settings)
     cac.identify()
     return cac
 
