@@ -14,7 +14,7 @@ TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git stra
 	libcacard0 yubico-piv-tool python3-cryptography
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 
-.PHONY: demo test bench fuzz sweep soak lint deb install test-deb test-debian13 clean
+.PHONY: demo test bench bench-long fuzz sweep soak lint deb install test-deb test-debian13 clean
 .PHONY: run-packages dev-packages test-packages
 
 demo: .venv/installed
@@ -24,9 +24,10 @@ test: .venv/installed-dev | test-packages
 	$(BIN)/pytest -n auto $(TESTS)
 
 bench: .venv/installed-dev | test-packages
-	$(BIN)/python benchmarks/module.py
-	$(BIN)/python benchmarks/routes.py
-	$(BIN)/python benchmarks/mail.py
+	$(BIN)/python benchmarks/report.py $(if $(WRITE),--write)
+
+bench-long: .venv/installed-dev | test-packages
+	$(BIN)/python benchmarks/mail.py cores memory
 	$(BIN)/python benchmarks/timing.py
 
 sweep: .venv/installed-dev

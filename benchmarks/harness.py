@@ -1,6 +1,7 @@
 """What the benchmarks share. They borrow the tests' sandbox, pcscd and cards."""
 
 import os
+import resource
 import statistics
 import sys
 import tempfile
@@ -20,6 +21,7 @@ class Cost:
     seconds: float
     apdus: int
     moved: int
+    processor: float  # seconds, of child processes
 
     @property
     def brief(self):
@@ -52,14 +54,20 @@ def timed(job):
     return time.perf_counter() - start
 
 
+def _processor_time():
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return used.ru_utime + used.ru_stime
+
+
 def measure(card, job, before=lambda: None, runs=3):
     """The median time, and the last run's traffic."""
-    times = []
+    times, start = [], _processor_time()
     for _ in range(runs):
         before()
         card.clear()
         times.append(timed(job))
-    return Cost(statistics.median(times), len(card.apdus), card.bytes_moved)
+    processor = (_processor_time() - start) / runs
+    return Cost(statistics.median(times), len(card.apdus), card.bytes_moved, processor)
 
 
 def row(*cells):

@@ -53,7 +53,7 @@ def on_a_card(service):
     keys = [export(card.state, f"{reference:X}") for reference in range(0x82, 0x96)]
     mail = [HEADERS + encrypt(keys[n % 20], content=LETTER * 200) for n in range(MESSAGES)]
     Path("archive").write_bytes(as_mbox(*mail))
-    theirs = measure(card, lambda: with_opensc(mail[19]), runs=10)
+    theirs = measure(card, lambda: with_opensc(mail[19]), runs=3)
     link = MESSAGES * OPERATION_SECONDS
     columns = "Run", "Cost", f"Against the link's {link:.1f} s", "Times faster a message"
     heading(f"{MESSAGES} messages to 20 retired keys", *columns)

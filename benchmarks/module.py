@@ -50,17 +50,17 @@ def further_signature(card, path, key_id):
     return cost
 
 
-def show(name, peers, ours):
+def show(name, peers, ours, is_one_process=True):
     cells = (f"{each.brief} (**{each.seconds / ours.seconds:.2f}**)" for each in peers)
     limit = link_seconds(ours.apdus, ours.moved)
-    row(name, ours, f"{limit:.2f} s", *cells)
+    row(name, ours, f"{limit:.2f} s", f"{ours.processor:.2f} s" if is_one_process else "", *cells)
 
 
 def compare(card, title, jobs, key_id):
     """The first two jobs are also timed at first use, and the first on the separate route."""
     cached = [opensc(), *([OTHER] if OTHER else [])]
     titles = named(opensc()), *(f"{named(each)}, cache on" for each in cached)
-    heading(title, "Job", "pivp11", "The link's limit", *titles)
+    heading(title, "Job", "pivp11", "The link's limit", "Processor", *titles)
     for number, (name, job) in enumerate(jobs.items()):
         plain = measure(card, partial(job, module=opensc(), env=PLAIN), runs=1)
         first, seen = [], []
@@ -72,9 +72,9 @@ def compare(card, title, jobs, key_id):
         show(f"{name}, seen before", [plain, *seen[:-1]], seen[-1])
         if number == 0:
             separate = measure(card, partial(job, env=SEPARATE), runs=5)
-            show("the same, separate route", [plain, *seen[:-1]], separate)
+            show("the same, separate route", [plain, *seen[:-1]], separate, False)
     *peers, ours = (further_signature(card, path, key_id) for path in (*cached, MODULE))
-    show("each further signature", [peers[0], *peers], ours)
+    show("each further signature", [peers[0], *peers], ours, False)
 
 
 def piv(pcscd, retired):
