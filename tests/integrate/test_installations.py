@@ -1,6 +1,7 @@
 """An installation below a Python's own folder, as pip makes it: upgrading it, and breaking it."""
 
 import json
+import os
 import shutil
 import sys
 import sysconfig
@@ -8,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from support import firefox
-from support.tools import MODULE, pkcs11_tool, run
+from support import firefox, pki
+from support.tools import MODULE, cli, missing, pkcs11_tool, run
 
 NOW = f"python3.{sys.version_info.minor}"
 EARLIER = f"python3.{sys.version_info.minor - 1}"
@@ -100,3 +101,44 @@ def test_doctor_fails_where_only_the_command_has_a_working_package(installed):
     troubles = installed.troubles(1)
     assert [check for check, _ in troubles] == ["library", "embedded route", "separate route"]
     assert all("too old" in detail for _, detail in troubles)
+
+
+def test_a_home_that_forbids_code_gets_a_path_that_loads(installed, home, isolated):
+    if not isolated:
+        missing("a mount namespace")
+    profile = firefox.new_profile(home / ".mozilla/firefox")
+    data = home / ".local/share"
+    data.mkdir(parents=True, exist_ok=True)
+    run("mount", "-t", "tmpfs", "-o", "noexec", "none", data)
+    try:
+        installed.cli("setup", "firefox")
+        registered = (profile / "pkcs11.txt").read_text().splitlines()[0].removeprefix("library=")
+        assert "Test Cardholder" in pkcs11_tool("-L", module=registered).out
+        assert not installed.troubles(0)
+    finally:
+        run("umount", data)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act for another user")
+def test_root_leaves_another_users_profile_usable(installed):
+    profile = Path("theirs")
+    profile.mkdir()
+    os.chown(profile, 65534, 65534)
+    root = pki.save("root.pem", pki.Agency().root)
+    installed.cli("setup", "firefox", "--profile", profile, "--trust", root)
+    assert (profile / "key4.db").exists()
+    assert {(each.owner(), each.group()) for each in profile.iterdir()} == {
+        (profile.owner(), profile.group())
+    }
+    assert f"library={installed.library}\n" in (profile / "pkcs11.txt").read_text()
+
+
+@pytest.mark.parametrize("sandbox", ["snap/firefox/common", ".var/app/org.mozilla.firefox"])
+def test_a_profile_outside_a_sandbox_never_gets_its_copy(home, sandbox):
+    outside = firefox.new_profile(home / ".mozilla/firefox")
+    index = home / sandbox / ".mozilla/firefox/profiles.ini"
+    index.parent.mkdir(parents=True)
+    index.write_text(f"[Profile0]\nIsRelative=0\nPath={outside}\n")
+    cli("setup", "firefox")
+    registered = (outside / "pkcs11.txt").read_text()
+    assert "libpivp11.so" in registered and sandbox not in registered

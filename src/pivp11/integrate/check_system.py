@@ -84,7 +84,7 @@ def _module_findings() -> Iterator[Finding]:
                 fault = "" if path == str(sandbox.library) else f"its {sandbox.kind} cannot load"
             elif path != module_path() and not profiles.named(Path(path)).sandbox and failure(path):
                 fault = f"does not load: {failure(path)}"
-            elif locations.names_a_python(path):
+            elif locations.names_a_python(path) and path != locations.stable().path:
                 level, fault = Level.WARNING, "an upgrade of Python will take away"
             if fault:
                 detail = f"{program} names a pivp11 library that {fault}"

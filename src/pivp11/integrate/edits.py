@@ -41,11 +41,24 @@ class Edit:
                     folder.mkdir()
                     folder.chmod(0o755)
             files.write(self.path, self.after, mode=0o644)
+            hand_over(self.path)
         else:
             status = self.path.stat()
             files.write(self.path, self.after, mode=status.st_mode & 0o777)
             if os.geteuid() == 0:
                 os.chown(self.path, status.st_uid, status.st_gid)
+
+
+def is_anothers(folder: Path) -> bool:
+    """Whether root is working in a user's folder, as under sudo."""
+    return os.geteuid() == 0 and folder.exists() and folder.stat().st_uid != 0
+
+
+def hand_over(made: Path) -> None:
+    """A program cannot use a file of root's in its profile."""
+    if is_anothers(made.parent):
+        owner = made.parent.stat()
+        os.chown(made, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 def read(path: Path) -> bytes:

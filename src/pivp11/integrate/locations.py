@@ -59,16 +59,25 @@ def _patterns(library: str) -> list[str]:
     return [*[exact] * outranked, f"{start}*{end}"]
 
 
-def stable(for_everyone: bool = False) -> Location:
+def _forbids_code(folder: Path) -> bool:
+    """Hardened machines mount /home with noexec, and no library loads from there."""
+    nearest = next(each for each in (folder, *folder.parents) if os.path.exists(each))
+    return bool(os.statvfs(nearest).f_flag & os.ST_NOEXEC)
+
+
+def stable(for_everyone: bool = False, for_another: bool = False) -> Location:
+    """`for_another` user, who cannot reach our home, it is the installation's own path."""
     library = module_path()
     packaged = map(str, Path("/usr/lib").glob(f"*/pkcs11/{NAME}"))
     if link := next((p for p in packaged if os.path.realpath(p) == os.path.realpath(library)), ""):
         return Location(link)
-    if not names_a_python(library):
+    if for_another or not names_a_python(library):
         return Location(library)
     # Not a link: that would dangle from an upgrade of Python until `setup` is run again.
     own = Path(files.data_dir() or Path.home() / ".local/share/pivp11")
     folder = _FOR_EVERYONE if for_everyone else own
+    if _forbids_code(folder):
+        return Location(library)
     pointer = folder / "installation"
     lines = os.fsencode("\n".join(["# version 1", *_patterns(plain(library)), ""]))
     changes = [

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pivp11.errors import BadInput, Unsupported
+from pivp11.integrate import edits
 
 Trust = tuple[int, ...]  # certdb.h's flags for TLS, mail and code
 NO_TRUST: Trust = 0, 0, 0
@@ -112,7 +113,10 @@ class Database:
 def opened(folder: Path, writable: bool) -> Iterator[Database]:
     nss = _library()
     flags = _NO_MODULES | _NO_BUILT_IN_ROOTS | (0 if writable else _READ_ONLY)
+    absent = [path for name in ("cert9.db", "key4.db") if not (path := folder / name).exists()]
     failed = nss.NSS_Initialize(b"sql:" + bytes(folder.absolute()), b"", b"", b"", flags)
+    for made in filter(Path.exists, absent):
+        edits.hand_over(made)
     Database(folder, None).check(failed, "open the database")
     slot = nss.PK11_GetInternalKeySlot()
     database = Database(folder, slot)

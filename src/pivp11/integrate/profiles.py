@@ -1,6 +1,7 @@
 """Where browsers and mail programs keep their NSS databases, inside a sandbox or outside."""
 
 import configparser
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -90,18 +91,28 @@ def _folders(program: str, home: Path, config: Path, data: Path) -> list[Path]:
     return [folder for root in (home / f".{name}", config / name) for folder in _listed_in(root)]
 
 
+def _reaches(sandbox: Sandbox, folder: Path) -> bool:
+    """The home's hidden folders are closed to it, though a copied profiles.ini may name them.
+
+    A program outside must not be given the library that the sandbox can rewrite.
+    """
+    target, home = Path(os.path.realpath(Profile(folder).modules)), Path.home().resolve()
+    hidden = str(target).startswith(os.path.join(home, "."))
+    return folder.is_dir() and (not hidden or target.is_relative_to(sandbox.root.resolve()))
+
+
 def _inside(sandbox: Sandbox) -> list[Path]:
     program, root, home = sandbox.program, sandbox.root, Path.home()
     if sandbox.kind == "snap":
         own = root / ("current" if program == "chromium" else "common")
         listed = _folders(program, own, own / ".config", own / ".local/share")
-        return list(filter(Path.is_dir, listed))
+        return [folder for folder in listed if _reaches(sandbox, folder)]
     listed = _folders(program, root, root / "config", root / "data")
     for number, folder in enumerate(listed):
         # What a flatpak calls ~/.mozilla is below its root.
         if folder.is_relative_to(home) and (kept := root / folder.relative_to(home)).is_dir():
             listed[number] = kept
-    found = list(filter(Path.is_dir, listed))
+    found = [folder for folder in listed if _reaches(sandbox, folder)]
     return found or ([home / ".pki/nssdb"] if root.name == _SEES_THE_HOME else [])
 
 

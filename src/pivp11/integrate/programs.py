@@ -67,7 +67,11 @@ def _nss(program: str, undo: bool, folders: list[Path]) -> Plan:
         if undo:
             changes.append(edits.nss_edit(profile.modules, None))
         else:
-            place = locations.in_sandbox(profile.sandbox) if profile.sandbox else locations.stable()
+            place = (
+                locations.in_sandbox(profile.sandbox)
+                if profile.sandbox
+                else locations.stable(for_another=edits.is_anothers(profile.folder))
+            )
             changes += [*place.edits, edits.nss_edit(profile.modules, place.path)]
     touched = list(dict.fromkeys(each.sandbox for each in chosen if each.sandbox))
     advice = [
