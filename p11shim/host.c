@@ -30,6 +30,21 @@ void host_program(char name[PATH_MAX])
     strcpy(name, basename(path));
 }
 
+/* Not from the loader, whose lock a forked child may find taken for ever. */
+void host_libraries(FILE *stream)
+{
+    char *line = NULL, *path;
+    size_t room = 0;
+    FILE *maps = fopen("/proc/self/maps", "re");
+    while (maps != NULL && getline(&line, &room, maps) > 0) {
+        if (strstr(line, " r-xp ") && (path = strchr(line, '/')) != NULL)
+            fputs(path, stream);
+    }
+    free(line);
+    if (maps != NULL)
+        fclose(maps);
+}
+
 static int is_libpython(struct dl_phdr_info *library, size_t size, void *unused)
 {
     const char *name = basename(library->dlpi_name);

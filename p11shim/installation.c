@@ -69,12 +69,21 @@ bool find_python(const char *package, char python[PATH_MAX])
            || take_if_runnable(python, "/usr", "/bin/" PYTHON);
 }
 
+/* Without what an editor may add: a byte-order mark, and spaces around it. */
 static bool next_line(FILE *file, char line[PATH_MAX])
 {
-    if (file == NULL || fgets(line, PATH_MAX, file) == NULL)
-        return false;
-    line[strcspn(line, "\r\n")] = '\0';
-    return true;
+    int next = EOF;
+    size_t size = 0;
+    while (file != NULL && (next = getc(file)) != EOF && next != '\n' && next != '\r') {
+        if (size < PATH_MAX - 1 && (size > 0 || (next != ' ' && next != '\t')))
+            line[size++] = next;
+        if (size == 3 && memcmp(line, "\xef\xbb\xbf", 3) == 0)
+            size = 0;
+    }
+    while (size > 0 && (line[size - 1] == ' ' || line[size - 1] == '\t'))
+        size--;
+    line[size] = '\0';
+    return next != EOF || size > 0;
 }
 
 /* The prefix of the Python that a virtual environment was made from, or of this Python itself. */

@@ -21,6 +21,7 @@
 bool host_is_privileged(void);
 const char *host_variable(const char *name); /* NULL if unset, empty or not to be trusted */
 void host_program(char name[PATH_MAX]);
+void host_libraries(FILE *stream); /* a path on each line */
 bool host_has_python(void);
 bool host_starts_python_later(void);
 bool host_runs_our_version(void);

@@ -231,8 +231,8 @@ static bool steers_the_engine(const char *variable)
     return false;
 }
 
-/* Texts that each end in a zero byte: the program's name and, for a child, whether there is a
- * terminal, the working directory and the variables. abi/host.py reads them. */
+/* Texts that each end in a zero byte: the program's name, its libraries and, for a child, whether
+ * there is a terminal, the working directory and the variables. abi/host.py reads them. */
 static enum arrival describe_host(bool is_socket)
 {
     char text[PATH_MAX], *description = NULL;
@@ -243,6 +243,8 @@ static enum arrival describe_host(bool is_socket)
         return CLOSED;
     host_program(text);
     fprintf(stream, "%s%c", text, 0);
+    host_libraries(stream);
+    fputc(0, stream);
     if (!is_socket) {
         const char *folder = getcwd(text, sizeof text) ?: "/";
         fprintf(stream, "%s%c%s%c", isatty(STDERR_FILENO) ? "terminal" : "", 0, folder, 0);

@@ -5,7 +5,7 @@ import os
 _NSS_PROGRAMS = ("firefox", "thunderbird", "chrom", "soffice", "pdfsig", "evolution")
 _NSS_TOOLS = ("certutil", "cmsutil", "modutil", "pk12util")
 _trusted = True
-_host: tuple[str, bool] | None = None
+_host: tuple[str, bool, set[str]] | None = None
 
 
 def distrust() -> None:
@@ -18,10 +18,10 @@ def get(name: str) -> str | None:
     return (os.environ.get(name) or None) if _trusted else None
 
 
-def stand_in_for(program: str, has_terminal: bool) -> None:
+def stand_in_for(program: str, has_terminal: bool, loaded: set[str]) -> None:
     """This process is a separate engine, and its host is another one."""
     global _host
-    _host = program, has_terminal
+    _host = program, has_terminal, loaded
 
 
 def has_terminal() -> bool:
@@ -40,14 +40,16 @@ def program() -> str:
 
 
 def uses_nss() -> bool:
-    """A separate engine knows nothing of its host but the name."""
+    """By name too, since a sandbox may hide /proc/self/maps."""
     return program().startswith(_NSS_PROGRAMS + _NSS_TOOLS) or any(
         "/libnss3.so" in p for p in libraries()
     )
 
 
 def libraries() -> set[str]:
-    """The files that the host has loaded. A separate engine sees none of them."""
+    """The files that the host has loaded."""
+    if _host:
+        return _host[2]
     try:
         with open("/proc/self/maps", "rb") as maps:
             return {os.fsdecode(line.rstrip(b"\n").split(maxsplit=5)[-1]) for line in maps}

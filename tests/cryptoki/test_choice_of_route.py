@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from support import cards
 from support.checks import check_signature
 from support.engines import probe
-from support.tools import MODULE, missing, need, run, system_file
+from support.tools import MODULE, missing, need, python, run, system_file
 
 OURS = f"python{sysconfig.get_python_version()}"
 PACKAGE = Path(MODULE).parent
@@ -32,8 +33,8 @@ print("separate" if before == (sys.path, set(sys.modules)) else "embedded")
 """
 
 
-def route_in(python, state, first="", **options):
-    done = run(python, "-c", first + SIGN, MODULE, **options)
+def route_in(interpreter, state, first="", **options):
+    done = run(interpreter, "-c", first + SIGN, MODULE, **options)
     check_signature(state, "9A")
     assert done.err == ""
     return done.out.strip()
@@ -166,3 +167,18 @@ def test_a_copy_with_no_installation_and_no_socket_says_what_to_run(isolated, tm
     hide = 'mount -t tmpfs none "$0" && exec "$1" "$2"'
     done = run("unshare", "-m", need("sh"), "-c", hide, PACKAGE, host, copy, code=1)
     assert "Run `pivp11 setup` again" in done.err
+
+
+@pytest.mark.parametrize("form", ["\ufeff{}\n", "# version 1\r{}\r", "\n\t{}  \r\n", "{}"])
+def test_a_copy_reads_its_file_as_editors_save_it(tmp_path, form):
+    copy, library = shutil.copy(MODULE, tmp_path), install(tmp_path / "env")
+    Path("installation").write_bytes(form.format(library).encode())
+    script = "import ctypes, sys; ctypes.CDLL(sys.argv[1]); print(open('/proc/self/maps').read())"
+    assert str(library) in run(sys.executable, "-c", script, copy).out
+
+
+def test_the_engine_knows_a_host_by_its_libraries(embed, route):
+    embed(cards.issue(holder="Test Holder:A1"))
+    label = "from support.p11 import Module; print(Module().start().token().label)"
+    assert "Test Holder:A1" in python(label).out
+    assert "Test Holder_A1" in python(f"import ctypes; ctypes.CDLL('libnss3.so'); {label}").out

@@ -9,13 +9,15 @@ _VARIABLES = (b"PIVP11_", b"XDG_", b"PCSCLITE_", b"HOME=")
 
 
 def adopt(description: bytes, is_child: bool) -> None:
-    """A host that came through the user's socket gives its name alone: it may be in a sandbox."""
+    """A host that came through the user's socket says only what it is: it may be in a sandbox."""
     program, _, rest = description.partition(b"\0")
+    loaded, _, rest = rest.partition(b"\0")
+    libraries = set(map(os.fsdecode, loaded.splitlines()))
     if not is_child:
-        environment.stand_in_for(os.fsdecode(program), os.isatty(2))
+        environment.stand_in_for(os.fsdecode(program), os.isatty(2), libraries)
         return
     terminal, folder, *variables = rest.split(b"\0")
-    environment.stand_in_for(os.fsdecode(program), bool(terminal))
+    environment.stand_in_for(os.fsdecode(program), bool(terminal), libraries)
     with suppress(OSError):
         os.chdir(folder)
     for name in list(os.environb):
