@@ -1,6 +1,7 @@
 """A sample of `make sweep`: one fault at one APDU loses no key and no try, and tells no lie."""
 
 import random
+from pathlib import Path
 
 import pytest
 
@@ -11,8 +12,16 @@ from support.faults import Sweep
 SAMPLE = 6
 
 
+def once_failed(name):
+    for line in Path(__file__).with_name("once_failed.txt").read_text().splitlines():
+        job, fault, *positions = line.split()
+        yield from ((position, fault) for position in positions if job == name)
+
+
 @pytest.mark.parametrize("name", JOBS)
 def test_one_fault_at_one_apdu(name):
     sweep = Sweep(JOBS[name])
-    print(len(sweep.positions))
-    assert not sweep.failures(random.Random(name).sample(sweep.cases, SAMPLE))
+    sample = random.Random(name).sample(sweep.cases, SAMPLE)
+    assert not sweep.failures(
+        [*sample, *(case for case in once_failed(name) if case in sweep.cases)]
+    )

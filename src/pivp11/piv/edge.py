@@ -151,7 +151,8 @@ class PivEdge:
     def _is_answering(self) -> bool:
         if self._present is None:
             reply = self.channel.exchange(Command(Ins.VERIFY, 0, PIV_PIN))
-            is_barred = self.contactless and reply.status in _BARRED
+            refusals = *_BARRED, Status.CONDITIONS_NOT_SATISFIED  # the last is a FIPS YubiKey's
+            is_barred = self.contactless and reply.status in refusals
             return reply.ok or is_barred or reply.status in answers.PIN.yes
         reply = self._exchange(_get_data(self._present), has_head, PRESENCE)
         self._selected = reply.ok and bool(reply.data)
