@@ -140,10 +140,14 @@ class Scp11b:
             outcome = answers.ask(answers.APPLICATION, lambda: channel.exchange(selecting))
             return outcome.data("select its security domain") is not None
 
+        def select_again() -> bool:
+            select()
+            return False  # the reply counts once it is repeated after this
+
         def get(tag: int, data: bytes = b"") -> bytes:
             command = Command(GpIns.GET_DATA, tag >> 8, tag & 0xFF, data, SHORT)
             outcome = answers.ask(
-                answers.APPLET_OBJECT, lambda: channel.exchange(command), select, tlv.is_run
+                answers.APPLET_OBJECT, lambda: channel.exchange(command), select_again, tlv.is_run
             )
             return outcome.data("list its keys") or b""
 

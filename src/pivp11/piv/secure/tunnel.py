@@ -16,7 +16,7 @@ from pivp11.errors import (
     Unsupported,
 )
 from pivp11.iso7816.apdu import SHORT, Command, Enough, Ins, Reply, Status
-from pivp11.model.answers import Answer, Question
+from pivp11.model.answers import Answer, Question, ask
 from pivp11.piv.edge import PivEdge
 from pivp11.piv.secure.scp import ScpSession
 from pivp11.piv.secure.scp_handshakes import Scp03, Scp11b
@@ -36,7 +36,12 @@ _REPEATABLE = (
 
 def is_demanded(edge: PivEdge) -> bool:
     """How a FIPS YubiKey says, over NFC, that it answers nothing in the clear."""
-    return edge.ask(_IN_THE_CLEAR, _PROBE).answer is Answer.NO
+
+    def send() -> Reply:
+        edge.select()  # it refuses every other proof that PIV is the one answering
+        return edge.plain.exchange(_PROBE)
+
+    return ask(_IN_THE_CLEAR, send).answer is Answer.NO
 
 
 class ScpTunnel:
