@@ -38,11 +38,13 @@ static bool has_trusted_owner(const char *path)
     char part[PATH_MAX];
     if (stat("/", &root) != 0 || stat(own_folder, &ours) != 0 || !make_path(part, "%s", path))
         return false;
-    for (; part[0] == '/'; go_up(part)) {
-        if (lstat(part, &status) != 0
+    for (bool is_anyones = false; part[0] == '/'; go_up(part)) {
+        if (lstat(part, &status) != 0 || (is_anyones && status.st_mode & S_IWOTH)
             || (status.st_uid != root.st_uid && status.st_uid != geteuid()
                 && status.st_uid != ours.st_uid))
             return false;
+        /* Every other user's files show that number too. */
+        is_anyones = status.st_uid == root.st_uid && root.st_uid != 0 && root.st_uid != geteuid();
     }
     return true;
 }

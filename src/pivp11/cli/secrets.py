@@ -1,5 +1,6 @@
 """Gets a PIN or a password from a file, the environment or a prompt. Never from an argument."""
 
+import os
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -26,13 +27,19 @@ pin_file_option = secret_file_option("--pin-file", "the PIN")
 password_file_option = secret_file_option("--password-file", "a key file's password")
 
 
-@cache  # a pipe can be read only once
-def from_file(path: Path) -> bytes:
+def _first_line(path: Path) -> bytes:
     try:
         content = text.decode(files.read(path, _MAX_FILE, pipes=True))
     except UnicodeDecodeError:
         raise BadInput(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8.") from None
     return content.lstrip("\n").partition("\n")[0].encode()
+
+
+_from_pipe = cache(_first_line)  # which can be read only once
+
+
+def from_file(path: Path) -> bytes:
+    return _first_line(path) if os.path.isfile(path) else _from_pipe(path)
 
 
 def has_terminal() -> bool:
