@@ -76,3 +76,14 @@ def test_nothing_is_trusted_by_mistake(profile):
     cli("setup", "ssh", "--trust", pki.save("root.pem", agency.root), code=2)
     code, seen = converse("setup", "thunderbird", "--trust", "root.pem", answers=[("[y/N]", "n")])
     assert code == 1 and "SHA-256" in seen and not list(profile.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("subject", "name"), [("/C=US/O=Agency/OU=Unit Root", "Unit Root"), ("/", "(no name)")]
+)
+def test_a_root_with_no_common_name_is_still_named(profile, subject, name):
+    key = "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", "key"
+    openssl("req", "-x509", *key, "-subj", subject, "-out", "root.pem")
+    assert f"  {name}, until" in cli("setup", "thunderbird", "--trust", "root.pem", "--dry-run").out
+    assert name in cli("chain", "add", "root.pem").out
+    assert "Removed" in cli("chain", "remove", name).out

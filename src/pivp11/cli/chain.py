@@ -14,6 +14,7 @@ from pivp11.integrate import check_chains
 from pivp11.integrate.check_chains import CardChains
 from pivp11.keys import bundles, chains
 from pivp11.keys.certificate import Certificate
+from pivp11.keys.chains import title
 from pivp11.manage import chains as filling
 from pivp11.token import chain_store
 
@@ -31,8 +32,8 @@ def chain() -> None:
 
 def _describe(found: Certificate) -> dict[str, Any]:
     return {
-        "subject": found.common_name,
-        "issuer": found.issuer_name,
+        "subject": title(found.subject),
+        "issuer": title(found.issuer),
         "not_after": found.not_after,
         "root": chains.is_root(found),
         "sha256": chain_store.fingerprint(found),
@@ -42,7 +43,7 @@ def _describe(found: Certificate) -> dict[str, Any]:
 def _list(certificates: list[Certificate]) -> None:
     rows = (
         (c["sha256"][:16], c["subject"], "itself" if c["root"] else c["issuer"], c["not_after"])
-        for c in map(_describe, sorted(certificates, key=lambda each: each.common_name))
+        for c in map(_describe, sorted(certificates, key=lambda each: title(each.subject)))
     )
     table(rows, ("SHA-256", "CA", "Issued by", "Until"))
 
@@ -53,7 +54,7 @@ def _report(stored: filling.Stored) -> None:
     known = f", and had {len(stored.known)} already" if stored.known else ""
     say(f"Stored {len(stored.new)} CA certificates{known}. {_RESTART * bool(stored.new)}".strip())
     for each in stored.not_authorities:
-        say(f"Left out, because it is not a CA: {each.common_name}")
+        say(f"Left out, because it is not a CA: {title(each.subject)}")
     for problem in stored.problems:
         say(f"Warning: {problem}", err=True)
 
@@ -61,9 +62,9 @@ def _report(stored: filling.Stored) -> None:
 def _show_paths(found: CardChains) -> None:
     rows = []
     for slot, path in found.paths.items():
-        names = [each.common_name for each in path[1:]]
+        names = [title(each.subject) for each in path[1:]]
         if not chains.is_root(path[-1]):
-            names.append(f"{path[-1].issuer_name} (missing)")
+            names.append(f"{title(path[-1].issuer)} (missing)")
         rows.append((slot.name, " < ".join(names) or "self-signed"))
     table(rows, ("Slot", "Issuers"))
 
@@ -170,7 +171,9 @@ def remove(ca: tuple[str, ...], everything: bool) -> None:
     if bool(ca) == everything:
         raise click.UsageError("Name the CAs to remove, or give --all.")
     damaged: dict[str, str] = {}
-    stored = {chain_store.fingerprint(each): each.common_name for each in chain_store.load(damaged)}
+    stored = {
+        chain_store.fingerprint(each): title(each.subject) for each in chain_store.load(damaged)
+    }
     stored |= dict.fromkeys(damaged, "")
     chosen = list(stored) if everything else [key for name in ca for key in _named(name, stored)]
     for key in dict.fromkeys(chosen):

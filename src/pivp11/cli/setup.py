@@ -12,6 +12,7 @@ from pivp11.cli.output import say
 from pivp11.errors import Cancelled
 from pivp11.integrate import profiles, programs, trust
 from pivp11.keys.certificate import Certificate
+from pivp11.keys.chains import title
 from pivp11.keys.digests import SHA256
 from pivp11.text import printable
 
@@ -83,7 +84,7 @@ def setup(
             trust.add(folder, new, partial(password, folder))
         for root in roots:
             done = "Would trust" if dry_run else "Trusted"
-            say(f"{done if root in new else 'Already trusted:'} {root.common_name} in {folder}")
+            say(f"{done if root in new else 'Already trusted:'} {title(root.subject)} in {folder}")
     for line in () if dry_run else plan.advice:
         say(line)
 
@@ -117,7 +118,7 @@ def _roots(paths: tuple[Path, ...]) -> list[Certificate]:
 def _show(program: str, roots: list[Certificate], ask: bool) -> None:
     say(f"These roots can then vouch to {program} for any web site or mail address:")
     for root in roots:
-        say(f"  {root.common_name or '(no common name)'}, until {root.not_after}")
+        say(f"  {title(root.subject)}, until {root.not_after}")
         say(f"    SHA-256 {SHA256(root.der).hex(':').upper()}")
     if ask and sys.stdin.isatty() and not click.confirm("Trust them?", err=True):
         raise Cancelled("Nothing was changed.")
@@ -129,7 +130,7 @@ def _distrust(
     ours = [root for root in trust.recorded(folder) if root in named or not named]
     for root in named:
         if root not in ours:
-            say(f"Left alone, since setup did not add it: {root.common_name} in {folder}")
+            say(f"Left alone, since setup did not add it: {title(root.subject)} in {folder}")
     undone = trust.undo(folder, ours, partial(password, folder)) if ours and not dry_run else ours
     for root in undone:
-        say(f"{'Would take' if dry_run else 'Took'} {root.common_name} out of {folder}")
+        say(f"{'Would take' if dry_run else 'Took'} {title(root.subject)} out of {folder}")

@@ -67,7 +67,7 @@ def _save(folder: Path, record: Record) -> None:
 
 def _nickname(root: Certificate) -> str:
     """NSS wants one for each subject, and takes a colon for the end of a token's name."""
-    name = printable(root.common_name).replace(":", " ")
+    name = printable(chains.title(root.subject)).replace(":", " ")
     return f"{name} ({SHA256(root.subject)[:4].hex()})".strip()
 
 

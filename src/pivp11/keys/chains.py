@@ -10,7 +10,7 @@ from asn1crypto import x509
 from pivp11.errors import BadSignature, Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.keys import signatures
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificate import Certificate, common_name
 from pivp11.keys.der import reading
 
 MAX_AUTHORITIES = 256  # above one card
@@ -32,6 +32,15 @@ def name_key(name: bytes) -> str:
     with suppress(Malformed), reading("the name"):
         return str(x509.Name.load(name).hashable)
     return name.hex()
+
+
+def title(name: bytes) -> str:
+    """The common name, or for a CA that has none, as some agencies' do, the last part."""
+    if common := common_name(name):
+        return common
+    with suppress(Malformed), reading("the name"):
+        return str(x509.Name.load(name).chosen[-1][0]["value"].native)
+    return "(no name)"
 
 
 def is_authority(found: Certificate) -> bool:
