@@ -43,8 +43,11 @@ class OwnersJob(Job):
             line = line.replace("--generate -o", "--new-key-file")
         if "now 123456" in said:
             pin = PIN
-        if "change-puk` finishes" in said:
-            line = "pin change-puk --puk-file puk --new-puk-file puk2"
+        if "sets the PUK" in said:
+            likely = "puk2" if "new one first" in said else "puk"
+            line = f"pin change-puk --puk-file {likely} --new-puk-file puk2"
+        elif "and --puk-file" in said:
+            line += " --puk-file puk"
         if "init" in line and "destroys" in said:
             line += " --force"
         with mock.patch.dict(os.environ, PIVP11_PIN=pin):

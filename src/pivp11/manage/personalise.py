@@ -166,11 +166,13 @@ class Personalisation:
             self._protect_new_key()
             self._supply(containers.CCC, new_ccc())
             found = self._certified_key(choices)
+            if self._said[PIV_PIN] is None:  # with a CHUID, it will look like a finished token
+                advice = "Run this again, with the old ones in --pin-file and --puk-file."
+                advice = f"The PIN and the PUK are still to be set. {advice}"
             self._supply(containers.CHUID, new_chuid())
-            advice = "All but the PIN and the PUK is done; run this again to finish."
             if choices.pin != old_pin:
                 pins.change(token, old_pin, choices.pin)
-            advice = "All but the PUK is done; `pivp11 pin change-puk` finishes it."
+            advice = "All else is done; `pivp11 pin change-puk` sets the PUK, if need be."
             pins.change_puk(token, old_puk, choices.puk)
         except Error as problem:
             problem.args = (f"{problem} {advice}",)
