@@ -81,6 +81,27 @@ def test_each_separator_splits_and_prose_does_not(sender):
     assert split(one * 3, 1000) == split(one * 3, 1 << 18) == [one] * 3
 
 
+def test_a_name_alone_splits_before_a_header_that_a_program_wrote():
+    prose = b"From the minutes\nFrom: a\nTo: b\nSubject: c\n\n"
+    one = b"From Smith, John Q CIV\nMessage-ID: <1@pivp11.example>\n" + PLAIN + prose
+    assert split(one * 3, 1000) == [one] * 3
+
+
+def test_mail_with_the_name_of_an_index_is_kept():
+    files = {"Work.msf": as_mbox(HEADERS + sealed(1)), "Inbox.msf": b"// <!-- <mdb:mork:z"}
+    write_files("in", files | {"a.zip": zipped(files)})
+    assert counts(with_key("in", "-o", "out")) == (2, 0, 0)
+    assert sorted(read_files("out")) == ["Work.msf", "a.zip/Work.msf"]
+
+
+def test_a_member_whose_date_is_no_number_opens():
+    info, data = tarfile.TarInfo("a.eml"), HEADERS + sealed(1)
+    info.size, info.pax_headers = len(data), {"mtime": "nan"}
+    with tarfile.open("a.tar", "w") as archive:
+        archive.addfile(info, io.BytesIO(data))
+    assert counts(with_key("a.tar", "-o", "out")) == (1, 0, 0)
+
+
 def test_mailboxes_as_old_systems_and_editors_save_them():
     text = as_mbox(HEADERS + sealed(1), PLAIN + "é\n".encode(), HEADERS + sealed(2)).decode()
     files = {name: text.encode(name) for name in ("utf-16", "utf-16-be", "utf-32", "utf-8")}

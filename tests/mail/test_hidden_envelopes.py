@@ -2,9 +2,11 @@
 
 import base64
 import binascii
+import bz2
 import gzip
 import io
 import quopri
+import tarfile
 import textwrap
 import zipfile
 import zlib
@@ -13,6 +15,7 @@ import pytest
 from asn1crypto import cms
 
 from pivp11.keys import pem
+from pivp11.mail import stream
 from pivp11.mail.keyring import Keyring
 from pivp11.mail.message import Opener
 from support import outlook
@@ -46,9 +49,17 @@ def uuencoded(data):
     return b"begin 644 smime.p7m\n" + b"".join(lines) + b"`\nend\n"
 
 
-def zipped(data):
-    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("mail", data)
+def zipped(data, times=1, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", method) as archive:
+        archive.writestr("mail", zipped(data, times - 1) if times > 1 else data)
+    return file.getvalue()
+
+
+def tarred(data):
+    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w") as archive:
+        info = tarfile.TarInfo("mail")
+        info.size = len(data)
+        archive.addfile(info, io.BytesIO(data))
     return file.getvalue()
 
 
@@ -90,6 +101,17 @@ LEFT = {
     "quoted text": lambda: b"\nHello\n" + quopri.encodestring(b"x" + der()),
     "zip": lambda: part(zipped(HEADERS + sealed(1))),
     "gzip": lambda: part(gzip.compress(der())),
+    "zip in zips": lambda: part(zipped(der(), times=8)),
+    "cut zip": lambda: part(zipped(sealed(1))[:-30]),
+    "uuencoded zip": lambda: b"\nHello\n" + uuencoded(zipped(sealed(1))),
+    "uuencoded gzip": lambda: b"\nHello\n" + uuencoded(gzip.compress(sealed(1))),
+    "zip in zipped mail": lambda: part(zipped(HEADERS + part(zipped(sealed(1))))),
+    "bzip2 in tar": lambda: part(tarred(bz2.compress(sealed(1)))),
+    "after an envelope": lambda: part(der()) + base64.encodebytes(der(2)),
+    "after signed data": lambda: part(
+        sign(key_file(), letter(1), "-nodetach", "-outform", "DER") + der()
+    ),
+    "signed and enveloped": lambda: part(der().replace(b"\x0d\1\7\3", b"\x0d\1\7\4", 1)),
     "cms compression": lambda: part(compressed(sealed(1))),
     "epilogue": lambda: multipart(NOTE, boundary=b"c") + sealed(1),
     "no boundary": lambda: b"Content-Type: multipart/mixed\n\n--c\n" + sealed(1),
@@ -135,6 +157,37 @@ def test_mail_in_which_an_envelope_remains_fails(keyring, form):
     for message in (content, encrypt(key_file(), content=content), sign("key.pem", content)):
         (failure,) = Opener(keyring).open(HEADERS + message).failures
         assert "holds an envelope" in failure.cause
+
+
+def test_a_file_of_two_envelopes_loses_neither(keyring):
+    outcome = Opener(keyring).open(der(1) + der(2))
+    assert not outcome.changed and "holds an envelope" in outcome.failures[0].cause
+
+
+def test_an_archive_that_was_not_looked_into_is_not_plain(keyring, monkeypatch):
+    def causes(*files):
+        message = HEADERS + multipart(NOTE, *map(part, files))
+        return " ".join(each.cause for each in Opener(keyring).open(message).failures)
+
+    assert "nested too deeply" in causes(zipped(der(), times=9))
+    assert "not supported" in causes(zipped(der(), method=zipfile.ZIP_LZMA))
+    monkeypatch.setattr(stream, "EXPANSION_ALLOWED", 100_000)
+    monkeypatch.setattr(stream, "EXPANSION_RATIO", 0)
+    assert "too large" in causes(zipped(bytes(100_000) + der()))
+    assert not causes(half := gzip.compress(bytes(60_000)))
+    assert "too large" in causes(half, half)
+
+
+@pytest.mark.parametrize("place", ["epilogue", "third part", "after binary"])
+def test_what_a_gateway_appends_is_kept(reads, place):
+    signed, _, last = triple().rstrip().rpartition(b"\n")
+    message = {
+        "epilogue": b"%b\n%b\nWas scanned.\n" % (signed, last),
+        "third part": b"%b\n%b\n\nWas scanned.\n%b\n" % (signed, last[:-2], last),
+        "after binary": b"Content-Type: application/pkcs7-mime\n\n%b\nWas scanned.\n" % der(),
+    }[place]
+    opened, added = parsed(reads(HEADERS + message)).iter_parts()
+    assert (body(opened.get_content()), body(added)) == ("Secret 1.", "Was scanned.")
 
 
 def test_what_only_looks_alike_is_left_alone(reads):

@@ -94,6 +94,14 @@ def parse(data: Buffer) -> Node:
     return Node(view[0] & ~_CONSTRUCTED, view[:stop], view[start : stop - 2 * (end is None)])
 
 
+def after(data: memoryview) -> memoryview:
+    """What `parse` ignores. Nothing, if the value is damaged."""
+    try:
+        return data[len(parse(data).raw) :]
+    except Malformed:
+        return data[:0]
+
+
 def wrap(size: int, content: Rope, *levels: tuple[int, bytes, bytes]) -> Rope:
     """DER around a large content. Each level, from the inside, is a tag and what stands beside."""
     for tag, before, after in levels:

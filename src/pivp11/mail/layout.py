@@ -9,8 +9,10 @@ from pathlib import Path
 
 from pivp11.errors import BadInput
 from pivp11.mail import journal, names, sources
+from pivp11.mail.kinds import Kind
 from pivp11.mail.member import Member
 from pivp11.mail.sink import partial_path
+from pivp11.mail.stream import Stream
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +20,15 @@ class Job:
     source: Path
     destination: Path | None  # None in a dry run, and for standard output
     is_folder: bool = False
+
+
+def _is_unknown(path: Path) -> bool:
+    """A mailbox can have any name."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return Stream(file).kind is Kind.OTHER
+    return True
 
 
 def _below(folder: Path, destination: Path | None, above: frozenset[Path]) -> Iterator[Job]:
@@ -30,7 +41,7 @@ def _below(folder: Path, destination: Path | None, above: frozenset[Path]) -> It
         source, target = folder / name, destination and destination / name
         if source.is_dir():
             yield from _below(source, target, above | {folder.resolve()})
-        elif source.exists() and not names.is_index(name):
+        elif source.exists() and not (names.is_index(name) and _is_unknown(source)):
             yield Job(source, target)
 
 

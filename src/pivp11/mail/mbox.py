@@ -17,6 +17,7 @@ _DAY_AND_TIME = re.compile(
     rb".*\b\w{3},? (?:\w{3} +\d\d?|\d\d? \w{3} \d{4}) +\d\d?:\d\d[ :\w()+-]*"
 )
 _TIME_OR_ADDRESS = re.compile(rb"\d:\d\d|@|/[Oo]=")
+_OF_MACHINES = re.compile(rb"(?:received|return-path|message-id|mime-version)[ \t]*:", re.I)
 _NOTHING = re.compile(rb"(?:\xef\xbb\xbf|\s)*")
 _FIRST_LINE = re.compile(_NOTHING.pattern + rb"From .*\n")
 _ESCAPED = re.compile(rb"\n>(?=>*From )")
@@ -35,10 +36,15 @@ def _separates(text: bytes) -> bool:
         return False
     if _DATED.fullmatch(line[1]):
         return True
-    known = sum(bool(kinds.MAIL_FIELD.match(f)) for f in mime.parse(text[line.end() :]).fields)
+    fields = mime.parse(text[line.end() :]).fields
+    known = sum(bool(kinds.MAIL_FIELD.match(each)) for each in fields)
     if _SHORT.fullmatch(line[1]) or _DAY_AND_TIME.fullmatch(line[1]):
         return known >= 1
-    return known >= 2 and bool(_TIME_OR_ADDRESS.search(line[1])) and not line[1].endswith(b":")
+    if line[1].endswith(b":"):
+        return False
+    if _TIME_OR_ADDRESS.search(line[1]):
+        return known >= 2
+    return known >= 3 and any(map(_OF_MACHINES.match, fields))  # which prose does not quote
 
 
 class _Cutter:

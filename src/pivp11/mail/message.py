@@ -1,18 +1,30 @@
 """Opens every envelope in one message, however it is wrapped or forwarded."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pivp11.errors import BadInput, BadPadding, CardError, KeyMismatch, Malformed, Unsupported
 from pivp11.keys.certificate import Certificate
-from pivp11.mail import ciphers, envelope, kinds, mime, plaintext, recipients, remains, signatures
+from pivp11.mail import (
+    ber,
+    ciphers,
+    envelope,
+    kinds,
+    mime,
+    plaintext,
+    recipients,
+    remains,
+    signatures,
+)
 from pivp11.mail.buffers import Buffer, Rope, gather
 from pivp11.mail.keyring import Keyring
 from pivp11.mail.kinds import Kind
 from pivp11.mail.mime import Entity
 from pivp11.mail.outcome import Failure, Outcome
 from pivp11.mail.outlook import attached
+from pivp11.mail.stream import Budget
 from pivp11.mail.transfer import ENCODINGS
 
 MAX_DEPTH = 32
@@ -22,7 +34,8 @@ NO_MEMORY = "There is not enough memory to open it."
 _MESSAGE_ERRORS = (Malformed, Unsupported, BadInput, BadPadding, KeyMismatch, CardError)
 _PKCS7_TYPES = ("application/pkcs7-mime", "application/x-pkcs7-mime")
 _MAX_WANTED = 50
-_EPILOGUE = re.compile(rb"\A\s*+.*\n\s*+\S")  # text after the last delimiter
+_EPILOGUE = re.compile(rb"\A\s*+.*\n\s*+(?=\S)")  # up to text after the last delimiter
+_TEXT = re.compile(rb"\s*+[^\0-\x08\x0e-\x1f]{8,}+")
 _REMAINS = "It holds an envelope that cannot be opened in place; save that part and decrypt it."
 
 
@@ -34,7 +47,7 @@ class Opener:
     unwrap_signed: bool = False
 
     def open(self, data: Buffer, in_mbox: bool = False) -> Outcome:
-        walk = _Walk(self, in_mbox)
+        walk = _Walk(self, in_mbox, Budget(len(data)))
         try:
             walk.outcome.result = walk.file(memoryview(data).toreadonly())
         except _MESSAGE_ERRORS as problem:
@@ -51,9 +64,9 @@ class _Walk:
     `whole` says that an entity is all of a message, with no other part beside it.
     """
 
-    def __init__(self, opener: Opener, in_mbox: bool) -> None:
+    def __init__(self, opener: Opener, in_mbox: bool, budget: Budget) -> None:
         self.outcome = Outcome()
-        self._opener, self._in_mbox = opener, in_mbox
+        self._opener, self._in_mbox, self._budget = opener, in_mbox, budget
         self._envelopes = 0
         self._opened: list[Entity] = []  # forwarded messages and parts, outermost last
         self._payload: Entity | None = None  # the headers inside this message's own envelope
@@ -64,12 +77,16 @@ class _Walk:
             Failure(f"It is damaged: {problem}." if damaged else str(problem))
         )
 
-    def _leave(self, data: Buffer | Rope, cause: str = _REMAINS) -> None:
+    def _leave(self, data: Buffer | Rope, cause: str = _REMAINS) -> bool:
+        """Whether that is a failure."""
         try:
-            if remains.found_in(data) and Failure(cause) not in self.outcome.failures:
-                self.outcome.failures.append(Failure(cause))
+            if not remains.found_in(data, self._budget):
+                return False
         except Unsupported as problem:
-            self.fail(problem)
+            cause = str(problem)
+        if Failure(cause) not in self.outcome.failures:
+            self.outcome.failures.append(Failure(cause))
+        return True
 
     def file(self, data: memoryview) -> Rope | None:
         kind = kinds.of(head := bytes(data[: mime.HEAD]))
@@ -92,6 +109,8 @@ class _Walk:
     def _bare(self, der: memoryview, depth: int) -> Rope | None:
         """A .p7m file becomes its content, exactly."""
         _check_depth(depth)
+        if self._leave(ber.after(der)):
+            return None
         signed = envelope.content_type(der) == envelope.SIGNED
         content = signatures.parse(der)[1] if signed else self._decrypt(der)
         if content is None:
@@ -143,7 +162,7 @@ class _Walk:
             return self._cms(entity, depth, whole)
         if kind in (Kind.TNEF, Kind.OLE):
             return self._outlook_part(entity, kind, depth, whole)
-        if entity.type == "message/rfc822" or _is_mail(entity, kind):
+        if entity.type == "message/rfc822" or _is_mail(entity, kind, self._budget):
             if entity.type in _PKCS7_TYPES:  # as Outlook stores what is signed in the clear
                 return self._wrapped(entity, depth, whole)
             return self._forwarded(entity, depth)
@@ -162,7 +181,9 @@ class _Walk:
     def _cms(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
         trimmed, trailer = entity.split_trailer()
         der, around = kinds.cms_in(trimmed.decoded())
-        if trailer := around + trailer:
+        if self._leave(rest := ber.after(der)):
+            return None
+        if trailer := (bytes(rest) if _TEXT.fullmatch(rest) else b"") + around + trailer:
             self._leave(trailer)
         if envelope.content_type(der) != envelope.SIGNED:
             result = self._enveloped(entity, der, depth, whole and not trailer)
@@ -223,7 +244,10 @@ class _Walk:
             return self._entity(entity, depth + 1, whole) or entity
         return self._signed(entity, inner, depth, whole) or entity
 
-    def _signed(self, entity: Entity, inner: Entity, depth: int, whole: bool) -> Entity | None:
+    def _signed(
+        self, entity: Entity, inner: Entity, depth: int, whole: bool, added: Sequence[Entity] = ()
+    ) -> Entity | None:
+        """`added` is what a gateway put after the signature."""
         if whole and self._payload:
             self._note_payload(inner)
         known = len(self._opened)
@@ -232,6 +256,7 @@ class _Walk:
             return None
         if not inner.type.startswith(("multipart/", "message/")) or len(self._opened) == known:
             # Triple wrapping. This signature covered only the ciphertext, so it goes with it.
+            result = plaintext.followed_by(result, added) if added else result
             return plaintext.merge(entity, result)
         # The signature must still verify, so what was opened goes beside the signed part.
         parts = [entity.content_only(), *self._opened[known:]]
@@ -247,7 +272,10 @@ class _Walk:
             for rest in pieces[3::2]:
                 self._leave_part(mime.parse(rest))
             inner = plaintext.as_entity(pieces[1], entity.newline)
-            return self._signed(entity, inner, depth, whole)
+            added = [mime.parse(each) for each in pieces[5::2]]
+            if len(pieces) % 2 and (last := _EPILOGUE.match(pieces[-1])):
+                added.append(plaintext.as_text(pieces[-1][last.end() :], entity.newline))
+            return self._signed(entity, inner, depth, whole and not added, added)
         parts = {n: mime.parse(pieces[n]) for n in range(1, len(pieces), 2)}
         if entity.type == "multipart/digest":  # RFC 2046, 5.1.5
             typed = b"Content-Type: message/rfc822"
@@ -318,19 +346,19 @@ class _Walk:
         return plaintext.merge(entity, result) if is_body else self._attach(entity, result, known)
 
 
-def _is_mail(part: Entity, kind: Kind) -> bool:
+def _is_mail(part: Entity, kind: Kind, budget: Budget) -> bool:
     if kind not in (Kind.MESSAGE, Kind.MBOX, Kind.EMLX):
         return False
     if not kinds.message_in(kinds.tidied(part.head)).fields:  # prose that begins with "From "
         return False
     # Replies and bounces quote the header of an encrypted message without its content.
-    return not part.type.startswith("text/") or remains.found_in(part.windows())
+    return not part.type.startswith("text/") or remains.found_in(part.windows(), budget)
 
 
 def _only_content(parts: list[Entity], end: memoryview) -> Entity | None:
     """Outlook stores S/MIME as the one attachment of a blank message, and converters keep that."""
     filled = [part for part in parts if not plaintext.is_blank(part)]
-    if len(filled) != 1 or _EPILOGUE.search(end):
+    if len(filled) != 1 or _EPILOGUE.match(end):
         return None
     is_smime = filled[0].type in ("multipart/signed", *_PKCS7_TYPES)
     return filled[0] if is_smime or kinds.of(filled[0].head) in (Kind.CMS, Kind.TNEF) else None

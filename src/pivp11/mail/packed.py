@@ -23,6 +23,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f": gzip.open, b"B": bz2.open, b"\xfd":
 _SUFFIX = re.compile(r"(?<=.)\.(?:gz|gzip|bz2|xz)$", re.I)
 _LOCKED = 0x01  # a flag of a zip's member
 LINK = "It is a link, and was not followed."
+UNKNOWN_METHOD = "Its compression is not supported; unpack it first."
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +57,7 @@ def _zip_entries(archive: zipfile.ZipFile, budget: Budget) -> Iterator[Entry]:
             yield Entry(name, fault=TOO_EXPANSIVE)
         elif info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             # zipfile would expand the other methods with no bound.
-            yield Entry(name, fault="Its compression is not supported; unpack it first.")
+            yield Entry(name, fault=UNKNOWN_METHOD)
         else:
             try:
                 member = archive.open(info)

@@ -1,6 +1,7 @@
 """Puts decrypted content where its envelope was."""
 
 import re
+from collections.abc import Sequence
 
 from pivp11.mail import mime
 from pivp11.mail.buffers import Buffer, Rope, gather, overwrite, with_line_ends
@@ -35,7 +36,7 @@ def as_entity(content: Buffer, newline: bytes) -> Entity:
         return entity
     if binary:
         return mime.in_base64(newline, content, b"Content-Type: application/octet-stream")
-    return mime.make(newline, content, b"Content-Type: text/plain")
+    return as_text(content, newline)
 
 
 def is_blank(part: Entity, depth: int = 0) -> bool:
@@ -89,9 +90,16 @@ def as_attachment(inner: Entity, newline: bytes) -> Entity:
     return attached(inner.with_fields(b"MIME-Version: 1.0"), newline, "decrypted.eml")
 
 
+def as_text(text: Buffer, newline: bytes) -> Entity:
+    return mime.make(newline, text, b"Content-Type: text/plain")
+
+
+def followed_by(opened: Entity, parts: Sequence[Entity]) -> Entity:
+    return merge(opened, mime.multipart(opened.newline, [opened.content_only(), *parts]))
+
+
 def with_trailer(opened: Entity, trailer: Buffer) -> Entity:
-    text = mime.make(opened.newline, trailer, b"Content-Type: text/plain")
-    return merge(opened, mime.multipart(opened.newline, [opened.content_only(), text]))
+    return followed_by(opened, [as_text(trailer, opened.newline)])
 
 
 def pkcs7(newline: bytes, der: Buffer | Rope, kind: bytes) -> Entity:

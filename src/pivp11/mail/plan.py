@@ -1,5 +1,6 @@
 """The work of a run in order, without what an interrupted run has done."""
 
+import math
 import os
 import sys
 from collections.abc import Generator, Iterator
@@ -136,7 +137,7 @@ class Plan:
         for index, member in enumerate(members):
             output = Output(member, layout.place(job, member, self._places))
             output.origin = {"source": name, "stamp": stamp, "member": index}
-            if member.modified:
+            if member.modified and math.isfinite(member.modified):
                 output.times = (int(min(max(member.modified, 0), 1 << 33) * 1e9),) * 2
             elif on_disk:
                 output.times = status.st_atime_ns, status.st_mtime_ns

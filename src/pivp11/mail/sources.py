@@ -177,7 +177,8 @@ class Source:
                 yield only_fault(label, entry.stream.take_fault())
             elif entry.stream:
                 source = replace(inside, name=path[-1], label=label, is_alone=False)
-                for member in () if names.is_index(path[-1]) else source.members(entry.stream):
+                is_index = names.is_index(path[-1]) and entry.stream.kind is Kind.OTHER
+                for member in () if is_index else source.members(entry.stream):
                     whole = member.path and path[:-1] + member.path
                     modified = member.modified or entry.modified
                     yield replace(member, path=whole, modified=modified, is_in_tree=True)
