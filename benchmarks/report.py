@@ -1,5 +1,6 @@
 """Runs the benchmarks of speed. With --write, their tables replace those in the manual."""
 
+import os
 import re
 import subprocess
 import sys
@@ -7,7 +8,13 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs/performance.md"
+README = HERE.parent / "README.md"
 TABLE = r"(?:\|.*\n)+"
+HEADLINES = {
+    "PIV card with 4 certificates": ("sign, seen before", "list, first use", "list, seen before"),
+    "PIV card with 24 certificates": ("sign, first use", "list, seen before"),
+    "libcacard's CAC, with 3 certificates": ("sign, seen before", "list, first use"),
+}
 
 
 def printed_by(script, *arguments):
@@ -21,18 +28,42 @@ def printed_by(script, *arguments):
     return "".join(lines)
 
 
+def put(path, heading, table):
+    """In place of the first table under that heading."""
+    page = path.read_text()
+    old = re.search(rf"^#+ {re.escape(heading)}\n(?:[^|#\n].*\n|\n)*({TABLE})", page, re.M)
+    if old is None:
+        sys.exit(f"{path} has no table under {heading}")
+    path.write_text(page[: old.start(1)] + table + page[old.end(1) :])
+
+
+def headlines(tables):
+    rows = []
+    for card, jobs in HEADLINES.items():
+        header, _, *body = (line[2:-2].split(" | ") for line in tables[card].splitlines())
+        rows = rows or [["Card", *header[:2], *header[4:]], ["---"] * (len(header) - 1)]
+        for job, ours, _, _, *peers in body:
+            if job in jobs:
+                rows.append([card, job, ours.rpartition(", ")[0], *peers])
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in rows)
+
+
 def write(report):
-    """Each table takes the place of the first one under the same heading."""
-    page = PAGE.read_text()
-    for title, table in re.findall(rf"^(### .*\n)\n({TABLE})", report, re.M):
-        old = re.search(rf"^{re.escape(title)}(?:[^|#\n].*\n|\n)*({TABLE})", page, re.M)
-        if old is None:
-            sys.exit(f"{PAGE} has no table under {title}")
-        page = page[: old.start(1)] + table + page[old.end(1) :]
-    PAGE.write_text(page)
+    tables = dict(re.findall(rf"^### (.*)\n\n({TABLE})", report, re.M))
+    for heading, table in tables.items():
+        put(PAGE, heading, table)
+    put(README, "Speed", headlines(tables))
+
+
+def conditions():
+    cells = f"| {os.cpu_count()} | {os.getloadavg()[1]:.1f} |"
+    table = f"\n### Conditions\n\n| Cores | Load average |\n| --- | --- |\n{cells}\n"
+    print(table, end="")
+    return table
 
 
 if __name__ == "__main__":
     whole = printed_by("module.py") + printed_by("routes.py") + printed_by("mail.py", "card")
+    whole += conditions()
     if sys.argv[1:] == ["--write"]:
         write(whole)
