@@ -8,7 +8,6 @@ from click.testing import CliRunner
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from pivp11.cli import secrets
 from pivp11.cli.main import main
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
@@ -27,7 +26,6 @@ def verify(card, check, *options, content=None):
     """The check's result and reason, or "error" and what was said."""
     if content is not None:
         Path("file").write_bytes(content)
-    secrets.from_file.cache_clear()
     with inserted(FaultyReader(card)):
         said = (
             CliRunner()
