@@ -8,6 +8,7 @@ from cryptography import x509
 
 from pivp11.cac import names
 from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki import library
 from pivp11.iso7816 import simple_tlv, tlv
 from pivp11.model import freshness, stored_certificate
 from pivp11.piv import slots
@@ -89,6 +90,22 @@ def test_cards_that_dislike_a_short_read(seen, manner):
     assert seen(card, everything) == expected
     cards.put_certificate(card.state, "9D", certificate_of(card.state, "9C"))
     assert seen(card)["03"] == expected[0]["02"]
+
+
+def test_a_short_read_that_loses_its_end_is_not_believed(seen):
+    def cut_once(apdu, normal):
+        answer = normal(apdu)
+        if apdu[1] == GET_DATA and apdu[-1]:
+            card.on_apdu = lambda apdu, normal: normal(apdu)
+            return answer[:40] + answer[-2:]
+        return answer
+
+    def card_id(_):
+        return library.current().slots[0].card().token.main.card_id
+
+    card = Card()
+    card.on_apdu = cut_once
+    assert seen(card, card_id) == seen(card, card_id)
 
 
 def test_the_application_is_selected_when_another_answers(seen):

@@ -115,7 +115,7 @@ class CacEdge:
         end = 2 + int.from_bytes(data[:2], "little")
         if len(data) < 2 or end > _MAX_SIZE:
             raise Malformed(f"its buffer's length is cut short or exceeds {_MAX_SIZE} bytes")
-        for _ in range(end // 32 + 1):  # a card that dribbles must not hold the host for minutes
+        for _ in range(end // 32 + 3):  # a card that dribbles must not hold the host for minutes
             if len(data) >= end:
                 return data[:end]
             data += self._read_buffer(buffer, len(data), min(PIECE, end - len(data)), private)

@@ -127,11 +127,12 @@ class PivEdge:
             return None
         short = replace(command, le=glance.size)
         reply = self.plain.exchange(short, lambda data: len(data) >= glance.size)
-        if reply.ok and len(reply.data) >= glance.size and (shown := glance.accept(reply.data)):
-            is_all = not reply.stopped_early and tlv.starts_whole(reply.data)
-            return reply if is_all else Reply(shown, Status.OK, stopped_early=True)
         if reply.ok and not reply.stopped_early and tlv.starts_whole(reply.data):
             return reply
+        # Any other reply was joined from blocks, of which the first may have lost its end.
+        is_one_piece = reply.stopped_early or len(reply.data) == glance.size
+        if reply.ok and is_one_piece and (shown := glance.accept(reply.data)):
+            return Reply(shown, Status.OK, stopped_early=True)
         if not reply.data and reply.status in (Status.NOT_FOUND, Status.SECURITY_NOT_SATISFIED):
             return reply
         self._takes_glances = reply.status != Status.WRONG_LENGTH
