@@ -7,7 +7,7 @@ import click
 import pytest
 
 from pivp11.cli.main import main
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 from support.tools import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ import sys
 import pytest
 from cryptography import x509
 
-from pivp11.model import chuid
+from pivp11.containers import chuid
 from support import cards, libcacard
 from support.tools import PIN, ROOT, run
 

@@ -38,7 +38,7 @@ def status():
         ("alt-bare", "Alt token"),
     ],
 )
-def test_row_35_each_generation(embed, p11, profile, model):
+def test_each_generation_lists_signs_and_decrypts(embed, p11, profile, model):
     state = cards.issue(profile.split()[0])
     if "no CCC" in profile:
         del state.cac[names.CCC_AID]
@@ -166,7 +166,7 @@ def test_a_swapped_cac_never_gets_the_pin(insert, p11):
     assert card.pins == [PIN]
 
 
-def test_row_34_a_dual_card_shows_each_key_once(insert, p11):
+def test_a_dual_card_shows_each_key_once(insert, p11):
     card = insert(cards.issue("cac", retired=1))
     assert p11.start().slots() == [0] and status()["data_model"] == "CAC with end-point PIV"
     session = p11.open(login=True)
@@ -180,7 +180,7 @@ def test_row_34_a_dual_card_shows_each_key_once(insert, p11):
     assert not card.applets[0].verified and not card.applets[1].verified
 
 
-def test_row_34_keys_are_matched_by_value_and_not_by_place(embed, p11):
+def test_keys_are_matched_by_value_and_not_by_place(embed, p11):
     state = cards.issue("cac")
     first, third = (state.cac[names.dod_aid(each)] for each in (0x100, 0x102))
     first[0x100], third[0x102] = third[0x102], first[0x100]
@@ -190,7 +190,7 @@ def test_row_34_keys_are_matched_by_value_and_not_by_place(embed, p11):
     assert session.ids() == [*MAIN_IDS, "0003"] and signs(session, state, "102", "0003")
 
 
-def test_row_12_the_cac_route_needs_the_pin_once(insert, p11, configure):
+def test_the_cac_route_needs_the_pin_once(insert, p11, configure):
     configure("prefer_cac_signature = true")
     card = insert(cards.issue("cac"))
     session = p11.start().open(login=True)
@@ -199,7 +199,7 @@ def test_row_12_the_cac_route_needs_the_pin_once(insert, p11, configure):
     assert len(card.sent(0x42)) >= 8 and card.pins == [PIN, PIN]
 
 
-def test_row_36_opensc_on_the_other_side(insert, p11, tmp_path):
+def test_opensc_can_use_the_other_side_meanwhile(insert, p11, tmp_path):
     card = insert(cards.issue("cac"))
     (tmp_path / "opensc.conf").write_text("app default { card_drivers = cac; }")
     session = p11.start().open(login=True)

@@ -99,7 +99,7 @@ def test_dgst_pkeyutl_and_req(insert, engine, algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
-def test_row_40_s_client(insert, engine, algorithm):
+def test_s_client_logs_in_with_the_card(insert, engine, algorithm):
     issuer = cards.new_issuer(algorithm=algorithm)
     state = insert(issuer.issue()).state
     cli("export", "certificate", "9A", "-o", "me.pem")

@@ -36,7 +36,7 @@ def test_p11tool(insert, algorithm):
 
 
 @pytest.mark.parametrize(("algorithm", "name"), [("RSA-2048", "RSA"), ("P-256", "ECDSA")])
-def test_row_15_java(insert, configure, algorithm, name):
+def test_java_signs_through_sunpkcs11(insert, configure, algorithm, name):
     insert(cards.issue(algorithm=algorithm, retired=2))
     configure("[program.java]\nreuse_pin_for_signatures = true")
     Path("card.cfg").write_text(f'name = pivp11\nlibrary = "{MODULE}"\n')
@@ -71,7 +71,7 @@ def test_p11_kit(insert, own_p11_kit, options):
     assert "pivp11" not in run("p11-kit", "list-modules").out
 
 
-def test_row_30_a_sandbox_that_sees_neither_python_nor_pcscd(insert):
+def test_a_sandbox_that_sees_neither_python_nor_pcscd_is_served(insert):
     state, socket = insert().state, f"/run/p11-{os.getpid()}"
     with running("p11-kit", "server", "-f", "-n", socket, "--provider", MODULE, "pkcs11:"):
         wait_until(Path(socket).exists, "the server")

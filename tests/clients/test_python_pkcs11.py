@@ -26,7 +26,7 @@ print("done")
 """
 
 
-def test_row_45_the_librarys_defaults(embed):
+def test_python_pkcs11_works_with_its_defaults(embed):
     issuer = cards.new_issuer()
     state = issuer.issue()
     issuer.add_key(state, slots.CARD_AUTHENTICATION, "P-256")
@@ -35,7 +35,7 @@ def test_row_45_the_librarys_defaults(embed):
     assert (done.out, done.err) == ("done\n", "")
 
 
-def test_row_45_finalize_twice_and_after_python_has_gone(embed):
+def test_finalize_twice_and_after_python_has_gone(embed):
     embed()
     done = python("""
 import ctypes

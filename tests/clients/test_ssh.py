@@ -13,7 +13,7 @@ from support.tools import MODULE, cli, run, wait_until
 
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
-def test_row_7_ssh_with_a_card_of_24_keys(insert, home, algorithm):
+def test_ssh_logs_in_with_a_card_of_24_keys(insert, home, algorithm):
     insert(cards.issue(retired=20, algorithm=algorithm))
     assert len(run("ssh-keygen", "-D", MODULE).out.splitlines()) == 24
     cli("setup", "ssh")
@@ -40,7 +40,7 @@ def test_an_ed25519_key_logs_in_or_is_passed_over(insert):
             assert "Permission denied" in ssh("-I", MODULE, code=255).err
 
 
-def test_row_7_keys_for_each_program(insert, configure):
+def test_each_program_can_be_shown_its_own_keys(insert, configure):
     insert(card_with(["82"], "yubikey"))
     configure('[program.ssh]\nkeys = ["9E"]\n[program.ssh-pkcs11-helper]\nkeys = ["9E"]')
     assert len(run("ssh-keygen", "-D", MODULE).out.splitlines()) == 5
@@ -49,7 +49,9 @@ def test_row_7_keys_for_each_program(insert, configure):
 
 
 @pytest.mark.parametrize(("slot", "reuse"), [("9A", "false"), ("9C", "true")])
-def test_rows_13_and_23_ssh_agent(insert, configure, slot, reuse):
+def test_ssh_agent_outlasts_an_abandoned_signature_and_another_applet(
+    insert, configure, slot, reuse
+):
     configure(f"[program.ssh-pkcs11-helper]\nreuse_pin_for_signatures = {reuse}")
     insert(cards.issue(algorithm="P-256"))
     agent = {"SSH_AUTH_SOCK": f"/run/agent-{os.getpid()}"}

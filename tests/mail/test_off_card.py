@@ -27,7 +27,7 @@ def missing():
     return json.loads(cli("history", "show", "--json").out)["missing"]
 
 
-def test_row_3_fetch(issued, web, p11):
+def test_fetch_stores_the_file_that_the_card_names(issued, web, p11):
     state, _ = issued
     assert p11.start().open().ids() == [*MAIN_IDS, "05", "06", "07"] and missing() == ["94", "95"]
     assert "history fetch" in cli("history", "show").out
@@ -100,7 +100,7 @@ def test_import_of_the_file(issued):
 
 @pytest.mark.parametrize("algorithm", ["RSA-2048", "P-256"])
 @pytest.mark.parametrize("profile", ["piv", "yubikey"])
-def test_row_6_a_single_certificate_is_proved(embed, home, p11, profile, algorithm):
+def test_a_single_certificate_is_proved(embed, home, p11, profile, algorithm):
     state = card_with(["83", "84"], profile, algorithm=algorithm)
     der = cards.certificate_of(state, "84")
     Path("old.cer").write_text(pem.encode("CERTIFICATE", der).decode(), "utf-16")

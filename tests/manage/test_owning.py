@@ -34,7 +34,7 @@ PRINTED, ADMIN_DATA, SET_KEY = 0x5FC109, 0x5FFF00, 0xFF
 
 @pytest.fixture(autouse=True)
 def secret_files(home, monkeypatch):
-    monkeypatch.setattr("pivp11.cli.secrets.has_terminal", lambda: False)
+    monkeypatch.setattr("pivp11.cli.common.secrets.has_terminal", lambda: False)
     files = {"pin": PIN, "new": NEW_PIN, "puk": NEW_PUK, "admin": ADMIN_KEY, "key": NEW_KEY}
     for name, text in files.items():
         Path(name).write_text(text + "\n")
@@ -273,7 +273,7 @@ def test_reset_stops_if_a_key_appears_after_the_list(monkeypatch):
     def agree(force, loss):
         card.state.keys[0x82] = card.state.keys[0x9D]
 
-    monkeypatch.setattr("pivp11.cli.editing.confirm", agree)
+    monkeypatch.setattr("pivp11.cli.common.editing.confirm", agree)
     assert "no longer as it was" in on(card, "token reset", 1).output and is_untouched(card)
 
 

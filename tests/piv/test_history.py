@@ -62,7 +62,7 @@ def test_a_stored_file_is_checked_on_every_read(embed, p11, home):
     assert "is damaged" in status()["problems"]["Off-card certificates"]
 
 
-def test_row_1_no_key_history(insert, p11):
+def test_retired_keys_appear_without_key_history(insert, p11):
     card = insert(card_with(["82", "83", "95"]))
     session = p11.start().open(login=True)
     assert session.ids(ck.CKO_PRIVATE_KEY) == [*MAIN_IDS, "05", "06", "24"]
@@ -82,7 +82,7 @@ def test_row_1_no_key_history(insert, p11):
         (bytes.fromhex("C18401"), "82", "invalid length"),
     ],
 )
-def test_row_2_key_history_is_only_a_hint(embed, p11, content, filled, cause):
+def test_key_history_is_only_a_hint(embed, p11, content, filled, cause):
     state = card_with(filled.split())
     put_history(state, content)
     embed(state)
@@ -90,7 +90,7 @@ def test_row_2_key_history_is_only_a_hint(embed, p11, content, filled, cause):
     assert cause in status()["problems"]["Key History Object"]
 
 
-def test_row_5_one_login_opens_all_twenty(insert, p11):
+def test_one_login_opens_all_twenty(insert, p11):
     card = insert(cards.issue(retired=20))
     session = p11.start().open(login=True)
     for slot in (f"{reference:02X}" for reference in range(0x82, 0x96)):
@@ -100,7 +100,7 @@ def test_row_5_one_login_opens_all_twenty(insert, p11):
 
 
 @pytest.mark.parametrize("firmware", [b"\5\7\1", b"\5\2\7"])
-def test_row_6_a_key_with_no_certificate(embed, p11, firmware):
+def test_a_key_with_no_certificate_still_appears(embed, p11, firmware):
     state = card_with(["84"], "yubikey")
     state.firmware = firmware
     del state.objects[tag_of("84")]

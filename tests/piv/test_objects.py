@@ -11,11 +11,11 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from pivp11 import containers
+from pivp11.card.credential import PinRule
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import containers
-from pivp11.model.credential import PinRule
 from pivp11.piv import slots
 from pivp11.virtual import authority, issuer
 from support import cards
@@ -100,7 +100,7 @@ def test_a_yubikeys_management_key_is_never_an_object(embed, p11):
 
 
 @pytest.mark.parametrize("profile", ["piv", "yubikey"])
-def test_row_4_usage(embed, p11, profile):
+def test_usage_follows_the_slot_or_the_certificate(embed, p11, profile):
     maker = cards.new_issuer(profile, retired=2)
     state = maker.issue()
     for slot, extensions in (("83", []), ("9D", [authority.key_usage("digital_signature")])):
@@ -116,7 +116,7 @@ def test_row_4_usage(embed, p11, profile):
             session.sign(session.one(key_id))
 
 
-def test_row_37_compressed_and_corrupt_certificates(embed, p11):
+def test_compressed_certificates_open_and_corrupt_ones_fail_alone(embed, p11):
     state = card_with(["82", "83", "84", "85", "86", "87"])
     plain = {slot: certificate_of(state, slot) for slot in ("9A", "9C", "9D", "87")}
     put_certificate(state, "9A", gzip.compress(plain["9A"]), 0x01)
@@ -142,7 +142,7 @@ def test_row_37_compressed_and_corrupt_certificates(embed, p11):
     }
 
 
-def test_row_41_an_unknown_key_hides_nothing(embed, p11):
+def test_an_unknown_key_hides_nothing(embed, p11):
     maker = cards.new_issuer("yubikey")
     state = maker.issue()
     state.atr, state.firmware = b"\x3b\x02\x14\x50", b""
@@ -169,7 +169,7 @@ def test_a_wrong_signature_is_never_returned(embed, p11):
         session.sign(session.one("01"))
 
 
-def test_row_16_policies_come_from_the_card(embed, p11):
+def test_policies_come_from_the_card(embed, p11):
     state = cards.issue("yubikey")
     state.keys[0x9A].pin, state.keys[0x9C].pin = PinRule.ALWAYS, PinRule.ONCE
     state.keys[0x9D].pin = PinRule.NEVER
@@ -182,7 +182,7 @@ def test_row_16_policies_come_from_the_card(embed, p11):
     assert signs(session, state, "9C", "02") and signs(session, state, "9C", "02")
 
 
-def test_row_44_serial_and_label(embed, p11, configure):
+def test_serial_and_label_follow_openscs_rules(embed, p11, configure):
     state = cards.issue("yubikey", holder="é" * 30)
     guid = tlv.find(state.objects[0x5FC102], 0x53, 0x34)
     embed(state)

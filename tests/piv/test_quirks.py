@@ -28,7 +28,7 @@ def works(p11, card):
     return True
 
 
-def test_row_8_select_ends_the_login(insert, p11):
+def test_no_needless_select_ends_the_login(insert, p11):
     card = Card()
     del card.state.objects[0x7E]
 
@@ -46,7 +46,7 @@ def test_row_8_select_ends_the_login(insert, p11):
     assert not card.sent(SELECT) and not card.pins
 
 
-def test_row_9_leading_zeros_are_dropped(insert, p11):
+def test_dropped_leading_zeros_are_put_back(insert, p11):
     def stripping(command, normal):
         reply = normal(command)
         if command.ins != AUTHENTICATE:
@@ -69,7 +69,7 @@ def test_row_9_leading_zeros_are_dropped(insert, p11):
     ("policy", "reference"),
     [("6820", 0x00), ("6020", 0x00), ("6010", 0x80), ("4000", 0x80), ("4020", 0x80), (None, 0x80)],
 )
-def test_row_18_global_pin(insert, p11, policy, reference):
+def test_the_global_pin_is_used_only_where_preferred(insert, p11, policy, reference):
     state = cards.issue()
     state.secrets |= {0x80: Secret(b"888888"), 0x00: Secret(b"000000")}
     del state.objects[0x7E]
@@ -83,7 +83,7 @@ def test_row_18_global_pin(insert, p11, policy, reference):
     assert signs(session.login(state.secrets[reference].value.decode()), state)
 
 
-def test_row_38_t0(insert, p11):
+def test_a_t0_card_works(insert, p11):
     card = Card()
     card.state.atr = b"\x3b\x02\x14\x50"
     waiting = bytearray()
@@ -113,7 +113,7 @@ def test_row_38_t0(insert, p11):
 
 
 @pytest.mark.parametrize("keeps_waiting", [True, False])
-def test_row_38_an_unfinished_reply_upsets_the_card(insert, p11, keeps_waiting):
+def test_a_card_that_minds_an_unfinished_reply_is_read_whole(insert, p11, keeps_waiting):
     card, pending = insert(), [False]
 
     def strict(apdu, normal):
@@ -141,7 +141,7 @@ def test_a_full_block_that_ends_with_9000(insert, p11):
     assert works(p11, card)
 
 
-def test_row_38_a_reply_longer_than_was_asked(insert, p11):
+def test_a_reply_longer_than_was_asked_is_taken(insert, p11):
     card = insert()
     card.on_apdu = lambda apdu, normal: normal(b"\0\xc0\0\0\0\0\0" if apdu[1] == 0xC0 else apdu)
     assert works(p11, card)

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from pivp11.containers import fascn
 from pivp11.iso7816 import simple_tlv, tlv
-from pivp11.model import fascn
 from pivp11.piv import history
 from support import parsers
 

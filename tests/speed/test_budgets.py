@@ -95,7 +95,7 @@ def test_a_running_host_sends_only_the_operation(card, p11):
     assert cost(card, ask) == 0
 
 
-def test_row_31_an_empty_slot_is_asked_for_once(insert, p11):
+def test_an_empty_slot_is_asked_for_once(insert, p11):
     card = insert()
     session = p11.start().open()
     for _ in range(3):
@@ -139,7 +139,7 @@ def test_extended_apdus_need_both_card_and_reader(
     assert cost(card, lambda: signs(session, card.state)) == (1 if extended else 3)
 
 
-def test_row_38_extended_apdus_refused(insert, p11, configure):
+def test_refused_extended_apdus_are_tried_once(insert, p11, configure):
     configure('extended_apdus = "always"')
     card, refused = insert(full_size_card()), []
 

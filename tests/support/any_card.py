@@ -11,7 +11,7 @@ from functools import cache
 from pivp11.cryptoki.card import Card
 from pivp11.errors import Error
 from pivp11.keys.proof import prove
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 from pivp11.token.survey import survey
 from pivp11.token.token import Token
 from pivp11.verify.card import examine

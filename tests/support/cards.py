@@ -6,10 +6,10 @@ from functools import cache
 
 import pytest
 
+from pivp11 import containers
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import containers
 from pivp11.piv import slots
 from pivp11.virtual import issuer
 from pivp11.virtual.applet import Refusal

@@ -3,7 +3,7 @@
 import random
 import struct
 
-from pivp11.model import minutiae
+from pivp11.containers import minutiae
 from pivp11.virtual import extras
 from support import cards
 

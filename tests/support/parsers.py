@@ -11,8 +11,18 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from pivp11 import settings
 from pivp11.cac import properties as cac_properties
+from pivp11.card import cache as card_cache
+from pivp11.containers import (
+    cbeff,
+    ccc,
+    chuid,
+    fascn,
+    minutiae,
+    security_object,
+    stored_certificate,
+)
+from pivp11.containers.content import Content
 from pivp11.errors import Error
 from pivp11.iso7816 import atr, part10, simple_tlv, tlv
 from pivp11.keys import certificate, formats, public
@@ -21,11 +31,9 @@ from pivp11.mail.buffers import Rope, windows
 from pivp11.mail.key_sources import EscrowKey
 from pivp11.mail.keyring import Keyring
 from pivp11.mail.message import Opener
-from pivp11.model import cache as card_cache
-from pivp11.model import cbeff, ccc, chuid, fascn, minutiae, security_object, stored_certificate
-from pivp11.model.content import Content
 from pivp11.piv import admin_records, attestation, fingerprint, history, properties, slots, yubikey
 from pivp11.piv.secure import cvc, scp_handshakes
+from pivp11.system import settings
 from pivp11.verify import certificates, signed_data
 from pivp11.virtual import state as card_state
 from pivp11.virtual.card import VirtualCard

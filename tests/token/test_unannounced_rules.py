@@ -2,7 +2,7 @@
 
 import pytest
 
-from pivp11.model.credential import PinRule
+from pivp11.card.credential import PinRule
 from support import cards
 from support.cards import AUTHENTICATE, VERIFY, Card, refuse
 from support.checks import signs

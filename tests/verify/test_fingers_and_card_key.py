@@ -8,11 +8,12 @@ from click.testing import CliRunner
 from cryptography.hazmat.decrepit.ciphers.algorithms import TripleDES
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
+from pivp11 import containers
 from pivp11.cli.main import main
+from pivp11.containers import minutiae
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.model import containers, minutiae
 from pivp11.piv import fingerprint
 from support import cards, fingers
 from support.faults import FaultyReader, inserted

@@ -8,12 +8,12 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.x509 import ocsp
 from cryptography.x509.oid import AuthorityInformationAccessOID as Access
 
+from pivp11 import containers
 from pivp11.cac import names
 from pivp11.iso7816 import tlv
 from pivp11.keys.certificate import parse
 from pivp11.keys.software import public_key_of
-from pivp11.model import containers
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 from pivp11.token.token import Token
 from pivp11.verify.card import examine
 from pivp11.verify.trust import Trust

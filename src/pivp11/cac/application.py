@@ -5,28 +5,29 @@ from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
+from pivp11 import containers
 from pivp11.cac import layout as layouts
 from pivp11.cac import names
 from pivp11.cac.edge import FIRST_V1_BLOCK, VALUES, CacEdge
 from pivp11.cac.layout import Layout
 from pivp11.cac.names import Location
+from pivp11.card import answers, pin
+from pivp11.card.answers import Answer
+from pivp11.card.cache import HEAD, CardCache
+from pivp11.card.credential import Credential, KeySlot, PinRule, certified_usage
+from pivp11.card.pin import Pin, PinState
+from pivp11.card.problems import noting
+from pivp11.containers import Container, chuid, freshness, stored_certificate
+from pivp11.containers.content import Content
+from pivp11.containers.stored_certificate import CERTIFICATE_TAG
 from pivp11.errors import CardError, CouldNotTell, Error, Malformed, UnknownCard
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.certificate import Certificate, expect_parsing
 from pivp11.keys.digests import SHA1
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind
-from pivp11.model import answers, chuid, containers, freshness, pin, stored_certificate
-from pivp11.model.answers import Answer
-from pivp11.model.cache import HEAD, CardCache
-from pivp11.model.containers import Container
-from pivp11.model.content import Content
-from pivp11.model.credential import Credential, KeySlot, PinRule, certified_usage
-from pivp11.model.pin import Pin, PinState
-from pivp11.model.problems import noting
-from pivp11.model.stored_certificate import CERTIFICATE_TAG
-from pivp11.record import replace
-from pivp11.settings import Settings
+from pivp11.system.record import replace
+from pivp11.system.settings import Settings
 
 T = TypeVar("T")
 _PIN_REFERENCE = 0x00

@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from pivp11.cac.names import CacIns, Location
+from pivp11.card import answers
+from pivp11.card.answers import Outcome, Question
+from pivp11.card.cache import HEAD
+from pivp11.containers.chuid import ERROR_CODE
+from pivp11.containers.content import Content
 from pivp11.errors import CardError, Endless, LoginRequired, Malformed
 from pivp11.iso7816 import apdu, simple_tlv
 from pivp11.iso7816.apdu import SHORT, Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
-from pivp11.model import answers
-from pivp11.model.answers import Outcome, Question
-from pivp11.model.cache import HEAD
-from pivp11.model.chuid import ERROR_CODE
-from pivp11.model.content import Content
-from pivp11.record import replace
+from pivp11.system.record import replace
 
 TAGS, VALUES = 1, 2
 PIECE = 240

@@ -2,18 +2,18 @@
 
 from contextlib import suppress
 
+from pivp11 import containers
 from pivp11.cac import names, properties
 from pivp11.cac.edge import VALUES, CacEdge
 from pivp11.cac.names import Location
+from pivp11.card.cache import HEAD, CardCache
+from pivp11.card.credential import KeySlot
+from pivp11.card.problems import Problems, noting
+from pivp11.containers import Container, ccc
+from pivp11.containers.ccc import CardUrl, Ccc
+from pivp11.containers.content import Content
 from pivp11.errors import Malformed, UnknownCard
-from pivp11.model import ccc, containers
-from pivp11.model.cache import HEAD, CardCache
-from pivp11.model.ccc import CardUrl, Ccc
-from pivp11.model.containers import Container
-from pivp11.model.content import Content
-from pivp11.model.credential import KeySlot
-from pivp11.model.problems import Problems, noting
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 
 CAC_V1, CAC_V2, ALT_TOKEN = "CACv1", "CACv2", "Alt token"
 TRANSITIONAL = "CAC with transitional PIV"

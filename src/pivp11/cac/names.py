@@ -2,10 +2,10 @@
 
 from enum import IntEnum
 
-from pivp11.model import containers
-from pivp11.model.containers import Container
-from pivp11.model.credential import KeySlot
-from pivp11.record import Record
+from pivp11 import containers
+from pivp11.card.credential import KeySlot
+from pivp11.containers import Container
+from pivp11.system.record import Record
 
 DOD_RID = bytes.fromhex("A000000079")
 GSC_RID = bytes.fromhex("A000000116")

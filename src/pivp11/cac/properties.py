@@ -2,7 +2,7 @@
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import simple_tlv
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 APPLET_INFO, OBJECT_COUNT, PLAIN_OBJECT, PKI_OBJECT = 0x01, 0x40, 0x50, 0x51
 OBJECT_ID, BUFFERS, KEY_INFO = 0x41, 0x42, 0x43

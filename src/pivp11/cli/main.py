@@ -7,41 +7,47 @@ from typing import Any
 import click
 
 import pivp11
-from pivp11 import log
 from pivp11.errors import Error, Malformed
-from pivp11.text import printable
+from pivp11.system import log
+from pivp11.system.text import printable
 
-# Each lives in the file of its name, which is imported only when it is run.
-_COMMANDS = (
-    "demo",
-    "status",
-    "export",
-    "doctor",
-    "setup",
-    "serve",
-    "chain",
-    "decrypt",
-    "history",
-    "verify",
-    "pin",
-    "key",
-    "cert",
-    "token",
-    "object",
-    "cache",
-    "virtual",
-)
+# By package. Each command lives in the file of its name, which is imported only when it is run.
+_TASKS = {
+    "use": (
+        "Use a card",
+        "status doctor setup chain pin export verify module-path serve cache",
+    ),
+    "old_mail": ("Old mail", "decrypt history"),
+    "own": ("Own a token", "token key cert object"),
+    "testing": ("Test", "demo virtual"),
+}
+_PACKAGES = {name: package for package, (_, names) in _TASKS.items() for name in names.split()}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [*_COMMANDS, *self.commands]
+        return list(_PACKAGES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return self.commands.get(cmd_name)
-        command: click.Command = getattr(import_module(f"pivp11.cli.{cmd_name}"), cmd_name)
+        if cmd_name not in _PACKAGES:
+            return None
+        name = cmd_name.replace("-", "_")
+        module = import_module(f"pivp11.cli.{_PACKAGES[cmd_name]}.{name}")
+        command: click.Command = getattr(module, name)
         return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, _PACKAGES))
+        for title, names in _TASKS.values():
+            commands = {name: self.get_command(ctx, name) for name in names.split()}
+            with formatter.section(title):
+                formatter.write_dl(
+                    [
+                        (name.ljust(width), command.get_short_help_str(limit=200))
+                        for name, command in commands.items()
+                        if command
+                    ]
+                )
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -57,7 +63,11 @@ class _Commands(click.Group):
         raise click.ClickException(printable(message))
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    epilog="Example: pivp11 setup firefox",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(pivp11.__version__, prog_name="pivp11")
 def main() -> None:
     """PIV cards, the CAC and YubiKeys, as a PKCS#11 module and from the command line.
@@ -65,9 +75,3 @@ def main() -> None:
     Exit status: 0 success, 1 failure, 2 wrong usage, 3 could not tell.
     """
     log.configure()
-
-
-@main.command("module-path")
-def module_path() -> None:
-    """Print the path of the PKCS#11 library, to give to other programs."""
-    click.echo(pivp11.module_path())

@@ -7,7 +7,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.objects import AUTHORITY_LABEL, Object
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA1
-from pivp11.text import printable
+from pivp11.system.text import printable
 from pivp11.token.authorities import Authorities
 from pivp11.token.token import Token
 

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
-from pivp11 import files
+from pivp11.card.credential import Credential, KeySlot, PinRule
+from pivp11.card.pin import Pin
+from pivp11.containers import Container
 from pivp11.cryptoki import attributes, objects
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes
@@ -16,10 +18,8 @@ from pivp11.errors import LoginRequired
 from pivp11.iso7816 import tlv
 from pivp11.keys.private import Usage
 from pivp11.keys.public import PublicKey
-from pivp11.model.containers import Container
-from pivp11.model.credential import Credential, KeySlot, PinRule
-from pivp11.model.pin import Pin
 from pivp11.piv.edge import wrapper_of
+from pivp11.system import files
 from pivp11.token.token import Token
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 """Creating and destroying objects on the card, which is the security officer's work."""
 
+from pivp11.card.credential import KeySlot
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import session_objects
 from pivp11.cryptoki.attributes import Attributes, number, required
@@ -13,7 +14,6 @@ from pivp11.keys.public import KeyKind
 from pivp11.keys.software import SoftwareKey
 from pivp11.manage import keys
 from pivp11.manage.editor import Editor
-from pivp11.model.credential import KeySlot
 from pivp11.piv import slots
 from pivp11.token.token import Token
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from _thread import RLock, allocate_lock
 
-from pivp11 import log, settings
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.results import Refused, require
 from pivp11.cryptoki.slot import Slot
-from pivp11.token.readers import Readers
+from pivp11.readers import Readers
+from pivp11.system import log, settings
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.keys.digests import SHA1, SHA224, SHA256, SHA384, SHA512, Digest
 from pivp11.keys.private import Usage
 from pivp11.keys.public import EC_KINDS, RSA_BITS, KeyKind
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 
 class Scheme(Enum):

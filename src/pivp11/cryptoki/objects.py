@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from itertools import count
 
+from pivp11.card.credential import Credential, PinRule
+from pivp11.containers import Container
 from pivp11.cryptoki import attributes, mechanisms
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes, Values
@@ -10,10 +12,8 @@ from pivp11.cryptoki.results import Refused
 from pivp11.iso7816 import tlv
 from pivp11.keys.digests import SHA1
 from pivp11.keys.public import KeyKind, PublicKey
-from pivp11.model.containers import Container
-from pivp11.model.credential import Credential, PinRule
 from pivp11.piv.slots import ALL as PIV_SLOTS
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 
 # One count for the process: a stale handle must never name another card's key.
 _handles = count(1)

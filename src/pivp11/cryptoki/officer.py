@@ -4,14 +4,14 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import TypeVar
 
+from pivp11.card import pin
+from pivp11.card.pin import Pin
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.results import recoded
 from pivp11.errors import BadPinFormat, LoginRequired, RefusedAfterPin, WrongPin
 from pivp11.manage import kept_key, new_key
 from pivp11.manage.editor import Editor, administration_of
 from pivp11.manage.kept_key import WithPin
-from pivp11.model import pin
-from pivp11.model.pin import Pin
 from pivp11.piv import admin_key
 from pivp11.piv.administration import ADMIN
 from pivp11.piv.identity import EXTENSIONS

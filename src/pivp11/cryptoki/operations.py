@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from pivp11.card.credential import Credential, PinRule
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.card import Card
 from pivp11.cryptoki.mechanisms import HASHES, MASKS, Mechanism, Parameters, Scheme
@@ -12,8 +13,7 @@ from pivp11.keys import operations, padding
 from pivp11.keys.digests import Digest
 from pivp11.keys.private import PrivateKey, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.model.credential import Credential, PinRule
-from pivp11.record import Record
+from pivp11.system.record import Record
 from pivp11.token.secret import KeptPin
 from pivp11.token.token import Token
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pivp11 import environment, files, log
 from pivp11.errors import BadInput
+from pivp11.system import environment, files, log
 
 _ENGINE = Path(__file__).parent / "abi/separate.py"
 _FIRST_PASSED = 3  # sd_listen_fds(3)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from _thread import RLock
 
-from pivp11 import log
 from pivp11.errors import (
     BadInput,
     CardError,
@@ -16,8 +15,9 @@ from pivp11.errors import (
     UnknownCard,
     UnwantedCard,
 )
-from pivp11.settings import Settings
-from pivp11.token.readers import Insertion, Readers
+from pivp11.readers import Insertion, Readers
+from pivp11.system import log
+from pivp11.system.settings import Settings
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

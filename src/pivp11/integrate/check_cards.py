@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
+from pivp11.containers import KEY_HISTORY
 from pivp11.errors import AccessDenied, CardBusy, Error, ReaderError, UnwantedCard
 from pivp11.integrate import check_chains
 from pivp11.integrate.finding import Finding, Level
-from pivp11.model.containers import KEY_HISTORY
-from pivp11.settings import Settings
+from pivp11.readers import Readers, matches
+from pivp11.system.settings import Settings
 from pivp11.token import naming
-from pivp11.token.readers import Readers, matches
 from pivp11.token.survey import Survey, survey
 from pivp11.token.token import Token
 

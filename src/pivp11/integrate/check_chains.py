@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
+from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput
 from pivp11.integrate import profiles, trust
 from pivp11.integrate.finding import Finding, Level
 from pivp11.keys import chains
 from pivp11.keys.certificate import Certificate
-from pivp11.model.credential import KeySlot
 from pivp11.piv.slots import CARD_AUTHENTICATION, RETIRED
 from pivp11.token.authorities import ON_TOKEN, Authorities
 from pivp11.token.token import Token

@@ -11,7 +11,7 @@ from pivp11.errors import BadInput
 from pivp11.integrate import check_library, edits, locations, openssl, profiles, programs
 from pivp11.integrate.finding import Finding, Level
 from pivp11.integrate.profiles import Sandbox
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 
 _RIVALS = ("opensc", "cackey", "coolkey", "ykcs11")
 

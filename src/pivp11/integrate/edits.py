@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from pivp11 import files
 from pivp11.errors import BadInput
+from pivp11.system import files
 
 _MAX_FILE = 1 << 22
 _BEGIN, _END = b"# Added by pivp11 setup.", b"# End of pivp11 setup."

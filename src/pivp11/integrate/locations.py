@@ -6,11 +6,12 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pivp11 import files, module_path
+from pivp11 import module_path
 from pivp11.errors import BadInput
 from pivp11.integrate import edits
 from pivp11.integrate.edits import Edit
 from pivp11.integrate.profiles import Sandbox
+from pivp11.system import files
 
 NAME = "libpivp11.so"
 _FOR_EVERYONE = Path("/usr/local/lib/pivp11")

@@ -4,10 +4,10 @@ import re
 import subprocess
 from pathlib import Path
 
-from pivp11 import environment
 from pivp11.integrate import edits, locations
 from pivp11.integrate.edits import Edit
 from pivp11.integrate.profiles import config_home
+from pivp11.system import environment
 
 _SYSTEM = Path("/etc/ssl/openssl.cnf")
 

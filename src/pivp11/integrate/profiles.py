@@ -5,8 +5,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from pivp11 import files, text
 from pivp11.errors import BadInput
+from pivp11.system import files, text
 
 PROGRAMS = ("firefox", "thunderbird", "chromium")
 _FLATPAKS = {

@@ -8,14 +8,14 @@ import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from pivp11 import files
 from pivp11.errors import BadInput, Malformed
 from pivp11.integrate import edits, nss
 from pivp11.integrate.edits import Edit
 from pivp11.keys import bundles, certificate, chains
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
-from pivp11.text import printable
+from pivp11.system import files
+from pivp11.system.text import printable
 
 VERSION = 1
 _RECORD = "pivp11-trust.json"

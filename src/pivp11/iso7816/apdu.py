@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import Protocol
 
 from pivp11.errors import CardError, LoginRequired
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 SHORT = 256  # as Le: a reply that fits one short APDU
 LONG = 65536  # as Le: a reply that may not

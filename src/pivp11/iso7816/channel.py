@@ -1,11 +1,11 @@
 """Cuts commands into APDUs and joins replies: chaining, 61xx, 6Cxx, T=0, extended length."""
 
-from pivp11 import log
 from pivp11.errors import CardRemoved, CardReset, Endless, LostReply, Malformed, ReaderError
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.connection import Connection
-from pivp11.record import replace
+from pivp11.system import log
+from pivp11.system.record import replace
 
 MAX_REPLY = 1 << 16
 _MAX_ROUNDS = 1024

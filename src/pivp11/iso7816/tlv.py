@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from pivp11.errors import Malformed
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 _MAX_TAG_BYTES = 3
 _MAX_LENGTH_BYTES = 4

@@ -5,10 +5,10 @@ import zipfile
 import zlib
 from dataclasses import dataclass, field
 
-from pivp11 import files
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import certificate, formats
 from pivp11.keys.certificate import Certificate
+from pivp11.system import files
 
 MAX_BYTES = 1 << 25  # of a file, and of all that it expands to
 MAX_MEMBERS = 4096

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from pivp11 import deadline
 from pivp11.errors import Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.keys.der import reading
 from pivp11.keys.public import PublicKey, parse_spki
-from pivp11.record import Record
+from pivp11.system import deadline
+from pivp11.system.record import Record
 
 _VERSION_TAG = 0xA0
 

@@ -7,7 +7,7 @@ Short data goes to CPython's own hashes, since loading cryptography costs 10 ms 
 import sys
 from typing import TYPE_CHECKING, Any
 
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives import hashes

@@ -8,13 +8,13 @@ from functools import cache, partial
 from asn1crypto import cms, keys
 from Cryptodome.IO import PEM
 
-from pivp11 import files
 from pivp11.errors import BadInput, Malformed, Unsupported
 from pivp11.keys import certificate, pbe, pem, pkcs12, private_der
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.der import reading
 from pivp11.keys.pkcs12 import Contents
 from pivp11.keys.software import SoftwareKey
+from pivp11.system import files
 
 MAX_FILE = 1 << 22
 MAX_CRL_FILE = 1 << 27  # the DoD's run to tens of megabytes

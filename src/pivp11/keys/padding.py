@@ -9,7 +9,7 @@ from pivp11.errors import BadLength, BadPadding
 from pivp11.iso7816 import tlv
 from pivp11.keys.digests import Digest
 from pivp11.keys.public import PublicKey
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 _PKCS1_OVERHEAD = 11
 

@@ -3,8 +3,8 @@
 import base64
 import re
 
-from pivp11 import text
 from pivp11.errors import Malformed
+from pivp11.system import text
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 #]{1,40})-----((?:[^-]|-(?!-))*+)-----END ")
 _HEADER = re.compile(r"^[ \t]*[A-Za-z-]+:.*", re.M)  # RFC 1421

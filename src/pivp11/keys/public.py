@@ -4,7 +4,7 @@ from enum import Enum
 
 from pivp11.errors import Malformed, Unsupported
 from pivp11.iso7816 import tlv
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 RSA_BITS = range(1024, 4097)
 _RSA_OID = bytes.fromhex("2A864886F70D010101")

@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pivp11 import files
 from pivp11.errors import BadInput, Malformed
 from pivp11.mail import kinds, mime
 from pivp11.mail.buffers import Buffer, gather
 from pivp11.mail.member import MAX_SIZE
 from pivp11.mail.mime import Entity
+from pivp11.system import files
 
 _READ, _ANSWERED, _FLAGGED, _FORWARDED = 1, 1 << 2, 1 << 4, 1 << 8
 _DETACHED = b"x-apple-content-length"

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pivp11 import files
 from pivp11.errors import BadInput
 from pivp11.mail.report import Record
+from pivp11.system import files
 
 VERSION = 2  # added "member", "output" and "name" to an entry, since an input can be many files
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from cryptography.hazmat.primitives.asymmetric import padding as rsa_padding
 from cryptography.hazmat.primitives.asymmetric import rsa
 
+from pivp11.card.credential import Credential, KeySlot, PinRule
 from pivp11.errors import BadInput, BadPadding, ContactRequired, NetworkError
 from pivp11.keys import operations
 from pivp11.keys.certificate import Certificate
@@ -16,7 +17,6 @@ from pivp11.keys.software import SoftwareKey
 from pivp11.mail.keyring import MailKey
 from pivp11.manage import offcard
 from pivp11.manage.possession import Unlock
-from pivp11.model.credential import Credential, KeySlot, PinRule
 from pivp11.piv import slots
 from pivp11.piv.offcard import replaced
 from pivp11.token.survey import key_history

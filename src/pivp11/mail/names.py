@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 
-from pivp11 import text
+from pivp11.system import text
 
 _MAX_NAME = 220  # bytes, which leaves room for a number and a suffix
 _MAX_DEPTH = 70

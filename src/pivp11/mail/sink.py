@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from pivp11 import files
 from pivp11.keys.digests import SHA256
 from pivp11.mail.buffers import Buffer
+from pivp11.system import files
 
 
 def partial_path(destination: Path) -> Path:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 
-from pivp11 import files
 from pivp11.mail import maildir
 from pivp11.mail.buffers import Buffer, Rope
 from pivp11.mail.journal import Journal
@@ -11,6 +10,7 @@ from pivp11.mail.layout import Layout
 from pivp11.mail.plan import Output
 from pivp11.mail.report import Record
 from pivp11.mail.sink import Sink
+from pivp11.system import files
 
 
 class Writer:

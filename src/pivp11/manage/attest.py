@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
+from pivp11.containers import stored_certificate
+from pivp11.containers.content import Content
 from pivp11.errors import BadInput, BadSignature, Error, Malformed, Unsupported
 from pivp11.keys import certificate, chains
 from pivp11.keys.certificate import Certificate
-from pivp11.model import stored_certificate
-from pivp11.model.answers import Answer
-from pivp11.model.content import Content
-from pivp11.model.credential import KeySlot
 from pivp11.piv import attestation, yubikey
 from pivp11.piv.attestation import Statement
 from pivp11.piv.identity import EXTENSIONS

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from pivp11 import network
 from pivp11.errors import BadInput, Malformed, NetworkError
 from pivp11.keys import bundles, chains, formats
 from pivp11.keys.certificate import Certificate
+from pivp11.system import network
 from pivp11.token import chain_store
 
 

@@ -1,12 +1,12 @@
 """The right to write over a slot's key: it is empty, or the user agreed to lose that very key."""
 
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
 from pivp11.errors import LoginRequired, NotDone, Prohibited
 from pivp11.keys.public import PublicKey
 from pivp11.manage.editor import LOST_MAIL, Editor
 from pivp11.manage.occupancy import Occupancy, describe_certificate, examine
 from pivp11.manage.possession import holds, may_hold_key
-from pivp11.model.answers import Answer
-from pivp11.model.credential import KeySlot
 from pivp11.piv import slots
 
 

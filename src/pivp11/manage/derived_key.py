@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
+from pivp11.card.pin import Pin
 from pivp11.errors import CouldNotTell, NotDone, WrongPin
 from pivp11.manage.editor import administration_of
-from pivp11.model.pin import Pin
 from pivp11.piv import admin_key
 from pivp11.piv.identity import EXTENSIONS
 from pivp11.token.token import Token

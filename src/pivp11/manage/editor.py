@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from pivp11 import containers
+from pivp11.card.cache import CardCache
+from pivp11.card.credential import KeySlot
+from pivp11.containers import KEY_HISTORY, Container, security_object, stored_certificate
 from pivp11.errors import CardFull, Malformed, NoPlace, Prohibited, Unsupported
 from pivp11.manage.possession import Unlock
-from pivp11.model import containers, security_object, stored_certificate
-from pivp11.model.cache import CardCache
-from pivp11.model.containers import KEY_HISTORY, Container
-from pivp11.model.credential import KeySlot
 from pivp11.piv import history, offcard, placeholder, slots
 from pivp11.piv.administration import Administration
 from pivp11.piv.history import KeyHistory

@@ -2,14 +2,15 @@
 
 import random
 
+from pivp11 import containers
+from pivp11.card import pin
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
 from pivp11.errors import CardError, Error, NotDone, PinBlocked, Prohibited, Unsupported, WrongPin
 from pivp11.iso7816.apdu import Ins, Status
 from pivp11.manage import rotation_plan
 from pivp11.manage.editor import LOST_MAIL, Editor
 from pivp11.manage.occupancy import Occupancy, describe_certificate, examine, read_slot
-from pivp11.model import containers, pin
-from pivp11.model.answers import Answer
-from pivp11.model.credential import KeySlot
 from pivp11.piv import offcard, slots, yubikey
 from pivp11.piv.properties import PIV_PIN
 from pivp11.token.token import Token

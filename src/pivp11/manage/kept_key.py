@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
+from pivp11.card.pin import Pin
 from pivp11.manage.derived_key import DerivedKey
 from pivp11.manage.editor import administration_of
-from pivp11.model.pin import Pin
 from pivp11.piv import admin_key
 from pivp11.piv.admin_records import AdminData
 from pivp11.piv.yubikey import FACTORY_PIN

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
+from pivp11.containers import KEY_HISTORY
 from pivp11.errors import BadInput, CardFull, NotDone, Prohibited
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.public import PublicKey
@@ -11,9 +14,6 @@ from pivp11.manage.claim import Claim, check_listed
 from pivp11.manage.editor import Editor
 from pivp11.manage.occupancy import describe_certificate, examine, read_slot
 from pivp11.manage.possession import holds, may_hold_key
-from pivp11.model.answers import Answer
-from pivp11.model.containers import KEY_HISTORY
-from pivp11.model.credential import KeySlot
 from pivp11.piv import management, offcard, placeholder, presence, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.token.survey import key_history

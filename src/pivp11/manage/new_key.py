@@ -3,10 +3,10 @@
 import os
 from contextlib import suppress
 
+from pivp11.containers import PRINTED
 from pivp11.errors import BadInput, CardError, Error, NotDone, Prohibited, Unsupported, WrongPin
 from pivp11.manage.editor import Editor
 from pivp11.manage.kept_key import WithPin
-from pivp11.model.containers import PRINTED
 from pivp11.piv import admin_key
 from pivp11.piv.admin_records import AdminData, Protected
 from pivp11.piv.administration import ADMIN

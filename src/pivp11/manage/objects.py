@@ -3,13 +3,13 @@
 import re
 from contextlib import suppress
 
+from pivp11 import containers
+from pivp11.card.credential import KeySlot
 from pivp11.errors import Malformed, Prohibited
 from pivp11.manage import kept_key
 from pivp11.manage.editor import Editor
 from pivp11.manage.occupancy import describe_certificate, read_slot
 from pivp11.manage.possession import with_unlock
-from pivp11.model import containers
-from pivp11.model.credential import KeySlot
 from pivp11.piv import offcard, slots, yubikey
 from pivp11.piv.admin_records import AdminData, Protected
 

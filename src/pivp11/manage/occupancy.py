@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from pivp11.card.answers import Answer
+from pivp11.card.credential import Credential, KeySlot
+from pivp11.containers import KEY_HISTORY
 from pivp11.errors import CouldNotTell, LoginRequired
 from pivp11.keys.public import PublicKey
 from pivp11.manage.possession import Unlock, may_hold_key
-from pivp11.model.answers import Answer
-from pivp11.model.containers import KEY_HISTORY
-from pivp11.model.credential import Credential, KeySlot
 from pivp11.piv import slots
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token

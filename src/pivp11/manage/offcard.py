@@ -1,15 +1,15 @@
 """Fills the store of off-card certificates (NISTIR 7676). Nothing unchecked is stored."""
 
-from pivp11 import network
+from pivp11.card.credential import KeySlot
+from pivp11.containers import CHUID, KEY_HISTORY
 from pivp11.errors import BadInput, Malformed, Unsupported
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
 from pivp11.manage.possession import Unlock, holds
-from pivp11.model.containers import CHUID, KEY_HISTORY
-from pivp11.model.credential import KeySlot
 from pivp11.piv import history, offcard, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.identity import EXTENSIONS
+from pivp11.system import network
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token
 

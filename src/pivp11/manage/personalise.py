@@ -7,6 +7,10 @@ from datetime import UTC, datetime, timedelta
 
 from asn1crypto import x509
 
+from pivp11 import containers
+from pivp11.card import pin
+from pivp11.card.credential import Credential
+from pivp11.containers import ccc, chuid, fascn
 from pivp11.errors import Error, Prohibited
 from pivp11.iso7816 import tlv
 from pivp11.keys import certificate, chains, signatures
@@ -14,8 +18,6 @@ from pivp11.keys.private import PrivateKey
 from pivp11.manage import factory, kept_key, keys, new_key, pins
 from pivp11.manage.editor import Editor
 from pivp11.manage.occupancy import read_slot
-from pivp11.model import ccc, chuid, containers, fascn, pin
-from pivp11.model.credential import Credential
 from pivp11.piv import admin_key, slots
 from pivp11.piv.properties import PIV_PIN, PUK
 

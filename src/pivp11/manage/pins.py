@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from pivp11 import log
+from pivp11.card import pin as pins
+from pivp11.card.cache import CardCache
+from pivp11.card.pin import Pin
 from pivp11.errors import (
     BadPinFormat,
     CouldNotTell,
@@ -16,11 +18,9 @@ from pivp11.errors import (
 )
 from pivp11.iso7816.apdu import Ins
 from pivp11.manage import derived_key
-from pivp11.model import pin as pins
-from pivp11.model.cache import CardCache
-from pivp11.model.pin import Pin
 from pivp11.piv import yubikey
 from pivp11.piv.properties import PIV_PIN, PUK
+from pivp11.system import log
 from pivp11.token.login import unless_removed
 from pivp11.token.token import Token
 

@@ -5,14 +5,14 @@ from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
+from pivp11.card import answers
+from pivp11.card.answers import Answer
+from pivp11.card.credential import Credential, KeySlot, PinRule
 from pivp11.errors import CardError, KeyMismatch, LoginRequired
 from pivp11.iso7816.apdu import Command
 from pivp11.keys.private import Usage
 from pivp11.keys.proof import prove
 from pivp11.keys.public import PublicKey
-from pivp11.model import answers
-from pivp11.model.answers import Answer
-from pivp11.model.credential import Credential, KeySlot, PinRule
 from pivp11.piv import presence, slots
 from pivp11.piv.identity import EXTENSIONS
 from pivp11.token.token import Token

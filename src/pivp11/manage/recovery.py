@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
 from pivp11.errors import CardFull
 from pivp11.keys.formats import FileKey
 from pivp11.manage import retired
 from pivp11.manage.editor import Editor
-from pivp11.model.answers import Answer
-from pivp11.model.credential import KeySlot
 from pivp11.piv import management, offcard, slots
 
 

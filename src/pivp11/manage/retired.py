@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from pivp11.card.credential import Credential, KeySlot
+from pivp11.containers import KEY_HISTORY
 from pivp11.errors import BadInput, CardFull, Unsupported
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
@@ -10,8 +12,6 @@ from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
 from pivp11.manage import claim, keys
 from pivp11.manage.editor import NO_HISTORY, Editor
-from pivp11.model.containers import KEY_HISTORY
-from pivp11.model.credential import Credential, KeySlot
 from pivp11.piv import history, offcard, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.token.survey import key_history

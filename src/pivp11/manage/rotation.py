@@ -4,6 +4,9 @@ Each step first asks the card where the key is, by its public key. So a step can
 and no step writes over a key that is not safe elsewhere.
 """
 
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
+from pivp11.containers import CHUID, KEY_HISTORY
 from pivp11.errors import BadInput, CouldNotTell, Prohibited, Unsupported
 from pivp11.keys.public import PublicKey, parse_spki
 from pivp11.manage import claim, keys, rotation_layout, rotation_plan
@@ -12,9 +15,6 @@ from pivp11.manage.occupancy import read_slot
 from pivp11.manage.possession import holds
 from pivp11.manage.rotation_layout import FROM_ESCROW, Choices
 from pivp11.manage.rotation_plan import Move, Plan
-from pivp11.model.answers import Answer
-from pivp11.model.containers import CHUID, KEY_HISTORY
-from pivp11.model.credential import KeySlot
 from pivp11.piv import history, management, offcard, placeholder
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT, RETIRED

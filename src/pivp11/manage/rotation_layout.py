@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, CardFull, Unsupported
 from pivp11.keys.certificate import Certificate, valid_from
 from pivp11.keys.software import SoftwareKey
@@ -10,7 +11,6 @@ from pivp11.manage.editor import LOST_MAIL, Editor
 from pivp11.manage.occupancy import examine
 from pivp11.manage.possession import holds
 from pivp11.manage.rotation_plan import Move, Plan
-from pivp11.model.credential import KeySlot
 from pivp11.piv import history, management, offcard, placeholder, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT, RETIRED

@@ -4,8 +4,8 @@ import json
 import os
 from dataclasses import asdict, dataclass
 
-from pivp11 import files
 from pivp11.errors import BadInput
+from pivp11.system import files
 
 VERSION = 1
 _MAX_FILE = 1 << 20

@@ -4,10 +4,10 @@ The entry is that of the last such card with this ATR. It counts only if the car
 CHUID and first certificate, and no PIN is sent on its word.
 """
 
-from pivp11.model.cache import CardCache
+from pivp11.card.cache import CardCache
 from pivp11.piv.properties import GLOBAL_PIN, PIV_PIN
-from pivp11.record import Record
-from pivp11.settings import Settings
+from pivp11.system.record import Record
+from pivp11.system.settings import Settings
 
 _ENTRY = "piv"
 

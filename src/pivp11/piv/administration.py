@@ -3,13 +3,13 @@
 import os
 import time
 
-from pivp11 import log
+from pivp11 import containers
+from pivp11.card import answers
+from pivp11.card.answers import Answer
+from pivp11.card.credential import TouchRule
 from pivp11.errors import Cancelled, CardError, ContactRequired, Malformed, Unsupported, WrongPin
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Status
-from pivp11.model import answers, containers
-from pivp11.model.answers import Answer
-from pivp11.model.credential import TouchRule
 from pivp11.piv import admin_key, slots, yubikey
 from pivp11.piv.admin_records import AdminData, Protected
 from pivp11.piv.edge import (
@@ -23,6 +23,7 @@ from pivp11.piv.edge import (
 )
 from pivp11.piv.extensions import Extensions
 from pivp11.piv.yubikey import TOUCH_SECONDS, YubicoIns
+from pivp11.system import log
 
 ADMIN = "administration key"
 _WITH_TOUCH, _NO_TOUCH = 0xFE, 0xFF

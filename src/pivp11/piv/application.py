@@ -4,25 +4,26 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
+from pivp11 import containers
+from pivp11.card import pin
+from pivp11.card.answers import Answer
+from pivp11.card.cache import CardCache
+from pivp11.card.credential import Credential, KeySlot
+from pivp11.card.pin import Pin, PinState
+from pivp11.card.problems import Problems, noting
+from pivp11.containers import Container
+from pivp11.containers.content import Content
 from pivp11.errors import BadPinFormat, CardRemoved, CouldNotTell
 from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.keys.private import Usage
-from pivp11.model import containers, pin
-from pivp11.model.answers import Answer
-from pivp11.model.cache import CardCache
-from pivp11.model.containers import Container
-from pivp11.model.content import Content
-from pivp11.model.credential import Credential, KeySlot
-from pivp11.model.pin import Pin, PinState
-from pivp11.model.problems import Problems, noting
 from pivp11.piv import slots
 from pivp11.piv.certificates import Certificates
 from pivp11.piv.credentials import Credentials
 from pivp11.piv.data import DataObjects
 from pivp11.piv.edge import CHALLENGE, PEER_POINT, PivEdge
 from pivp11.piv.identity import EXTENSIONS, QUESTIONS, Identity
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 
 if TYPE_CHECKING:
     from pivp11.piv.secure.channel import SecureChannel

@@ -1,13 +1,13 @@
 """Reads certificates from a PIV card, no further than the cache makes necessary."""
 
+from pivp11.card.cache import HEAD, CardCache
+from pivp11.card.credential import KeySlot
+from pivp11.containers import freshness, stored_certificate
+from pivp11.containers.content import Content
+from pivp11.containers.stored_certificate import CERTIFICATE_TAG
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.keys.certificate import Certificate, expect_parsing
-from pivp11.model import freshness, stored_certificate
-from pivp11.model.cache import HEAD, CardCache
-from pivp11.model.content import Content
-from pivp11.model.credential import KeySlot
-from pivp11.model.stored_certificate import CERTIFICATE_TAG
 from pivp11.piv.edge import Glance, PivEdge, has_head, unwrap
 from pivp11.piv.slots import CERTIFICATES
 

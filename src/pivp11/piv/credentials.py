@@ -1,13 +1,13 @@
 """What a PIV slot holds: its certificate, on or off the card, and its key with the key's rules."""
 
+from pivp11.card.answers import Answer
+from pivp11.card.credential import Credential, KeySlot, TouchRule, certified_usage
+from pivp11.card.problems import Problems, noting
+from pivp11.containers import KEY_HISTORY
 from pivp11.errors import LoginRequired
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.model.answers import Answer
-from pivp11.model.containers import KEY_HISTORY
-from pivp11.model.credential import Credential, KeySlot, TouchRule, certified_usage
-from pivp11.model.problems import Problems, noting
 from pivp11.piv import offcard, placeholder, presence, slots
 from pivp11.piv.certificates import Certificates
 from pivp11.piv.data import DataObjects

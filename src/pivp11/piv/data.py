@@ -1,10 +1,10 @@
 """The PIV data objects other than certificates. What the card answered is not asked again."""
 
+from pivp11 import containers
+from pivp11.card.problems import Problems, noting
+from pivp11.containers import KEY_HISTORY, Container
+from pivp11.containers.content import Content
 from pivp11.errors import Malformed
-from pivp11.model import containers
-from pivp11.model.containers import KEY_HISTORY, Container
-from pivp11.model.content import Content
-from pivp11.model.problems import Problems, noting
 from pivp11.piv import history, yubikey
 from pivp11.piv.edge import PRESENCE, Glance, PivEdge, has_head, unwrap
 from pivp11.piv.history import KeyHistory

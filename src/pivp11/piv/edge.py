@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
+from pivp11 import containers
+from pivp11.card import answers, pin
+from pivp11.card.answers import Answer, Outcome, Question
+from pivp11.card.cache import HEAD
+from pivp11.card.pin import Pin, PinState
 from pivp11.errors import ContactRequired, CouldNotTell, CutShort, Malformed, UnknownCard
 from pivp11.iso7816 import apdu, atr, tlv
 from pivp11.iso7816.apdu import LONG, Channel, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
-from pivp11.model import answers, containers, pin
-from pivp11.model.answers import Answer, Outcome, Question
-from pivp11.model.cache import HEAD
-from pivp11.model.pin import Pin, PinState
 from pivp11.piv.properties import AID, PIV_PIN
-from pivp11.record import Record, replace
+from pivp11.system.record import Record, replace
 
 T = TypeVar("T")
 WITNESS, CHALLENGE, RESPONSE, PEER_POINT = 0x80, 0x81, 0x82, 0x85

@@ -5,18 +5,18 @@ Each command is learned from the card by itself, since other tokens copy Yubico'
 
 from contextlib import suppress
 
+from pivp11.card import answers
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
 from pivp11.errors import CouldNotTell, Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Status
 from pivp11.keys import certificate
 from pivp11.keys.public import PublicKey
-from pivp11.model import answers
-from pivp11.model.answers import Answer
-from pivp11.model.credential import KeySlot
 from pivp11.piv import slots, yubikey
 from pivp11.piv.edge import PivEdge
 from pivp11.piv.yubikey import KeyMetadata, YubicoIns
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 _SHARED_SERIALS = (0, 0x0052F743)  # every Nitrokey gives the second
 

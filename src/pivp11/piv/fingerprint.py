@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pivp11.card import answers, pin
 from pivp11.errors import (
     BadInput,
     Cancelled,
@@ -13,7 +14,6 @@ from pivp11.errors import (
 )
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Channel, Command, Ins, Status
-from pivp11.model import answers, pin
 
 PRIMARY, SECONDARY = 0x96, 0x97
 TEMPLATE, HEADER, PARAMETERS, REFERENCE = 0x7F60, 0xA1, 0xB1, 0x83  # SP 800-76-2, table 7

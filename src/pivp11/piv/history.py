@@ -3,13 +3,13 @@
 import re
 from collections.abc import Collection, Mapping
 
+from pivp11.card.credential import KeySlot
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
-from pivp11.model.credential import KeySlot
 from pivp11.piv.slots import BY_NAME, RETIRED, RETIRED_COUNT, reference
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 MAX_URL = 118
 MAX_FILE = 1 << 18

@@ -3,22 +3,22 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+from pivp11 import containers
+from pivp11.card.answers import Answer
+from pivp11.card.cache import HEAD, CardCache
+from pivp11.card.problems import Problems, noting
+from pivp11.containers import CCC, CHUID, DISCOVERY, ccc, chuid
+from pivp11.containers.ccc import Ccc
+from pivp11.containers.content import Content
 from pivp11.errors import ContactRequired, CouldNotTell, Malformed, UnknownCard
 from pivp11.iso7816 import tlv
-from pivp11.model import ccc, chuid, containers
-from pivp11.model.answers import Answer
-from pivp11.model.cache import HEAD, CardCache
-from pivp11.model.ccc import Ccc
-from pivp11.model.containers import CCC, CHUID, DISCOVERY
-from pivp11.model.content import Content
-from pivp11.model.problems import Problems, noting
 from pivp11.piv import acquaintance, properties, slots
 from pivp11.piv.acquaintance import Acquaintance
 from pivp11.piv.data import DataObjects
 from pivp11.piv.edge import Glance, PivEdge, has_head, wrapper_of
 from pivp11.piv.extensions import Extensions
 from pivp11.piv.properties import GLOBAL_PIN, PIV_PIN
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 
 EXTENSIONS = "Version and serial number"
 QUESTIONS = (DISCOVERY.label, CHUID.label, EXTENSIONS, CCC.label)

@@ -2,6 +2,10 @@
 
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, x25519
 
+from pivp11 import containers
+from pivp11.card import answers
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot, PinRule, TouchRule
 from pivp11.errors import (
     CardError,
     CardFull,
@@ -19,9 +23,6 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, Command, Ins, Reply, Status
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import answers, containers
-from pivp11.model.answers import Answer
-from pivp11.model.credential import KeySlot, PinRule, TouchRule
 from pivp11.piv import slots, yubikey
 from pivp11.piv.edge import DATA_WRAPPER, PivEdge, unwrap, wrapper_of
 from pivp11.piv.yubikey import YubicoIns

@@ -10,13 +10,13 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from pivp11 import files
+from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
-from pivp11.model.credential import KeySlot
 from pivp11.piv import history
+from pivp11.system import files
 
 VERSION = 1
 

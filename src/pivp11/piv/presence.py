@@ -4,14 +4,14 @@ import os
 import re
 from collections.abc import Iterator
 
+from pivp11.card import answers
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import KeyKind, PublicKey
-from pivp11.model import answers
-from pivp11.model.answers import Answer
-from pivp11.model.credential import KeySlot
 from pivp11.piv import slots
 from pivp11.piv.edge import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.record import Record
+from pivp11.system.record import Record
 
 AID = bytes.fromhex("A00000030800001000")
 FULL_AID = AID + b"\1\0"

@@ -1,10 +1,10 @@
 """PIV key references, their certificates' containers, roles and algorithm identifiers."""
 
+from pivp11.card.credential import KeySlot, PinRule
+from pivp11.containers import Container, certificate_container
 from pivp11.errors import Unsupported
 from pivp11.keys.private import Usage
 from pivp11.keys.public import PublicKey
-from pivp11.model.containers import Container, certificate_container
-from pivp11.model.credential import KeySlot, PinRule
 
 FIRST_RETIRED = 0x82
 RETIRED_COUNT = 20

@@ -6,11 +6,11 @@ chains/v1/HASH    a certificate in DER, named by its SHA-256
 import os
 from contextlib import suppress
 
-from pivp11 import files
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
+from pivp11.system import files
 
 VERSION = 1
 MAX_CERTIFICATE = 1 << 16

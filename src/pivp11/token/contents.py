@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
+from pivp11.card.application import Application
+from pivp11.card.credential import Credential, KeySlot
+from pivp11.containers import CCC, CHUID, DISCOVERY, KEY_HISTORY, Container
+from pivp11.containers.content import Content
 from pivp11.errors import ContactRequired, CouldNotTell, Malformed, RefusedAfterPin
 from pivp11.keys.private import Usage
-from pivp11.model.application import Application
-from pivp11.model.containers import CCC, CHUID, DISCOVERY, KEY_HISTORY, Container
-from pivp11.model.content import Content
-from pivp11.model.credential import Credential, KeySlot
 from pivp11.piv.slots import RETIRED, SIGNATURE
-from pivp11.record import replace
-from pivp11.settings import Settings
+from pivp11.system.record import replace
+from pivp11.system.settings import Settings
 from pivp11.token.link import Link
 from pivp11.token.login import Login
 

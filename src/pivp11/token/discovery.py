@@ -3,11 +3,11 @@
 from pivp11.cac import layout
 from pivp11.cac.application import CacApplication
 from pivp11.cac.edge import CacEdge
+from pivp11.card.application import Application
 from pivp11.errors import CouldNotTell, UnknownCard
 from pivp11.iso7816 import atr
-from pivp11.model.application import Application
 from pivp11.piv.application import PivApplication
-from pivp11.settings import Settings
+from pivp11.system.settings import Settings
 from pivp11.token.link import Link
 
 _FRAMING = 9  # header, Lc and Le of an extended APDU

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+from pivp11 import containers
+from pivp11.card import answers, pin
+from pivp11.card.answers import Answer
+from pivp11.containers import minutiae
+from pivp11.containers.minutiae import View
 from pivp11.errors import BadInput, ContactRequired, CouldNotTell
 from pivp11.iso7816.apdu import Channel, Command, Ins
-from pivp11.model import answers, containers, minutiae, pin
-from pivp11.model.answers import Answer
-from pivp11.model.minutiae import View
 from pivp11.piv import fingerprint
 from pivp11.piv.application import PivApplication
 from pivp11.piv.fingerprint import Template

@@ -7,13 +7,13 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from pivp11 import deadline, log
+from pivp11.card.application import Application
+from pivp11.card.credential import Credential, KeySlot, PinRule, TouchRule
 from pivp11.errors import Cancelled, LoginRequired, RefusedAfterPin
-from pivp11.model.application import Application
-from pivp11.model.credential import Credential, KeySlot, PinRule, TouchRule
 from pivp11.piv.yubikey import TOUCH_SECONDS
-from pivp11.record import Record, replace
-from pivp11.settings import Settings
+from pivp11.system import deadline, log
+from pivp11.system.record import Record, replace
+from pivp11.system.settings import Settings
 from pivp11.token.link import Link
 from pivp11.token.login import Login
 from pivp11.token.secret import KeptPin

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
-from pivp11 import log
+from pivp11.card.application import Application
 from pivp11.errors import CardRemoved, CardReset, Error, ReaderError, UnknownCard
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.iso7816.connection import Connection
-from pivp11.model.application import Application
-from pivp11.settings import Settings
+from pivp11.system import log
+from pivp11.system.settings import Settings
 
 T = TypeVar("T")
 _ATTEMPTS = 4

@@ -5,7 +5,9 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
-from pivp11 import log
+from pivp11.card.application import Application
+from pivp11.card.credential import Credential, KeySlot
+from pivp11.card.pin import Pin, PinState
 from pivp11.errors import (
     BadPinFormat,
     CardRemoved,
@@ -19,11 +21,9 @@ from pivp11.errors import (
     UnclearSecret,
     WrongPin,
 )
-from pivp11.model.application import Application
-from pivp11.model.credential import Credential, KeySlot
-from pivp11.model.pin import Pin, PinState
-from pivp11.record import replace
-from pivp11.settings import Settings
+from pivp11.system import log
+from pivp11.system.record import replace
+from pivp11.system.settings import Settings
 from pivp11.token.link import Link
 from pivp11.token.secret import KeptPin, rejected_by
 

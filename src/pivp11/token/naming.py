@@ -2,13 +2,13 @@
 
 import zlib
 
-from pivp11 import environment
+from pivp11.card.application import Application
+from pivp11.containers.chuid import NO_SERIAL
 from pivp11.errors import CouldNotTell, UnwantedCard
-from pivp11.model.application import Application
-from pivp11.model.chuid import NO_SERIAL
 from pivp11.piv.application import PivApplication
-from pivp11.settings import Settings
-from pivp11.text import printable
+from pivp11.system import environment
+from pivp11.system.settings import Settings
+from pivp11.system.text import printable
 
 _LABEL_BYTES = 32
 

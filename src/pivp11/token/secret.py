@@ -2,9 +2,9 @@
 
 import os
 
+from pivp11.card.application import Application
+from pivp11.card.pin import Pin
 from pivp11.keys.digests import SHA256
-from pivp11.model.application import Application
-from pivp11.model.pin import Pin
 
 
 class KeptPin:

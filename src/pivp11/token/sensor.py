@@ -1,12 +1,12 @@
 """A token's own fingerprint sensor, as on a YubiKey Bio."""
 
-from pivp11 import log
+from pivp11.card import pin
+from pivp11.card.credential import KeySlot
 from pivp11.errors import NoMatch
 from pivp11.iso7816 import tlv
-from pivp11.model import pin
-from pivp11.model.credential import KeySlot
 from pivp11.piv import fingerprint, yubikey
 from pivp11.piv.application import PivApplication
+from pivp11.system import log
 from pivp11.token.link import Link
 
 _FIRST_FIRMWARE = (5, 6)

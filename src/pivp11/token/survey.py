@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from pivp11.model import ccc, chuid, containers, fascn
-from pivp11.model.chuid import Chuid
-from pivp11.model.credential import Credential, KeySlot
-from pivp11.model.fascn import Fascn
-from pivp11.model.problems import Problems, noting
+from pivp11 import containers
+from pivp11.card.credential import Credential, KeySlot
+from pivp11.card.problems import Problems, noting
+from pivp11.containers import ccc, chuid, fascn
+from pivp11.containers.chuid import Chuid
+from pivp11.containers.fascn import Fascn
 from pivp11.piv import history, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.token.token import Token

@@ -4,20 +4,20 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
 
-from pivp11 import log
+from pivp11.card.application import Application
+from pivp11.card.credential import Credential, KeySlot
+from pivp11.card.pin import Pin, PinState
+from pivp11.card.problems import Problems
+from pivp11.containers import Container
+from pivp11.containers.content import Content
 from pivp11.errors import CouldNotTell, Error, UnknownCard, Unsupported
 from pivp11.iso7816.connection import Connection
 from pivp11.keys.private import Usage
 from pivp11.keys.public import PublicKey
-from pivp11.model.application import Application
-from pivp11.model.containers import Container
-from pivp11.model.content import Content
-from pivp11.model.credential import Credential, KeySlot
-from pivp11.model.pin import Pin, PinState
-from pivp11.model.problems import Problems
 from pivp11.piv.application import PivApplication
-from pivp11.record import Record
-from pivp11.settings import Settings
+from pivp11.system import log
+from pivp11.system.record import Record
+from pivp11.system.settings import Settings
 from pivp11.token import naming
 from pivp11.token.contents import Contents
 from pivp11.token.discovery import discover

@@ -6,11 +6,11 @@ from uuid import UUID
 
 from asn1crypto import x509
 
+from pivp11.containers import oids
 from pivp11.iso7816 import tlv
 from pivp11.keys import digests
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.der import reading
-from pivp11.model import oids
 from pivp11.verify.results import require, require_period
 
 

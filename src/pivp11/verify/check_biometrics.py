@@ -1,8 +1,8 @@
 """Fingerprints, facial image and iris images: header, period, signature and identifiers."""
 
-from pivp11.model import cbeff, containers, oids
-from pivp11.model.cbeff import Cbeff
-from pivp11.model.containers import Container
+from pivp11 import containers
+from pivp11.containers import Container, cbeff, oids
+from pivp11.containers.cbeff import Cbeff
 from pivp11.verify import signed_data
 from pivp11.verify.results import Skipped, require, require_period
 from pivp11.verify.subject import Subject

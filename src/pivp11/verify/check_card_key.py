@@ -5,9 +5,9 @@ from functools import partial
 
 from cryptography.hazmat.primitives import constant_time
 
+from pivp11.card import answers
 from pivp11.errors import LoginRequired
 from pivp11.iso7816 import tlv
-from pivp11.model import answers
 from pivp11.piv import admin_key, slots
 from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, authentication
 from pivp11.verify.results import Failed, Undecided, require

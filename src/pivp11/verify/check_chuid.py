@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from pivp11.model import chuid, containers, fascn, oids
-from pivp11.model.content import Content
+from pivp11 import containers
+from pivp11.containers import chuid, fascn, oids
+from pivp11.containers.content import Content
 from pivp11.verify import signed_data
 from pivp11.verify.results import Failed, require
 from pivp11.verify.subject import Subject

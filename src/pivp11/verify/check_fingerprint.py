@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from pivp11 import containers
+from pivp11.containers import minutiae
+from pivp11.containers.minutiae import View
 from pivp11.errors import ChannelFailure, NoMatch
-from pivp11.model import containers, minutiae
-from pivp11.model.minutiae import View
 from pivp11.token import fingers
 from pivp11.verify.results import Failed, Undecided
 from pivp11.verify.subject import Subject

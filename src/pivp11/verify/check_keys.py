@@ -1,10 +1,10 @@
 """The current keys: their certificates, that these are this card's, and possession."""
 
 from pivp11.cac import names as cac
+from pivp11.card import answers
+from pivp11.card.credential import Credential, KeySlot, PinRule
 from pivp11.errors import CardError, CouldNotTell, KeyMismatch
 from pivp11.keys.proof import prove
-from pivp11.model import answers
-from pivp11.model.credential import Credential, KeySlot, PinRule
 from pivp11.piv import slots
 from pivp11.verify import certificates
 from pivp11.verify.results import Failed, Skipped, Undecided

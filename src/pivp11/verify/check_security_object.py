@@ -1,7 +1,8 @@
 """The Security Object: its signature, and the hash of each container that it maps."""
 
-from pivp11.model import containers, oids, security_object
-from pivp11.model.content import Content
+from pivp11 import containers
+from pivp11.containers import oids, security_object
+from pivp11.containers.content import Content
 from pivp11.piv import slots
 from pivp11.verify import signed_data
 from pivp11.verify.results import Check, Failed, Result, Undecided, require

@@ -4,11 +4,10 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from pivp11.containers import Container, fascn
+from pivp11.containers.chuid import Chuid
+from pivp11.containers.content import Content
 from pivp11.keys.certificate import Certificate
-from pivp11.model import fascn
-from pivp11.model.chuid import Chuid
-from pivp11.model.containers import Container
-from pivp11.model.content import Content
 from pivp11.token.token import Token
 from pivp11.verify import certificates
 from pivp11.verify.results import Checks, Failed, Skipped, Undecided, require

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
+from pivp11.card import pin
 from pivp11.iso7816.apdu import Command, Status
-from pivp11.model import pin
 from pivp11.virtual.state import Secret
 
 

@@ -4,10 +4,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from pivp11.containers import stored_certificate
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Status
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import stored_certificate
 from pivp11.piv import attestation, yubikey
 from pivp11.piv.edge import DATA_WRAPPER
 from pivp11.virtual import authority

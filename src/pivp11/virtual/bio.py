@@ -2,10 +2,10 @@
 
 from functools import partial
 
+from pivp11.card.credential import PinRule
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.software import SoftwareKey
-from pivp11.model.credential import PinRule
 from pivp11.piv import fingerprint, yubikey
 from pivp11.piv.fingerprint import PRIMARY
 from pivp11.piv.properties import PIV_PIN

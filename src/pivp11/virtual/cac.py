@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
+from pivp11 import containers
 from pivp11.cac import names, properties
 from pivp11.cac.edge import MORE_FOLLOWS, TAGS, VALUES
 from pivp11.cac.names import CacIns
+from pivp11.card import pin
+from pivp11.containers.content import Content
+from pivp11.containers.stored_certificate import CERTIFICATE_TAG, INFO_TAG
 from pivp11.iso7816 import simple_tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.iso7816.simple_tlv import encode
 from pivp11.keys.private import Usage
-from pivp11.model import containers, pin
-from pivp11.model.content import Content
-from pivp11.model.stored_certificate import CERTIFICATE_TAG, INFO_TAG
 from pivp11.piv.properties import PIV_PIN
 from pivp11.virtual.applet import Refusal, check_secret, require, tries_status
 from pivp11.virtual.state import CardState, Secret

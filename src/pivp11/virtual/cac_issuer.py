@@ -3,10 +3,10 @@
 import zlib
 from collections.abc import Iterable, Mapping
 
+from pivp11 import containers
 from pivp11.cac import names
+from pivp11.containers import Container, ccc
 from pivp11.iso7816.simple_tlv import encode
-from pivp11.model import ccc, containers
-from pivp11.model.containers import Container
 from pivp11.virtual.state import CardState, StoredKey
 
 # With the data model number of the CCC, where there is one. "cac" has the PIV application too.

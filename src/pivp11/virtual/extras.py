@@ -1,7 +1,7 @@
 """What only some cards have, added to one that has just been issued."""
 
+from pivp11.containers.minutiae import View
 from pivp11.errors import BadInput
-from pivp11.model.minutiae import View
 from pivp11.piv import admin_key
 from pivp11.virtual import bio, fingers
 from pivp11.virtual.issuer import CONTACTLESS_ATR, Issuer, put

@@ -1,9 +1,10 @@
 """On-card comparison on a virtual card. It compares positions, and is no biometric matcher."""
 
+from pivp11 import containers
+from pivp11.containers import minutiae
+from pivp11.containers.minutiae import View
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Status
-from pivp11.model import containers, minutiae
-from pivp11.model.minutiae import View
 from pivp11.piv import fingerprint
 from pivp11.piv.edge import unwrap
 from pivp11.piv.fingerprint import PRIMARY, SECONDARY

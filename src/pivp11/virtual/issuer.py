@@ -10,13 +10,13 @@ from operator import xor
 
 from cryptography import x509
 
+from pivp11 import containers
+from pivp11.card.credential import KeySlot
+from pivp11.containers import Container, ccc, chuid, fascn, oids
 from pivp11.errors import BadInput
 from pivp11.iso7816 import simple_tlv, tlv
 from pivp11.keys.public import KeyKind, PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import ccc, chuid, containers, fascn, oids
-from pivp11.model.containers import Container
-from pivp11.model.credential import KeySlot
 from pivp11.piv import admin_key, history, slots
 from pivp11.piv.edge import wrapper_of
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK

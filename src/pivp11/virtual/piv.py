@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable
 
+from pivp11 import containers
+from pivp11.card import pin
+from pivp11.card.credential import PinRule
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind, PublicKey, unsigned
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import containers, pin
-from pivp11.model.credential import PinRule
 from pivp11.piv import admin_key, slots
 from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, PEER_POINT, RESPONSE, WITNESS
 from pivp11.piv.properties import FULL_AID, GLOBAL_PIN, PIV_PIN, PUK

@@ -2,11 +2,11 @@
 
 import os
 
+from pivp11 import containers
 from pivp11.errors import Malformed
 from pivp11.iso7816 import atr, tlv
 from pivp11.iso7816.apdu import Command, Ins, Reply, Status
 from pivp11.keys import operations
-from pivp11.model import containers
 from pivp11.piv import properties, slots
 from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, unwrap
 from pivp11.piv.properties import PAIRING_CODE

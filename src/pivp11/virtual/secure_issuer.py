@@ -1,13 +1,13 @@
 """Gives a virtual card its secure messaging key, certificates and pairing code."""
 
+from pivp11 import containers
+from pivp11.card.credential import PinRule
+from pivp11.containers import Container
 from pivp11.iso7816.tlv import encode
 from pivp11.keys import certificate, signatures
 from pivp11.keys.digests import SHA1
 from pivp11.keys.public import CURVE_OIDS, PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import containers
-from pivp11.model.containers import Container
-from pivp11.model.credential import PinRule
 from pivp11.piv.properties import PAIRING_CODE
 from pivp11.piv.secure import cvc, pairing
 from pivp11.piv.secure.session import KEY_REFERENCE

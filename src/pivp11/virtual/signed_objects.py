@@ -8,12 +8,12 @@ from asn1crypto import cms, core
 from asn1crypto import x509 as asn1_x509
 from cryptography import x509
 
+from pivp11 import containers
+from pivp11.containers import Container, chuid, oids
 from pivp11.iso7816 import tlv
 from pivp11.keys import operations
 from pivp11.keys.digests import SHA256
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import chuid, containers, oids
-from pivp11.model.containers import Container
 from pivp11.virtual import authority
 from pivp11.virtual.authority import Authority, key_usage, today
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from pivp11 import files, text
+from pivp11.card.credential import PinRule, TouchRule
 from pivp11.errors import BadInput
 from pivp11.keys.software import SoftwareKey
-from pivp11.model.credential import PinRule, TouchRule
 from pivp11.piv.admin_key import DEFAULT, TDES
+from pivp11.system import files, text
 
 FORMAT = "pivp11 virtual card"
 VERSION = 1

@@ -1,11 +1,12 @@
 """Yubico's extensions on a virtual card, each from the firmware version that brought it."""
 
+from pivp11 import containers
+from pivp11.card import pin
+from pivp11.card.credential import TouchRule
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.public import KeyKind
 from pivp11.keys.software import ALGORITHMS, SoftwareKey
-from pivp11.model import containers, pin
-from pivp11.model.credential import TouchRule
 from pivp11.piv import admin_key, slots, yubikey
 from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
 from pivp11.piv.yubikey import PIN_POLICY, PIN_RULES, TOUCH_POLICY, TOUCH_RULES, YubicoIns

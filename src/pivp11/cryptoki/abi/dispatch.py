@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import sys
 
-from pivp11 import environment, log
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, results
 from pivp11.cryptoki.abi.memory import Pointer, ffi, lib, read
 from pivp11.errors import Error
+from pivp11.system import environment, log
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

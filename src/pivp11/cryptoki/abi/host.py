@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 
-from pivp11 import environment
+from pivp11.system import environment
 
 _VARIABLES = (b"PIVP11_", b"XDG_", b"PCSCLITE_", b"HOME=")
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from pivp11.card import pin
 from pivp11.cryptoki import card_objects, library, officer
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.abi.memory import Pointer, not_null, read, read_template
@@ -9,7 +10,6 @@ from pivp11.cryptoki.abi.parameters import read_mechanism
 from pivp11.cryptoki.results import recoded, require
 from pivp11.errors import BadPinFormat
 from pivp11.manage import pins
-from pivp11.model import pin
 
 _UNBLOCK = b"unblock:"  # before the PUK. PKCS#11 has no call of its own for this.
 

@@ -6,7 +6,7 @@ import sys
 
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.results import Refused, require
-from pivp11.text import cut_utf8
+from pivp11.system.text import cut_utf8
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -1,11 +1,11 @@
 """Information about a token. None of it sends an APDU once the card is known."""
 
+from pivp11.card import pin
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
 from pivp11.cryptoki.abi.memory import Pointer, not_null, write_list, write_text
 from pivp11.cryptoki.mechanisms import MECHANISMS
 from pivp11.cryptoki.results import require
-from pivp11.model import pin
 from pivp11.token import naming
 from pivp11.token.token import Token
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 import ctypes
 from ctypes import byref, c_long, c_ulong
 
-from pivp11 import log
 from pivp11.errors import AccessDenied, CardBusy, CardRemoved, CardReset, NoService, ReaderError
+from pivp11.system import log
 
 INVALID_HANDLE, UNKNOWN_READER, TIMEOUT = 0x80100003, 0x80100009, 0x8010000A
 UNSUPPORTED_FEATURE = 0x8010001F

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from _thread import allocate_lock
 
-from pivp11 import deadline, log
 from pivp11.errors import ReaderError
 from pivp11.iso7816.pcsc import binding
+from pivp11.system import deadline, log
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

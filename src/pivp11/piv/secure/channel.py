@@ -3,7 +3,8 @@
 Whatever fails, nothing that should be wrapped is ever sent plain.
 """
 
-from pivp11 import log
+from pivp11 import containers
+from pivp11.containers.content import Content
 from pivp11.errors import (
     USE_CONTACT,
     CardError,
@@ -17,8 +18,6 @@ from pivp11.errors import (
     Unsupported,
 )
 from pivp11.iso7816.apdu import Command, Enough, Ins, Reply, Status
-from pivp11.model import containers
-from pivp11.model.content import Content
 from pivp11.piv import slots
 from pivp11.piv.edge import PivEdge, unwrap
 from pivp11.piv.properties import PAIRING_CODE, Discovery, Properties
@@ -26,7 +25,8 @@ from pivp11.piv.secure import cvc, pairing
 from pivp11.piv.secure.cvc import Cvc, Signer
 from pivp11.piv.secure.establishment import establish
 from pivp11.piv.secure.session import SUITES, Session
-from pivp11.settings import Settings
+from pivp11.system import log
+from pivp11.system.settings import Settings
 
 _WRAPPED = (Ins.GET_DATA, Ins.VERIFY, Ins.CHANGE_REFERENCE_DATA, Ins.GENERAL_AUTHENTICATE)
 _BARRED = (Status.SECURITY_NOT_SATISFIED, Status.NOT_SUPPORTED)

@@ -4,10 +4,10 @@ import os
 import re
 from contextlib import suppress
 
-from pivp11 import environment, files
+from pivp11.containers.content import Content
 from pivp11.errors import BadInput, Malformed
-from pivp11.model.content import Content
-from pivp11.settings import Settings
+from pivp11.system import environment, files
+from pivp11.system.settings import Settings
 
 VERSION = 1
 CODE_TAG = 0x99

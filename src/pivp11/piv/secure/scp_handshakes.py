@@ -10,7 +10,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import constant_time
 
-from pivp11 import files, text
+from pivp11.card import answers
 from pivp11.errors import BadInput, ChannelRefused, Malformed
 from pivp11.iso7816 import apdu, tlv
 from pivp11.iso7816.apdu import SHORT, Channel, Command
@@ -18,9 +18,9 @@ from pivp11.keys import certificate, chains, formats, operations
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.public import EC_KINDS, PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.model import answers
 from pivp11.piv.secure import scp
 from pivp11.piv.secure.scp import CHALLENGE_SIZE, PROPRIETARY, GpIns, ScpSession
+from pivp11.system import files, text
 
 _MAX_KEY_FILE = 4096
 _MOST_KEYS = _LONGEST_CHAIN = 8

@@ -5,7 +5,7 @@ session. But each command's MAC feeds the next, so one more good reply shows tha
 session's.
 """
 
-from pivp11 import log
+from pivp11.card.answers import Answer, Question, ask
 from pivp11.errors import (
     CardError,
     ChannelFailure,
@@ -16,12 +16,12 @@ from pivp11.errors import (
     Unsupported,
 )
 from pivp11.iso7816.apdu import SHORT, Command, Enough, Ins, Reply, Status
-from pivp11.model.answers import Answer, Question, ask
 from pivp11.piv.edge import PivEdge
 from pivp11.piv.secure.scp import ScpSession
 from pivp11.piv.secure.scp_handshakes import Scp03, Scp11b
 from pivp11.piv.yubikey import YubicoIns
-from pivp11.settings import Settings
+from pivp11.system import log
+from pivp11.system.settings import Settings
 
 _PROBE = Command(YubicoIns.GET_VERSION, le=SHORT)
 _IN_THE_CLEAR = Question(no_if_repeated=(Status.CONDITIONS_NOT_SATISFIED,))

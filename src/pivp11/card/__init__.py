@@ -1,0 +1,1 @@
+"""What a card application is: its answers, credentials, PIN, problems and cache."""

@@ -1,0 +1,1 @@
+"""What commands share: choosing the card, secrets, consent and output."""

@@ -1,0 +1,116 @@
+"""Choosing and opening the card that a command works on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import TypeVar
+
+import click
+
+from pivp11.card.credential import KeySlot
+from pivp11.errors import BadInput, Error, NoCard, UnwantedCard
+from pivp11.readers import Readers, matches
+from pivp11.system import log, settings
+from pivp11.system.settings import Settings
+from pivp11.token import naming
+from pivp11.token.token import Token
+
+Command = TypeVar("Command", bound=Callable[..., object])
+_SERIAL = "pivp11.serial"
+
+
+def _note_serial(context: click.Context, _: click.Parameter, serial: str | None) -> None:
+    context.meta[_SERIAL] = serial
+
+
+def reader_option(command: Command) -> Command:
+    """The command gets `reader`. `command_settings` takes up --serial."""
+    reader = click.option(
+        "--reader", metavar="NAME", help="Use the card in the reader whose name contains NAME."
+    )
+    serial = click.option(
+        "--serial",
+        metavar="N",
+        expose_value=False,
+        callback=_note_serial,
+        help="Use the card with this serial number, the hardware's or the token's.",
+    )
+    return reader(serial(command))
+
+
+def command_settings() -> Settings:
+    loaded, context = settings.load("pivp11"), click.get_current_context(silent=True)
+    if context and (serial := context.meta.get(_SERIAL)) is not None:
+        loaded.serials, loaded.ignored_serials = (serial,), ()
+    return loaded
+
+
+@dataclass(frozen=True, slots=True)
+class OpenCard:
+    reader: str
+    token: Token
+
+
+def load_settings() -> Settings:
+    loaded = command_settings()
+    for problem in loaded.problems:
+        log.notice(problem)
+    # A command holds the PIN for the one job that it was typed for, and then ends.
+    loaded.keep_pin = loaded.reuse_pin_for_signatures = True
+    return loaded
+
+
+def _no_card(readers: Readers, names: list[str], wanted: str | None) -> Error:
+    if readers.virtual_card and not wanted:
+        return NoCard(
+            f"The virtual card {readers.virtual_card} does not exist; "
+            "make it with `pivp11 virtual create`, or unset PIVP11_VIRTUAL_CARD."
+        )
+    if not names:
+        return readers.service_problem or NoCard("No card reader was found; plug one in.")
+    if wanted and not any(matches(name, (wanted,)) for name in names):
+        return NoCard(f"No reader's name contains '{wanted}'; choose from: {', '.join(names)}.")
+    return NoCard("There is no card in the reader; insert one.")
+
+
+@contextmanager
+def open_card(wanted: str | None, trust_cache: bool = True) -> Iterator[OpenCard]:
+    """The one card that fits. Other kinds of card in other readers are passed over."""
+    chosen = load_settings()
+    chosen.trust_cache = trust_cache
+    readers = Readers(chosen)
+    with ExitStack() as stack:
+        stack.callback(readers.close)
+        found = readers.poll()
+        names = [wanted] if wanted in found else [n for n in found if matches(n, (wanted or "",))]
+        cards, problem = [], _no_card(readers, list(found), wanted)
+        passed_over, failed = [], False
+        for name in filter(found.get, names):
+            try:
+                cards.append(OpenCard(name, Token(readers.connect(name, found[name]), chosen)))
+                stack.callback(cards[-1].token.close)
+            except UnwantedCard as failure:
+                passed_over.append(failure.serials[0])
+            except Error as failure:
+                problem, failed = failure, True
+        if not cards and passed_over and not failed:
+            raise NoCard(
+                "No card has a serial number that --serial or the settings allow; "
+                f"the cards here have {', '.join(passed_over)}."
+            )
+        if not cards:
+            raise problem
+        if len(cards) > 1:
+            listed = ", ".join(f"'{c.reader}' ({naming.serials(c.token.main)[0]})" for c in cards)
+            raise BadInput(
+                f"There are several cards; choose one with --reader or --serial: {listed}."
+            )
+        yield cards[0]
+
+
+def slot_named(token: Token, name: str) -> KeySlot:
+    for slot in token.slots:
+        if slot.name == name.upper().removeprefix("0X"):
+            return slot
+    names = ", ".join(slot.name for slot in token.slots)
+    raise click.UsageError(f"This card has no slot {name!r}; its slots are {names}.")

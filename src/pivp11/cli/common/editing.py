@@ -1,0 +1,112 @@
+"""What the commands that change a card share: their options, and asking before a loss."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, partial, wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pivp11.card.credential import KeySlot
+from pivp11.cli.common import secrets
+from pivp11.cli.common.card import open_card, reader_option
+from pivp11.cli.common.login import fingerprint_option, unlocker
+from pivp11.cli.common.output import force_option, say
+from pivp11.errors import Cancelled, Prohibited
+from pivp11.manage import kept_key
+from pivp11.manage.editor import Editor
+from pivp11.piv import admin_key, slots
+
+
+def confirm(force: bool, loss: str) -> None:
+    if not force and not secrets.has_terminal():
+        raise Prohibited(f"{loss} Nothing was changed; add --force if you mean it.")
+    say(loss, err=True)
+    if not force and not click.confirm("Go on?", err=True):
+        raise Cancelled("Nothing was changed.")
+
+
+def _choose(question: str, options: list[str]) -> str:
+    """--force is no answer to this."""
+    if not secrets.has_terminal():
+        raise Prohibited(question)
+    say(question.partition(";")[0] + ".", err=True)
+    return str(click.prompt("Which?", type=click.Choice(options, False), err=True)).upper()
+
+
+def _key_on_card(editor: Editor) -> bytes | None:
+    token, piv, card = editor.token, editor.piv, editor.administration
+    if piv.version is None:
+        return None
+    kept = token.on(piv, card.admin_data)
+    assert editor.unlock is not None
+    if kept.is_behind_pin:
+        editor.unlock()
+        if found := kept_key.find(token, kept, token.login.kept_pin, kept_key.as_user(token)):
+            return found
+    return admin_key.DEFAULT if token.on(piv, card.is_default) else None
+
+
+@dataclass(frozen=True, slots=True)
+class Editing:
+    reader: str | None
+    pin_file: Path | None
+    admin_key_file: Path | None
+    force: bool
+    break_security_object: bool
+
+    def _admin_key(self, editor: Editor) -> bytes:
+        found = None if self.admin_key_file else _key_on_card(editor)
+        if found:
+            return found
+        typed = secrets.ask("administration key (hex)", self.admin_key_file, "--admin-key-file")
+        return admin_key.from_hex(typed)
+
+    @contextmanager
+    def open(self) -> Iterator[Editor]:
+        with open_card(self.reader, trust_cache=False) as card:
+            editor: Editor = Editor(
+                card.token,
+                cache(lambda: self._admin_key(editor)),
+                partial(confirm, self.force),
+                unlocker(card.token, self.pin_file),
+                self.break_security_object,
+                _choose,
+            )
+            yield editor
+            for note in editor.notes:
+                say(note, err=True)
+
+
+def editing_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command gets them all as `editing`."""
+
+    @secrets.secret_file_option("--admin-key-file", "the administration key, in hex,")
+    @secrets.pin_file_option
+    @fingerprint_option
+    @force_option
+    @click.option(
+        "--break-security-object", is_flag=True, help="Write even what the issuer signed."
+    )
+    @reader_option
+    @wraps(command)
+    def with_editing(**options: Any) -> None:
+        editing = Editing(**{name: options.pop(name) for name in Editing.__slots__})
+        command(editing=editing, **options)
+
+    return with_editing
+
+
+def to_slot(_: click.Context, __: click.Parameter, name: str | None) -> KeySlot | None:
+    if name is None:
+        return None
+    found = slots.BY_NAME.get(name.upper().removeprefix("0X"))
+    if found is None:
+        raise click.BadParameter("must be 9A, 9C, 9D, 9E, or 82 to 95.")
+    return found
+
+
+slot_argument = click.argument("slot", callback=to_slot)
+file_argument = click.argument("file", type=click.Path(path_type=Path))

@@ -1,0 +1,1 @@
+"""The commands for old mail and retired keys."""

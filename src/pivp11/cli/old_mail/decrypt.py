@@ -1,0 +1,206 @@
+"""pivp11 decrypt"""
+
+import os
+import sys
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import date
+from itertools import chain
+from pathlib import Path
+
+import click
+
+from pivp11.card.credential import certified_usage
+from pivp11.cli.common import secrets
+from pivp11.cli.common.card import open_card, reader_option
+from pivp11.cli.common.login import fingerprint_option, unlocker
+from pivp11.cli.common.output import force_option, json_option, offline_option, say
+from pivp11.cli.old_mail.mail_summary import summarise
+from pivp11.cli.old_mail.progress import Bar
+from pivp11.errors import BadInput, Error, NoCard, NoService, UnknownCard
+from pivp11.keys import formats
+from pivp11.keys.certificate import Certificate
+from pivp11.keys.private import Usage
+from pivp11.mail import kinds, recipients
+from pivp11.mail.archive import Run
+from pivp11.mail.buffers import Buffer
+from pivp11.mail.key_sources import EscrowKey, card_keys
+from pivp11.mail.keyring import Keyring, MailKey
+from pivp11.mail.layout import Layout
+from pivp11.mail.message import Opener
+from pivp11.mail.outlook import mapi, msg
+from pivp11.token.token import Token
+
+_STREAM = Path("-")
+_NO_MEMORY = "There is not enough memory: a message needs up to three times its size."
+
+
+def _warn(message: str) -> None:
+    say(message, err=True)
+
+
+def _print_mail(data: Buffer) -> None:
+    if not sys.stdout.isatty():
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+        return
+    for line in str(data, "utf-8", "replace").splitlines():
+        say(line.expandtabs())
+
+
+def _escrow_keys(paths: tuple[Path, ...], password_file: Path | None) -> list[MailKey]:
+    return [
+        EscrowKey(str(path), certificate, found.key)
+        for path in paths
+        for found in secrets.read_certified_keys(path, password_file)
+        for certificate in found.certificates
+    ]
+
+
+def _target(to: str, token: Token | None) -> Certificate:
+    if to == "card":
+        current = [s for s in (token.slots if token else ()) if s.name in ("9D", "CAC3")]
+        found = [each.certificate for each in token.credentials(current[:1])] if token else []
+    else:
+        found = list(formats.read_certificates(to))
+    for each in filter(None, found):
+        if certified_usage(each.public_key, each) & (Usage.DECRYPT | Usage.DERIVE):
+            recipients.check_can_receive(each)
+            if each.not_after < date.today().isoformat():
+                _warn(f"Warning: the certificate to encrypt to expired on {each.not_after}.")
+            return each
+    place = "the card's key management slot" if to == "card" else to
+    raise BadInput(f"There is no certificate for encryption in {place}; give --to another.")
+
+
+def _library_for(path: Path) -> str | None:
+    with path.open("rb") as source:
+        kind = kinds.of_binary(source.read(8))
+        if kind is kinds.Kind.OLE and msg.may_be_in(source):
+            return "olefile"
+    return "pypff" if kind is kinds.Kind.PST else None
+
+
+def _layout(
+    inputs: tuple[Path, ...], named: str | None, dry_run: bool, force: bool, resume: bool
+) -> Layout:
+    output = None if named is None else Path(named)
+    if _STREAM in inputs and len(inputs) > 1:
+        raise click.UsageError("Standard input cannot be mixed with files.")
+    if output is None and not dry_run and inputs != (_STREAM,):
+        raise click.UsageError("Give the output with -o, or look first with --dry-run.")
+    sources = tuple(each for each in inputs if each != _STREAM)
+    written = None if dry_run or output == _STREAM else output
+    layout = Layout(sources, written, str(named).endswith("/"), force, resume)
+    library = _library_for(sources[0]) if len(sources) == 1 and sources[0].is_file() else None
+    if output == _STREAM and layout.into_folder and library != "pypff":  # that becomes one mbox
+        raise click.UsageError("Standard output takes one file; give -o a folder.")
+    if library:
+        mapi.need(library)
+    return layout
+
+
+_EXAMPLES = """\b
+Examples:
+  pivp11 decrypt Archive.pst --dry-run
+  pivp11 decrypt Archive.pst -o Opened/ --key recovered.p12
+  pivp11 decrypt Mail/ -o Moved/ --to card
+"""
+
+
+@click.command(epilog=_EXAMPLES)
+@click.argument(
+    "inputs",
+    metavar="IN...",
+    nargs=-1,
+    required=True,
+    type=click.Path(exists=True, allow_dash=True, path_type=Path),
+)
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(allow_dash=True),
+    help="A file or a folder, like the input; - for standard output.",
+)
+@click.option(
+    "--key",
+    "keys",
+    multiple=True,
+    type=click.Path(path_type=Path),
+    help="Also use the keys in this file from escrow (.p12). Can be repeated.",
+)
+@click.option(
+    "--to",
+    metavar="CERT|card",
+    help="Encrypt again, to this certificate or to the card's current key.",
+)
+@click.option("--dry-run", is_flag=True, help="Only say which keys the mail needs. Takes no PIN.")
+@click.option("--resume", is_flag=True, help="Carry on where an interrupted run stopped.")
+@click.option("--unwrap-signed", is_flag=True, help="Turn opaque-signed mail into ordinary MIME.")
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, 256),
+    metavar="N",
+    help="Processes that open mail with --key. By default, one for each core.",
+)
+@force_option
+@offline_option
+@secrets.pin_file_option
+@fingerprint_option
+@secrets.password_file_option
+@reader_option
+@json_option
+def decrypt(
+    inputs: tuple[Path, ...],
+    output: str | None,
+    keys: tuple[Path, ...],
+    to: str | None,
+    dry_run: bool,
+    resume: bool,
+    unwrap_signed: bool,
+    jobs: int | None,
+    force: bool,
+    offline: bool,
+    pin_file: Path | None,
+    password_file: Path | None,
+    reader: str | None,
+    as_json: bool,
+) -> None:
+    """Open S/MIME mail with the card's current and retired keys.
+
+    IN is an Outlook .pst, .ost or .msg; a .eml, .emlx or .p7m file; an mbox; a Maildir or any tree
+    of folders; a zip, tar or gzip of those; or - for standard input. It is never changed. What
+    cannot be opened is copied as it is, and the exit status is then 1.
+    """
+    layout = _layout(inputs, output, dry_run, force, resume)
+    size = layout.check()
+    escrow = _escrow_keys(keys, password_file)
+    prints_mail = not (dry_run or layout.output)
+    bar = Bar(size, shown=sys.stderr.isatty() and not (prints_mail and sys.stdout.isatty()))
+    with ExitStack() as stack:
+        token = None
+        try:
+            token = stack.enter_context(open_card(reader)).token
+        except (NoCard, NoService, UnknownCard) as problem:
+            if to == "card" or not (escrow or dry_run):
+                raise
+            _warn(f"Going on without a card. {problem}")
+        on_card = (
+            card_keys(token, unlocker(token, pin_file, bar.paused), offline, _warn) if token else ()
+        )
+        target = _target(to, token) if to else None
+        opener = Opener(Keyring(chain(escrow, on_card)), target, dry_run, unwrap_signed)
+        run, finished = Run(opener, bar.advance, jobs or len(os.sched_getaffinity(0))), False
+        if escrow:
+            run.without_card = replace(opener, keyring=Keyring(escrow)) if token else opener
+        try:
+            with bar.running():
+                run.go(layout, _print_mail if prints_mail else len)
+            finished = True
+        except MemoryError:
+            raise Error(_NO_MEMORY) from None
+        finally:
+            summarise(run.report, as_json, dry_run, finished, to_stderr=prints_mail)
+            if not finished and layout.inputs and layout.output:
+                _warn("The run stopped. Repeat it with --resume to carry on.")
+    sys.exit(int(bool(run.report.failed)))

@@ -1,0 +1,87 @@
+"""pivp11 cert"""
+
+from functools import partial
+from pathlib import Path
+
+import click
+
+from pivp11.card.credential import KeySlot, PinRule
+from pivp11.cli.common import secrets
+from pivp11.cli.common.card import open_card, reader_option, slot_named
+from pivp11.cli.common.editing import Editing, editing_options, file_argument, slot_argument
+from pivp11.cli.common.login import fingerprint_option, unlocker
+from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
+from pivp11.errors import BadInput
+from pivp11.keys import pem
+from pivp11.manage import keys
+from pivp11.manage import request as requests
+from pivp11.manage.possession import with_unlock
+
+
+@click.group(
+    short_help="Request, import or delete a slot's certificate.",
+    epilog="Example: pivp11 cert import 9A issued.pem",
+)
+def cert() -> None:
+    """Request, import or delete the certificate of a slot: 9A, 9C, 9D, 9E, or 82 to 95."""
+
+
+@cert.command(epilog='Example: pivp11 cert request 9A --subject "CN=Name,O=Agency" -o request.pem')
+@click.argument("slot")
+@click.option("--subject", required=True, help='The name to ask for, as "CN=Name,O=Agency".')
+@click.option("--email", multiple=True, help="An address to ask for. Can be repeated.")
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@force_option
+@secrets.pin_file_option
+@fingerprint_option
+@reader_option
+def request(
+    slot: str,
+    subject: str,
+    email: tuple[str, ...],
+    output: Path | None,
+    force: bool,
+    pin_file: Path | None,
+    reader: str | None,
+) -> None:
+    """Write a certificate request in PEM, signed on the card."""
+    names = requests.names(subject, list(email))
+    refuse_to_replace(output, force)
+    with open_card(reader) as card:
+        place = slot_named(card.token, slot)
+        credential = card.token.credential(place)
+        if credential is None:
+            card.token.problems.require_read(place.problem)
+            raise BadInput(f"Slot {slot} has no key; make one with `pivp11 key generate`.")
+        unlock = unlocker(card.token, pin_file)
+        if credential.pin is not PinRule.NEVER:
+            unlock()
+        der = with_unlock(partial(requests.sign, card.token.key(credential), *names), unlock)
+    write_result(pem.encode("CERTIFICATE REQUEST", der), output, force)
+
+
+@cert.command(
+    "import",
+    short_help="Write a certificate, once it is proved against the key.",
+    epilog="Example: pivp11 cert import 9A issued.pem",
+)
+@slot_argument
+@file_argument
+@secrets.password_file_option
+@editing_options
+def import_(slot: KeySlot, file: Path, password_file: Path | None, editing: Editing) -> None:
+    """Write a certificate from PEM, DER, PKCS#7 or PKCS#12, once it is proved against the key."""
+    candidates = secrets.read_any_certificates(file, password_file)
+    with editing.open() as editor:
+        keys.import_certificate(editor, slot, candidates)
+    say(f"Slot {slot.name} has the certificate.")
+
+
+@cert.command(epilog="Example: pivp11 cert delete 9C")
+@slot_argument
+@editing_options
+def delete(slot: KeySlot, editing: Editing) -> None:
+    """Delete a certificate. Its key stays on the card."""
+    with editing.open() as editor:
+        keys.delete_certificate(editor, slot)
+    say(f"Slot {slot.name} has no certificate now.")

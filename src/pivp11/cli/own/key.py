@@ -1,0 +1,130 @@
+"""pivp11 key"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from pivp11.card.credential import KeySlot, PinRule, TouchRule
+from pivp11.cli.common import secrets
+from pivp11.cli.common.card import open_card, reader_option
+from pivp11.cli.common.editing import Editing, editing_options, file_argument, slot_argument
+from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
+from pivp11.keys import formats, pem
+from pivp11.keys.software import ALGORITHMS
+from pivp11.manage import attest as attesting
+from pivp11.manage import keys
+from pivp11.piv.management import policies
+
+
+def policy_options(command: Callable[..., None]) -> Callable[..., None]:
+    pin = click.option("--pin-policy", type=click.Choice(PinRule, False), help="YubiKeys only.")
+    touch = click.option(
+        "--touch-policy", type=click.Choice(TouchRule, False), help="YubiKeys only."
+    )
+    return pin(touch(command))
+
+
+@click.group(epilog="Example: pivp11 key generate 9A")
+def key() -> None:
+    """Put a new key in a slot, or attest one.
+
+    The slots are 9A, 9C, 9D, 9E, and 82 to 95. To replace 9D and still read old mail, use
+    `pivp11 history rotate`.
+    """
+
+
+@key.command(epilog="Example: pivp11 key generate 9A --algorithm P-256")
+@slot_argument
+@click.option(
+    "--algorithm", type=click.Choice(ALGORITHMS[1:], False), default="RSA-2048", show_default=True
+)
+@policy_options
+@editing_options
+def generate(
+    slot: KeySlot,
+    algorithm: str,
+    pin_policy: PinRule | None,
+    touch_policy: TouchRule | None,
+    editing: Editing,
+) -> None:
+    """Generate a key on the card, and print its public key."""
+    with editing.open() as editor:
+        public = keys.generate(editor, slot, algorithm, policies(pin_policy, touch_policy))
+    click.echo(pem.encode("PUBLIC KEY", public.spki), nl=False)
+    say(f"Slot {slot.name} has a new {algorithm} key. Next: `pivp11 cert request`.", err=True)
+
+
+@key.command(
+    "import",
+    short_help="Import a key from PEM, DER or PKCS#12.",
+    epilog="Example: pivp11 key import 9C signing.p12",
+)
+@slot_argument
+@file_argument
+@secrets.password_file_option
+@policy_options
+@editing_options
+def import_(
+    slot: KeySlot,
+    file: Path,
+    password_file: Path | None,
+    pin_policy: PinRule | None,
+    touch_policy: TouchRule | None,
+    editing: Editing,
+) -> None:
+    """Import a key from PEM, DER or PKCS#12, with its certificate if FILE has it."""
+    found = secrets.read_key_file(file, password_file)
+    with editing.open() as editor:
+        keys.import_key(
+            editor, slot, found.key, found.certificate, policies(pin_policy, touch_policy)
+        )
+    say(f"Slot {slot.name} has the key{' and its certificate' if found.certificate else ''}.")
+
+
+def _certificates_option(name: str, what: str) -> Callable[[secrets.Handler], secrets.Handler]:
+    text = f"{what}, in PEM, DER or PKCS#7. Can be repeated."
+    return click.option(name, multiple=True, type=click.Path(path_type=Path), help=text)
+
+
+@key.command(epilog="Example: pivp11 key attest 9A -o 9a.pem --trust yubico-root.pem")
+@slot_argument
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@_certificates_option("--trust", "Verify the chain up to these roots")
+@_certificates_option("--chain", "The maker's intermediate certificates")
+@force_option
+@reader_option
+def attest(
+    slot: KeySlot,
+    output: Path | None,
+    trust: tuple[Path, ...],
+    chain: tuple[Path, ...],
+    force: bool,
+    reader: str | None,
+) -> None:
+    """Write the proof that the token generated a key.
+
+    It is PEM: the slot's attestation, and then the token's attestation certificate.
+    """
+    if chain and not trust:
+        raise click.UsageError("--chain needs --trust.")
+    roots, others = (
+        [found for path in paths for found in formats.read_certificates(path)]
+        for paths in (trust, chain)
+    )
+    refuse_to_replace(output, force)
+    with open_card(reader, trust_cache=False) as card:
+        made = attesting.attest(card.token, slot)
+    root = attesting.verify(made, roots, others) if trust else None
+    both = (pem.encode("CERTIFICATE", each.der) for each in (made.of_key, made.of_token))
+    write_result(b"".join(both), output, force)
+    said = made.statement
+    for name, value in {
+        "Slot": slot.name,
+        "Serial": said.serial,
+        "Firmware": said.firmware,
+        "PIN policy": said.pin_policy,
+        "Touch policy": said.touch_policy,
+        "Chain": f"verified, up to {root.common_name}" if root else "not verified; give --trust",
+    }.items():
+        say(f"{name:14}{value or 'not stated'}", err=output is None or str(output) == "-")

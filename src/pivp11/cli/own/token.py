@@ -1,0 +1,226 @@
+"""pivp11 token"""
+
+import os
+from pathlib import Path
+
+import click
+
+from pivp11.card.credential import PinRule, TouchRule
+from pivp11.cli.common import secrets
+from pivp11.cli.common.card import reader_option
+from pivp11.cli.common.editing import Editing, editing_options
+from pivp11.cli.common.login import guard_last_try
+from pivp11.cli.common.output import say
+from pivp11.cli.own.key import policy_options
+from pivp11.cli.use.export import ssh_line
+from pivp11.errors import BadInput, Error
+from pivp11.keys.software import ALGORITHMS
+from pivp11.manage import factory, kept_key, new_key, pins, request
+from pivp11.manage.editor import Editor
+from pivp11.manage.kept_key import WithPin
+from pivp11.manage.personalise import Choices, Personalisation
+from pivp11.manage.retries import set_retries
+from pivp11.piv import admin_key, yubikey
+from pivp11.piv.management import policies
+from pivp11.piv.properties import PIV_PIN, PUK
+from pivp11.system import files
+
+_CIPHERS = {name: number for number, name in admin_key.NAMES.items()}
+_SIGNING = [name for name in ALGORITHMS[1:] if name != "X25519"]
+_TRIES = click.IntRange(1, 255)
+_SUBJECT = "CN=PIV token"
+
+
+@click.group(epilog="Example: pivp11 token init")
+def token() -> None:
+    """Set up, reset or administer a token that you own."""
+
+
+def _with_pin(editor: Editor, editing: Editing, protect: bool) -> WithPin | None:
+    """The PIN stores a new key. It also clears an old one, which is useless but for that."""
+    kept = editor.token.on(editor.piv, editor.administration.admin_data)
+    is_at_hand = secrets.has_pin(editing.pin_file) or secrets.has_terminal()
+    is_usable = is_at_hand and editor.token.login.state.tries_left != 0
+    if not (protect or (kept.is_protected and is_usable)):
+        return None
+    assert editor.unlock is not None
+    editor.unlock()
+    return kept_key.as_user(editor.token)
+
+
+def _hand_over(key: bytes, output: Path | None) -> None:
+    """Raises unless the key has left this process."""
+    line = key.hex().encode() + b"\n"
+    if output is not None:
+        files.write(output, line)
+        folder = os.open(output.resolve().parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    else:
+        click.echo(line, nl=False)
+
+
+def _check_destination(output: Path | None, protect: bool) -> None:
+    if output is not None and os.path.lexists(output):
+        raise BadInput(
+            f"{output} exists, and may be the only copy of a key; choose another name, "
+            "or finish an earlier change with --new-key-file."
+        )
+    if output is None and not protect and _prints_to_nowhere():
+        raise BadInput("The new key would be printed to nowhere; give -o FILE, or --protect.")
+
+
+def _prints_to_nowhere() -> bool:
+    try:
+        return os.path.samestat(os.fstat(1), os.stat(os.devnull))
+    except OSError:
+        return True
+
+
+@token.command("admin-key", epilog="Example: pivp11 token admin-key --generate --protect")
+@secrets.secret_file_option("--new-key-file", "the new key, in hex,")
+@click.option("--generate", is_flag=True, help="Make a random key.")
+@click.option("--protect", is_flag=True, help="Keep the key on the token, behind the PIN.")
+@click.option("--algorithm", type=click.Choice(list(_CIPHERS), False), help="Default: as it is.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path, dir_okay=False),
+    help="Write the generated key to this new file.",
+)
+@editing_options
+def change_admin_key(
+    new_key_file: Path | None,
+    generate: bool,
+    protect: bool,
+    algorithm: str | None,
+    output: Path | None,
+    editing: Editing,
+) -> None:
+    """Change the administration key.
+
+    A generated key is stored, written or printed before the token takes it. --protect alone
+    generates one. Without --protect, the token no longer keeps its key.
+    """
+    generate = generate or (protect and new_key_file is None)
+    if generate == (new_key_file is not None) or (output and not generate):
+        raise click.UsageError("Give either --new-key-file, or --generate and perhaps -o.")
+    prints = str(output) == "-" or (generate and not protect and output is None)
+    output = None if prints else output
+    given = admin_key.from_hex(secrets.from_file(new_key_file)) if new_key_file else None
+    if generate:
+        _check_destination(output, protect)
+    with editing.open() as editor:
+        cipher = new_key.cipher_for(
+            editor, len(given) if given else None, _CIPHERS.get(algorithm or "")
+        )
+        key = given or new_key.random_key(cipher)
+        change = new_key.KeyChange(
+            editor, key, cipher, protect, _with_pin(editor, editing, protect)
+        )
+        if output or prints:
+            _hand_over(key, output)
+        try:
+            change.run()
+        except Error as problem:
+            step = "run this again" if protect else "keep both, and finish with --new-key-file"
+            outcome = f"may have either key: {step}" if change.may_be_taken else "keeps its old key"
+            problem.args = (f"{problem} The token {outcome}.",)
+            raise
+    place = ", kept behind the PIN" if protect else f", which is in {output}" if output else ""
+    say(f"The token has a new {admin_key.NAMES[cipher]} administration key{place}.", err=True)
+
+
+@token.command(epilog="Example: pivp11 token retries 5 3")
+@click.argument("pin_tries", type=_TRIES)
+@click.argument("puk_tries", type=_TRIES)
+@editing_options
+def retries(pin_tries: int, puk_tries: int, editing: Editing) -> None:
+    """Set the tries of the PIN and PUK. It resets both.
+
+    The PIN becomes 123456 and the PUK 12345678. Keys and certificates stay.
+    """
+    with editing.open() as editor:
+        set_retries(editor, pin_tries, puk_tries)
+    say(f"The PIN has {pin_tries} tries and the PUK {puk_tries}. They are now {factory.SECRETS}.")
+    say("Next: `pivp11 pin change` and `pivp11 pin change-puk`.", err=True)
+
+
+@token.command(epilog="Example: pivp11 token reset --serial 12345678")
+@click.option("--force", is_flag=True, help="Destroy every key without asking.")
+@reader_option
+def reset(force: bool, reader: str | None) -> None:
+    """Destroy every PIV key and object on the token.
+
+    It lists the keys first, needs no PIN, and never resets an agency's card.
+    """
+    with Editing(reader, None, None, force, False).open() as editor:
+        job, serial = factory.Reset(editor), editor.piv.extensions.serial or editor.piv.serial
+        say(f"Token {serial} holds{':' if job.losses else ' no key.'}", err=True)
+        for words in job.losses.values():
+            say(f"  {words}", err=True)
+        job.run()
+    say(f"The token is blank. Its PIN and PUK are {factory.SECRETS}.")
+    say("Next: `pivp11 token init`.", err=True)
+
+
+def _subject(given: str | None, has_flags: bool) -> bytes:
+    if given is None and not has_flags and secrets.has_terminal():
+        given = click.prompt("Subject of the certificate", _SUBJECT, err=True)
+    text = _SUBJECT if given is None else given
+    if not text.strip():
+        raise BadInput("The subject is empty; write it as CN=Name,O=Agency.")
+    return request.names(text if "=" in text else "CN=" + text.replace(",", "\\,"), [])[0]
+
+
+def _current(job: Personalisation, reference: int, path: Path | None) -> bytes:
+    name, usual = (
+        ("PIN", yubikey.FACTORY_PIN) if reference == PIV_PIN else ("PUK", yubikey.FACTORY_PUK)
+    )
+    if path is None and job.has_factory_secret(reference):
+        return usual
+    given = secrets.given_pin(path) if reference == PIV_PIN else None
+    return given or secrets.ask(f"current {name}", path, f"--{name.lower()}-file").strip()
+
+
+@token.command(epilog="Example: pivp11 token init --new-pin-file pin --new-puk-file puk")
+@secrets.secret_file_option("--new-pin-file", "the new PIN")
+@secrets.secret_file_option("--new-puk-file", "the new PUK")
+@click.option("--subject", help=f"The name in the certificate.  [default: {_SUBJECT}]")
+@click.option("--algorithm", type=click.Choice(_SIGNING, False), default="P-256", show_default=True)
+@policy_options
+@secrets.secret_file_option("--puk-file", "the current PUK, if it is not the factory's,")
+@editing_options
+def init(
+    new_pin_file: Path | None,
+    new_puk_file: Path | None,
+    subject: str | None,
+    algorithm: str,
+    pin_policy: PinRule | None,
+    touch_policy: TouchRule | None,
+    puk_file: Path | None,
+    editing: Editing,
+) -> None:
+    """Make a blank token usable, and print its ssh line.
+
+    It gets a PIN, a PUK, a random administration key behind the PIN, a CHUID, a CCC, and a key in
+    9A with a self-signed certificate. If this is cut short, run it again.
+    """
+    with editing.open() as editor:
+        job = Personalisation(editor)
+        editor.token.login.check_available()
+        guard_last_try(editor.token.login.state.tries_left, "PIN")
+        guard_last_try(pins.puk_tries(editor.token), "PUK")
+        current = _current(job, PIV_PIN, editing.pin_file), _current(job, PUK, puk_file)
+        pin = secrets.ask("new PIN", new_pin_file, "--new-pin-file", twice=True).strip()
+        puk = secrets.ask("new PUK", new_puk_file, "--new-puk-file", twice=True).strip()
+        name = _subject(subject, bool(new_pin_file and new_puk_file))
+        choices = Choices(pin, puk, name, algorithm, policies(pin_policy, touch_policy))
+        made = job.run(choices, *current)
+    say(
+        "The token is ready. Keep the PUK apart from it. This line is for authorized_keys:",
+        err=True,
+    )
+    click.echo(ssh_line(made), nl=False)

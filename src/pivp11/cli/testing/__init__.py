@@ -1,0 +1,1 @@
+"""The commands for trying things without a card."""

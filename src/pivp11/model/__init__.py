@@ -1,1 +1,0 @@
-"""What PIV and the CAC share: credentials, containers, and their parsers."""
