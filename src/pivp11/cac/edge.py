@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 
 from pivp11.cac.names import CacIns, Location
+from pivp11.cac.properties import parse_objects
 from pivp11.card import answers
 from pivp11.card.answers import Outcome, Question
 from pivp11.card.cache import HEAD
@@ -127,7 +129,8 @@ class CacEdge:
         return len(self._ask_buffer(TAGS, 0, 2, answers.BUFFER).data("read a buffer") or b"") == 2
 
     def properties(self) -> bytes | None:
-        outcome = self.ask(answers.FEATURE, lambda: self.send(CacIns.GET_PROPERTIES, 0x01), _is_run)
+        send = partial(self.send, CacIns.GET_PROPERTIES, 0x01)
+        outcome = self.ask(answers.FEATURE, send, _lists_objects)
         return outcome.data("list its objects")
 
     def applet_table(self) -> bytes | None:
@@ -195,6 +198,13 @@ class CacEdge:
 def _is_run(data: bytes) -> bool:
     with suppress(Malformed):
         return bool(list(simple_tlv.each(data)))
+    return False
+
+
+def _lists_objects(data: bytes) -> bool:
+    """After a reset, the card's default applet may answer, with a list of none."""
+    with suppress(Malformed):
+        return bool(parse_objects(data))
     return False
 
 

@@ -326,10 +326,10 @@ class Login:
             return action()
         if self.by_finger:
             raise LoginRequired("This needs the PIN, and not a fingerprint")
-        # A refusal alone must not end the login: some cards never say that the PIN is verified.
-        if not self.check_tries(application).verified and self.kept_pin is not None:
-            self.restore(application)
-        try:
-            return action()
-        except LoginRequired:
-            raise RefusedAfterPin from None
+        for _ in range(2):  # the first round may only have restored the login
+            # A refusal alone must not end the login: some cards never say that it holds.
+            if not self.check_tries(application).verified and self.kept_pin is not None:
+                self.restore(application)
+            with suppress(LoginRequired):
+                return action()
+        raise RefusedAfterPin
