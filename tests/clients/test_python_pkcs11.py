@@ -96,3 +96,17 @@ for wrapper, unwrapper in ((public, private), [session.generate_key(KeyType.AES,
     print(again.decrypt(sealed, mechanism_param=iv) == data)
 """)
     assert done.out.split() == ["True", "True"]
+
+
+@pytest.mark.parametrize("algorithm", ["P-256", "Ed25519"])
+def test_sign_example_takes_the_key_of_a_newly_set_up_token(embed, algorithm):
+    embed(cards.issue("yubikey", algorithm="P-256"))
+    Path("pin").write_text("246810")
+    Path("puk").write_text("13579135")
+    cli("token", "reset", "--force")
+    cli("token", "init", "--new-pin-file=pin", "--new-puk-file=puk", "--algorithm", algorithm)
+    done = run(sys.executable, ROOT / "examples/sign.py", "puk", env={"PIVP11_PIN": "246810"})
+    Path("sig").write_bytes(done.stdout)
+    cli("export", "public-key", "9a", "-o", "key.pem")
+    key = "-pubin", "-inkey", "key.pem"
+    openssl("pkeyutl", "-verify", *key, "-rawin", "-in", "puk", "-sigfile", "sig")

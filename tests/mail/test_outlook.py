@@ -27,7 +27,7 @@ from support.mail import (
     write_files,
 )
 from support.outlook import attachment, note, smime
-from support.tools import cli, converse, python
+from support.tools import ROOT, cli, converse, python, run
 
 PICTURE = bytes(range(256)) * 1200
 WRAPPED = rb"{\rtf1\ansi\fromhtml1{\*\htmltag <p>}\htmlrtf x\htmlrtf0 Caf\'e9{\*\htmltag </p>}}"
@@ -142,9 +142,9 @@ pst_child.main(sys.argv[1])"""
     monkeypatch.setattr(pst, "COMMAND", (sys.executable, "-c", child))
     monkeypatch.setattr(pst, "ITEM_SECONDS", 2)
     Path("in").write_bytes(outlook.pst(("Inbox", [encrypted(n) for n in (1, 2, 3)])))
-    run = Run(Opener(keyring), lambda _: None)
-    run.go(Layout((Path("in"),), Path("out")), len)
-    assert [(f["message"], "crashed" in f["cause"]) for f in run.report.failures] == [(2, True)]
+    job = Run(Opener(keyring), lambda _: None)
+    job.go(Layout((Path("in"),), Path("out")), len)
+    assert [(f["message"], "crashed" in f["cause"]) for f in job.report.failures] == [(2, True)]
     assert list(map(body, messages_in("out/Inbox"))) == ["Secret 1.", "Secret 3."]
 
 
@@ -158,3 +158,22 @@ from pivp11.cli.main import main
 main()"""
     done = python(script, "decrypt", name, "-o", "out", "--key", "key.pem", code=1)
     assert "pip install 'pivp11[outlook]'" in done.out + done.err and not os.path.exists("out")
+
+
+def decrypt_with_search_path(path, **options):
+    """As the Debian package's command does: a Python without pivp11, and a path set at start."""
+    Path("a.pst").write_bytes(outlook.pst(("Inbox", [encrypted(1)])))
+    script = f"import sys; sys.path[:0] = {path!a}; from pivp11.cli.main import main; main()"
+    arguments = "decrypt", "a.pst", "-o", "out", "--key", key_file()
+    return run(os.path.realpath(sys.executable), "-I", "-c", script, *arguments, **options)
+
+
+def test_a_pst_opens_when_the_packages_are_in_a_private_folder():
+    decrypt_with_search_path([str(ROOT / "src"), *sys.path])
+    assert list(map(body, messages_in("out/Inbox"))) == ["Secret 1."]
+
+
+def test_a_reader_that_does_not_start_is_not_blamed_on_the_file():
+    Path("pypff.py").write_text("raise ImportError('wrong ELF class')")
+    done = decrypt_with_search_path([os.getcwd(), str(ROOT / "src"), *sys.path], code=1)
+    assert "wrong ELF class" in done.out and "damaged" not in done.out + done.err

@@ -10,13 +10,24 @@ from contextlib import closing
 from functools import partial
 from typing import IO, Any
 
-from pivp11.errors import Malformed
+from pivp11.errors import Malformed, Unsupported
 from pivp11.mail import names
 from pivp11.mail.buffers import WINDOW
 from pivp11.mail.member import MAX_SIZE, TOO_LARGE, Form, Member, Piece, only_fault
 from pivp11.mail.outlook import mapi
 
-COMMAND = sys.executable, "-P", "-m", "pivp11.mail.outlook.pst_child"
+# The child takes our search path: the Debian package's folder is not on Python's own.
+_START = f"""
+import json, sys
+sys.path[:] = {sys.path!a}
+try:
+    from pivp11.mail.outlook.pst_child import main
+except Exception as problem:
+    print(json.dumps(dict(unstarted=str(problem))))
+else:
+    main(sys.argv[1])
+"""
+COMMAND = sys.executable, "-I" if sys.flags.isolated else "-P", "-c", _START
 ITEM_SECONDS = 120
 # Generous, since the time that libpff takes to open a file grows as the square of its items.
 _OPEN_SECONDS, _OPEN_BYTES_A_SECOND = 120, 1 << 14
@@ -50,10 +61,16 @@ class _Child:
                 start_new_session=True,  # Ctrl-C must not look like a damaged item
             )
         try:
-            return self._line(self._open_seconds)
+            listing = self._line(self._open_seconds)
         except (OSError, ValueError) as problem:
             self.close()
             raise Malformed(_SLOW if isinstance(problem, TimeoutError) else _UNREADABLE) from None
+        if cause := listing.get("unstarted"):
+            self.close()
+            raise Unsupported(
+                f"The reader of Outlook files does not start ({cause}); install pivp11 again."
+            )
+        return listing
 
     def ask(self, folder: int, start: int) -> None:
         if self._process is None:
