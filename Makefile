@@ -15,20 +15,24 @@ TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git stra
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
 
 .PHONY: demo test bench bench-long fuzz sweep soak lint deb install test-deb test-debian13 clean
-.PHONY: run-packages dev-packages test-packages
+.PHONY: bytecode run-packages dev-packages test-packages
 
 demo: .venv/installed
 	@$(BIN)/pivp11 demo
 
-test: .venv/installed-dev | test-packages
+test: bytecode | test-packages
 	$(BIN)/pytest -n auto $(TESTS)
 
-bench: .venv/installed-dev | test-packages
+bench: bytecode | test-packages
 	$(BIN)/python benchmarks/report.py $(if $(WRITE),--write)
 
-bench-long: .venv/installed-dev | test-packages
+bench-long: bytecode | test-packages
 	$(BIN)/python benchmarks/mail.py cores memory
 	$(BIN)/python benchmarks/timing.py
+
+# As in an installation. With PYTHONDONTWRITEBYTECODE, each process would compile the source anew.
+bytecode: .venv/installed-dev
+	@$(BIN)/python -m compileall -q src
 
 sweep: .venv/installed-dev
 	$(BIN)/python tests/faults/sweep.py $(JOBS)
@@ -38,7 +42,8 @@ fuzz: .venv/installed-dev
 	$(BIN)/python tests/robustness/fuzz.py $(FUZZ_SECONDS)
 
 soak: .venv/installed-dev | test-packages
-	$(BIN)/python benchmarks/soak.py $(SOAK_OPERATIONS)
+	$(BIN)/python benchmarks/soak.py $(SOAK_OPERATIONS) embedded
+	$(BIN)/python benchmarks/soak.py $(SOAK_OPERATIONS) separate
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,5 @@
-"""The long run: soak.py OPERATIONS. Two processes of four threads each share one card through
-pcscd, while another program resets it, selects other applets, and pulls it out."""
+"""The long run: soak.py OPERATIONS [ROUTE]. Two processes of four threads each share one card
+through pcscd, while another program resets it, selects other applets, and pulls it out."""
 
 import json
 import os
@@ -118,7 +118,7 @@ def disturb(service, card, stop, done):
         done[kind] += 1
 
 
-def main(operations):
+def main(operations, route="embedded"):
     issuer = cards.new_issuer(algorithm="P-256")
     state, lost = issuer.issue(), []
     issuer.add_key(state, slots.RETIRED[0], "RSA-1024")
@@ -136,6 +136,7 @@ def main(operations):
     with private_pcscd() as service, ThreadPoolExecutor(1) as pool:
         card_state.save(state, "card.json")
         service.insert(card)
+        os.environ["PIVP11_ENGINE"] = route
         hosts = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(PROCESSES)]
         disturbing = pool.submit(disturb, service, card, stop, done)
         outputs = [each.communicate()[0] for each in hosts]
@@ -146,7 +147,7 @@ def main(operations):
     codes = sum((Counter(each["codes"]) for each in reports), Counter())
     growth = max(each["samples"][-1][0] - each["samples"][1][0] for each in reports)
     descriptors = [count for each in reports for _, count in each["samples"]]
-    heading("Long run", "Measure", "Result")
+    heading(f"Long run, {route}", "Measure", "Result")
     row("operations, each checked", f"{operations:,} in {time.monotonic() - start:.0f} s")
     row("disturbances", ", ".join(f"{count} {kind}" for kind, count in sorted(done.items())))
     row(
@@ -162,4 +163,4 @@ def main(operations):
 
 
 if __name__ == "__main__":
-    host(int(sys.argv[2])) if sys.argv[1] == "--host" else main(int(sys.argv[1]))
+    host(int(sys.argv[2])) if sys.argv[1] == "--host" else main(int(sys.argv[1]), *sys.argv[2:])

@@ -23,7 +23,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_commands_and_flags_exist():
-    lines = [line for page in PAGES for line in re.findall(r"^pivp11 (.*)", page.read_text(), re.M)]
+    blocks = [block for page in PAGES for block in page.read_text().split("```")[1::2]]
+    lines = [line for block in blocks for line in re.findall(r"^pivp11 (.*)", block, re.M)]
     assert len(lines) > 40
     for line in lines:
         command, words = main, shlex.split(line, comments=True)

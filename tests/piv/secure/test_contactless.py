@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -165,6 +166,7 @@ def test_contact_pays_nothing_unless_asked(insert, p11, configure):
     )
     p11.start()
     for slot, card in enumerate((plain, offering)):
+        shutil.rmtree(Path.home() / ".cache", ignore_errors=True)  # the two share an ATR
         assert signs(p11.open(slot, login=True), card.state)
     assert [each.ins for each in offering.commands] == [each.ins for each in plain.commands]
     configure("secure_messaging_on_contact = true")

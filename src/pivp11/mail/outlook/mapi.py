@@ -1,6 +1,8 @@
 """An Outlook item as its properties (MS-OXPROPS), whichever file it came from."""
 
 import codecs
+import shlex
+import sys
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -108,7 +110,8 @@ def need(module: str) -> None:
     except (ImportError, ValueError):
         found = None
     if not found:
-        raise Unsupported("Outlook files need more libraries; run `pip install 'pivp11[outlook]'`.")
+        command = f"{shlex.quote(sys.executable)} -m pip install 'pivp11[outlook]'"
+        raise Unsupported(f"Outlook files need more libraries; run `{command}`.")
 
 
 def charset(code_page: int) -> str:
