@@ -10,7 +10,20 @@
 
 static CK_RV describe_host(CK_BYTE *description, CK_ULONG size, int is_child);
 
+static void greet(void);
+
 static int serves_its_parent;
+
+/* A thread's first call makes its thread state, under a lock of Python's and without the GIL. The
+ * child of a fork would wait for that lock for ever on Python 3.11. cffi then keeps the state. */
+static void meet_thread(void)
+{
+    if (pivp11_owns_python() && PyGILState_GetThisThreadState() == NULL) {
+        pthread_mutex_lock(&start_lock);
+        greet();
+        pthread_mutex_unlock(&start_lock);
+    }
+}
 
 static CK_RV call_python(enum function function, struct argument *arguments)
 {
@@ -34,6 +47,7 @@ static CK_RV call(enum function function, struct argument *arguments)
             return CKR_GENERAL_ERROR;
         return function == ID_C_Finalize ? CKR_OK : CKR_CRYPTOKI_NOT_INITIALIZED;
     }
+    meet_thread();
     /* The engine adds one to its codes. cffi gives 0 when it cannot reach it, as from a Python
      * host's sub-interpreter, and that must not pass for success. */
     CK_RV result = call_python(function, arguments);

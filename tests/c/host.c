@@ -122,6 +122,40 @@ static void forks(void)
     sign(session);
 }
 
+static void *ask_once(void *unused)
+{
+    CK_INFO info;
+    OK(C_GetInfo(&info));
+    return NULL;
+}
+
+static void *keep_making_threads(void *unused)
+{
+    while (!stop) {
+        pthread_t thread;
+        pthread_create(&thread, NULL, ask_once, NULL);
+        pthread_join(thread, NULL);
+    }
+    return NULL;
+}
+
+static void fork_among_new_threads(void)
+{
+    pthread_t makers[3];
+    log_in();
+    for (int i = 0; i < 3; i++)
+        pthread_create(&makers[i], NULL, keep_making_threads, NULL);
+    for (int i = 0; i < 200; i++) {
+        pid_t pid = fork();
+        if (pid == 0)
+            _exit(0);
+        assert(waitpid(pid, NULL, 0) == pid);
+    }
+    stop = 1;
+    for (int i = 0; i < 3; i++)
+        pthread_join(makers[i], NULL);
+}
+
 static void *start_and_sign(void *unused)
 {
     sign(log_in());
@@ -361,6 +395,7 @@ int main(int count, char **arguments)
     SCENARIO(interfaces);
     SCENARIO(forks);
     SCENARIO(fork_during_start);
+    SCENARIO(fork_among_new_threads);
     SCENARIO(start_during_fork);
     SCENARIO(waits_for_children);
     SCENARIO(closed_streams);

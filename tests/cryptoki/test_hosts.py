@@ -22,6 +22,7 @@ pytestmark = pytest.mark.usefixtures("route")
     [
         "forks",
         "fork_during_start",
+        "fork_among_new_threads",
         "start_during_fork",
         "reload",
         "at_exit",

@@ -85,6 +85,7 @@ def attach() -> None:
     if lib.pivp11_owns_python():
         # hashlib and ssl would load the system's OpenSSL, whose engine may be this very module.
         sys.modules.update(dict.fromkeys(("_hashlib", "_ssl")))  # type: ignore[arg-type]
+    ffi.def_extern(name="greet")(lambda: None)
     ffi.def_extern(name="describe_host", error=0)(_describe_host)
     for symbol in dir(lib):
         if symbol.startswith("engine_"):
