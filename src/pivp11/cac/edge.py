@@ -175,7 +175,9 @@ class CacEdge:
         for _ in range(_MAX_V1_BLOCKS):
             reply = self.send(CacIns.GET_CERTIFICATE, le=size)
             size = reply.status & 0xFF if reply.status >> 8 == 0x63 else 0
-            yield reply.data if reply.status >> 8 == 0x63 else reply.check("give a certificate")
+            if not (reply.ok or reply.status >> 8 == 0x63):  # 6982 too: no PIN guards this
+                raise CardError("give a certificate", reply.status)
+            yield reply.data
             if not size:
                 return
         raise Endless("the certificate never ends")
