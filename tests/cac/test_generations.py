@@ -180,6 +180,37 @@ def test_a_dual_card_shows_each_key_once(insert, p11):
     assert not card.applets[0].verified and not card.applets[1].verified
 
 
+@pytest.fixture
+def silent_side(insert):
+    """A dual card whose CAC side gives no count of tries, as libcacard's does not."""
+    card = insert(cards.issue("cac"))
+
+    def answer(command, normal):
+        is_query = command.ins == cards.VERIFY and not command.data
+        return cards.refuse(0x6A88) if is_query and command.p2 == 0 else normal(command)
+
+    card.on_command = answer
+    return card
+
+
+def test_a_dual_card_signs_on_a_side_that_gives_no_count(silent_side, p11):
+    session, state = p11.start().open(login=True), silent_side.state
+    for _ in range(2):
+        assert signs(session, state, "100", "0001") and signs(session, state)
+    assert session.get(session.find(LABEL="Personnel")[0], "VALUE")
+
+
+def test_the_side_that_counts_guards_the_last_try_for_both(silent_side, p11):
+    session = p11.start().open(login=True)
+    key = session.one("0001")
+    with OtherProgram() as other:
+        other.reset()
+    silent_side.state.secrets[0x80].tries = 1
+    with fails("USER_NOT_LOGGED_IN"):
+        session.sign(key)
+    assert silent_side.pins == [PIN]
+
+
 def test_keys_are_matched_by_value_and_not_by_place(embed, p11):
     state = cards.issue("cac")
     first, third = (state.cac[names.dod_aid(each)] for each in (0x100, 0x102))

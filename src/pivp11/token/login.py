@@ -60,7 +60,8 @@ class Login:
         self._pin = KeptPin()
         self._consents: list[KeptPin] = []
         self._rejected = rejected_by(link.applications[0], state.tries_left)
-        self._gives_count = state.tries_left is not None
+        # Those that have been heard to count tries. The sides of a dual card can differ.
+        self._counting = {type(link.applications[0])} if state.tries_left is not None else set()
         self._counted_in = 0  # the transaction in which we last asked for the tries
         self._unlocked_card = self._shown_finger = False
         self._sensor: Sensor | None = None
@@ -298,13 +299,25 @@ class Login:
         """Before a PIN that the user is not watching. It must never spend the last try."""
         if self.by_finger:
             return PinState(verified=self.sensor.has_matched())
+        main, state = self._link.applications[0], self._count(application)
+        is_silent = state.tries_left is None and not state.verified
+        # The sides of a dual card share one PIN. Asking the other can end the login on this one.
+        if is_silent and application is not main and self.kept_pin is not None:
+            self._count(main)
+        return state
+
+    def _count(self, application: Application) -> PinState:
         state = self._link.use(application).pin_state()
+        if state.tries_left is not None:
+            self._counting.add(type(application))
+        elif not state.verified:
+            if type(application) in self._counting:
+                raise CouldNotTell("The card did not say how many PIN tries are left; try again.")
+            if application is not self._link.applications[0]:
+                return state
         self._counted_in = self._link.transactions
         self.state = replace(self.state, verified=state.verified, tries_left=state.tries_left)
-        if state.tries_left is None:
-            if self._gives_count and not state.verified:
-                raise CouldNotTell("The card did not say how many PIN tries are left; try again.")
-        elif state.tries_left <= 1:
+        if state.tries_left is not None and state.tries_left <= 1:
             self._lost("The card has no PIN try to spare")
         return state
 
