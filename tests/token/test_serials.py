@@ -5,6 +5,7 @@ import json
 import pytest
 
 from support import cards
+from support.checks import signs
 from support.p11 import fails
 from support.tools import cli
 
@@ -54,3 +55,19 @@ def test_a_hidden_token_looks_like_an_empty_reader(two, p11, configure, setting)
         p11.open(0)
     assert json.loads(cli("status", "--json").out)["hardware_serial"] == "9000002"
     assert cli("status", "--serial", "9000001").out
+
+
+def test_a_hidden_serial_number_is_an_answer(insert, p11, configure):
+    card = insert(cards.issue("yubikey"))
+    card.on_command = lambda sent, normal: (
+        cards.refuse(0x6985) if sent.ins == 0xF8 else normal(sent)
+    )
+    configure("ignored_serials = [9000001]")
+    assert p11.start().slots() == [0]
+    card.clear()
+    session = p11.open(login=True)
+    for _ in range(5):
+        assert signs(session, card.state)
+    assert not card.sent(0xF8)
+    report = json.loads(cli("status", "--json").out)
+    assert report["hardware_serial"] is None and not report["problems"]

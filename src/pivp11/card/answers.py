@@ -43,6 +43,8 @@ PRIVATE_OBJECT = Question(OBJECT.no, OBJECT.no_if_repeated, needs_pin=True)
 PLACE = Question(no_if_repeated=_NOT_THERE)
 # A command that the standard does not have, such as GET VERSION.
 FEATURE = Question(no_if_repeated=_NOT_UNDERSTOOD)
+# GET SERIAL. A YubiKey whose owner has hidden the number gives 6985.
+SERIAL = Question(no_if_repeated=(*_NOT_UNDERSTOOD, Status.CONDITIONS_NOT_SATISFIED))
 # A command sent with no rights and no valid key: any objection shows that the card knows it.
 COMMAND = Question(
     no_if_repeated=NO_SUCH_COMMAND,

@@ -6,7 +6,7 @@ Each command is learned from the card by itself, since other tokens copy Yubico'
 from contextlib import suppress
 
 from pivp11.card import answers
-from pivp11.card.answers import Answer
+from pivp11.card.answers import Answer, Question
 from pivp11.card.credential import KeySlot
 from pivp11.errors import CouldNotTell, Malformed, Unsupported
 from pivp11.iso7816 import tlv
@@ -64,19 +64,20 @@ class Extensions:
 
     def probe(self) -> None:
         """Raises CouldNotTell."""
-        version = self._number(YubicoIns.GET_VERSION, 3, "give its version")
+        version = self._number(answers.FEATURE, YubicoIns.GET_VERSION, 3, "give its version")
         self.version = tuple(version) if version else None
         self.serial = self.ask_serial() if version else None
 
-    def _number(self, ins: int, size: int, action: str) -> bytes | None:
+    def _number(self, question: Question, ins: int, size: int, action: str) -> bytes | None:
         command = Command(ins, le=SHORT)
-        outcome = self._edge.ask(answers.FEATURE, command, None, lambda data: len(data) == size)
+        outcome = self._edge.ask(question, command, None, lambda data: len(data) == size)
         data = outcome.data(action)
         return data if data and len(data) == size else None
 
     def ask_serial(self) -> int | None:
         # Before firmware 5 the serial is in another applet, and asking there ends the login.
-        serial = int.from_bytes(self._number(YubicoIns.GET_SERIAL, 4, "give its serial") or b"")
+        given = self._number(answers.SERIAL, YubicoIns.GET_SERIAL, 4, "give its serial")
+        serial = int.from_bytes(given or b"")
         return None if serial in _SHARED_SERIALS else serial
 
     def _metadata(self, reference: int, needed: int) -> Listing:
