@@ -6,7 +6,7 @@ import re
 from pivp11.errors import Malformed
 from pivp11.system import text
 
-_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 #]{1,40})-----((?:[^-]|-(?!-))*+)-----END ")
+_BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 #]{1,40})-----(.*?)(?=--|\Z)(-----END )?", re.S)
 _HEADER = re.compile(r"^[ \t]*[A-Za-z-]+:.*", re.M)  # RFC 1421
 
 
@@ -26,7 +26,7 @@ def armoured(data: bytes) -> list[tuple[str, str]]:
         source = text.decode(data)
     except UnicodeDecodeError:
         source = data.decode("latin-1")  # only the text around the blocks can be in a code page
-    return _BLOCK.findall(source) or [("", source)]
+    return [(label, body) for label, body, end in _BLOCK.findall(source) if end] or [("", source)]
 
 
 def decode(block: str) -> bytes:

@@ -23,9 +23,10 @@ HEAD = 1 << 12  # enough of anything to tell what it is
 _MAX_FIELDS = 100_000
 _MAX_HEADER = 1 << 14  # of one that we interpret
 HEADER_NAME = re.compile(rb"[!-9;-~]{1,200}[ \t]*:")
-_FIELD = re.compile(HEADER_NAME.pattern + rb".*(?:\n[ \t].*)*+\n?")
-_BASE64_RUN = re.compile(
-    rb"\s*(?:[ \t]*[A-Za-z0-9+/=]+[ \t\r]*(?:\n|\Z)|\r?\n(?=[A-Za-z0-9+/]{40}))++"
+_FIELD_END = re.compile(rb"\n(?![ \t])")
+# So many at a time, since each round of a group takes memory.
+_BASE64_LINES = re.compile(
+    rb"(?:[ \t]*+[A-Za-z0-9+/=]++[ \t\r]*+(?:\n|\Z)|\r?\n(?=[A-Za-z0-9+/]{40})){1,500}"
 )
 _BLANK = re.compile(rb"\r?\n")
 _DASHES = re.compile(rb"--(?<![^\n]--)")  # at the start of a line
@@ -96,10 +97,15 @@ class Entity:
 
     def split_trailer(self) -> tuple["Entity", Buffer]:
         """Apart from any text that a gateway appended after its base64."""
-        found = _BASE64_RUN.match(self.body) if self.encoding == "base64" else None
-        if found is None or not NOT_BLANK.search(self.body, found.end()):
+        first = NOT_BLANK.search(self.body) if self.encoding == "base64" else None
+        if first is None:
             return self, b""
-        return replace(self, content=self.body[: found.end()]), self.body[found.end() :]
+        end = first.start()
+        while lines := _BASE64_LINES.match(self.body, end):
+            end = lines.end()
+        if end == first.start() or not NOT_BLANK.search(self.body, end):
+            return self, b""
+        return replace(self, content=self.body[:end]), self.body[end:]
 
     def windows(self) -> Iterator[bytes]:
         return transfer.decode(self.body, self.encoding)
@@ -142,8 +148,9 @@ def parse(source: Buffer) -> Entity:
     """Data that does not begin with a header is all body."""
     data, position = memoryview(source).toreadonly(), 0
     fields: list[bytes] = []
-    while len(fields) < _MAX_FIELDS and (found := _FIELD.match(data, position)):
-        start, position = found.span()
+    while len(fields) < _MAX_FIELDS and HEADER_NAME.match(data, position):
+        start, end = position, _FIELD_END.search(data, position)
+        position = end.end() if end else len(data)
         if position < len(data) and not (
             _BLANK.match(data, position) or HEADER_NAME.match(data, position)
         ):

@@ -11,7 +11,7 @@ _NUL, _CR, _BARE_CR = re.compile(rb"\0"), re.compile(rb"\r"), re.compile(rb"\r(?
 _BINARY = re.compile(rb"-[Ee](?i:ncoding:(?<=content-transfer-encoding:)\s*binary)")
 _LINE_END = re.compile(rb"\r?\n")
 _BLANK_HTML = re.compile(
-    rb"(?:\s|&nbsp;|</?(?:!doctype|html|head|meta|body|div|p|br)\b[^<>]*>)*+", re.I
+    rb"(?:\s|&nbsp;|</?(?:!doctype|html|head|meta|body|div|p|br)\b[^<>]*>)*", re.I
 )
 # What clients write outside when they hide the subject.
 _PLACEHOLDER = re.compile(rb"\[?\.*\]?|encrypted (?:message|subject)|p[=E]p", re.I)

@@ -43,7 +43,7 @@ _BASE64_MARKS = [
     for shift in range(3)
 ]
 _BASE64_LINES = re.compile(
-    rb"\n(?:[> \t]*+[A-Za-z0-9+/]{40,}+=*[ \t\r]*(?:\n|\Z))++(?:[A-Za-z0-9+/=]+\r?\n)?"
+    rb"\n(?:[> \t]*+[A-Za-z0-9+/]{40,}+=*[ \t\r]*(?:\n|\Z))+(?:[A-Za-z0-9+/=]+\r?\n)?"
 )
 _QUOTED = re.compile(rb"=(?:\r?\n[^\r\n-]|0[06AD]|2[BF])")
 _UUENCODED = re.compile(rb"\nM[ -`]{60}")
