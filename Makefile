@@ -11,8 +11,8 @@ TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git stra
 	vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
 	bubblewrap systemd openssh-client openssh-server default-jdk-headless firefox-esr thunderbird osslsigncode \
-	libcacard0 yubico-piv-tool python3-cryptography
-SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/keys/*.c)
+	libpam-pkcs11 openvpn libcacard0 yubico-piv-tool python3-cryptography
+SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/*/*.c)
 
 .PHONY: demo test bench bench-long fuzz sweep soak lint deb install test-deb test-debian13 clean
 .PHONY: bytecode run-packages dev-packages test-packages
@@ -50,6 +50,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/file_access.py src
 
 deb:
 	@sh .ci/packages $(DEB_PACKAGES)
@@ -85,4 +86,4 @@ $(BIN)/pip: | run-packages
 	@touch $@ .venv/installed
 
 clean:
-	rm -rf .venv build pivp11_*.deb src/*.egg-info src/pivp11/libpivp11.so src/pivp11/keys/*.so
+	rm -rf .venv build pivp11_*.deb src/*.egg-info src/pivp11/*.so src/pivp11/*/*.so

@@ -18,7 +18,7 @@ START = "from pivp11.cryptoki.abi import dispatch; dispatch.attach()"
 
 LIBRARY, ENGINE, PROBE = "libpivp11", "libpivp11-engine", "pivp11-probe"
 SOURCES = {
-    LIBRARY: "exports route host installation separate connect wire message",
+    LIBRARY: "exports route host rights installation separate connect launch wire message",
     ENGINE: "serve wire message",  # and engine.c, which cffi's own source includes
     PROBE: "probe",
 }
@@ -49,11 +49,10 @@ def write_engine_source(path: Path, forwarded: list[str]) -> None:
     ffi.cdef((SHIM / "types.h").read_text())
     ffi.cdef("""
         int pivp11_owns_python(void);
-        int pivp11_privileged(void);
         int pivp11_caller_waits(void);
         void pivp11_defer(uintptr_t exception);
         extern "Python" void greet(void);
-        extern "Python" CK_RV describe_host(CK_BYTE *description, CK_ULONG size, int is_child);
+        extern "Python" CK_RV engine_describe_host(CK_BYTE *description, CK_ULONG size, int place);
     """)
     ffi.cdef("\n".join(forwarded))
     ffi.embedding_api("")

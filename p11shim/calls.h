@@ -99,16 +99,20 @@ enum function {
 #undef LOCAL
 #undef FORWARD
     FUNCTION_COUNT,
-    /* Not PKCS#11: tells a separate engine which program it serves. */
+    /* Not PKCS#11: tells the engine which program it serves. */
     ID_DESCRIBE_HOST = FUNCTION_COUNT,
 };
+
+/* Where an engine is, which decides how much of its host it is told. abi/host.py has the same. */
+enum place { BEHIND_SOCKET, IN_CHILD, IN_HOST };
 
 typedef CK_RV route(enum function function, struct argument *arguments);
 
 /* What libpivp11-engine.so offers to libpivp11.so, as `pivp11_engine`. */
 struct engine {
     int (*is_home)(const char *python, const char *package);
-    int (*start)(const char *python, const char *package, int is_ours);
+    /* `base` is NULL in a host that runs a Python of its own. */
+    int (*start)(const char *python, const char *base, const char *package);
     route *call;
     void (*before_fork)(void);
     void (*after_fork)(int in_child);

@@ -2,12 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <sched.h>
-#include <signal.h>
-#include <spawn.h>
-#include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -16,7 +11,6 @@
 
 #include "library.h"
 
-#define STACK_SIZE (256 * 1024)
 #define SEND_SECONDS 30
 
 static const struct end no_end = {-1, 0, 0};
@@ -63,90 +57,7 @@ static bool open_pair(struct end *ours, struct end *theirs)
     return ours->number >= 0 && theirs->number >= 0;
 }
 
-struct launch {
-    char *const *command, **variables;
-    posix_spawn_file_actions_t files;
-    posix_spawnattr_t attributes;
-    pid_t engine;
-    int error;
-};
-
-static int launch_and_leave(void *argument)
-{
-    struct launch *launch = argument;
-    launch->error = posix_spawn(&launch->engine, launch->command[0], &launch->files,
-                                &launch->attributes, launch->command, launch->variables);
-    return 0;
-}
-
-/* Through a go-between that ends at once and sends no SIGCHLD. The engine is then no child that
- * the host's wait() could see or hang on, and whoever adopts it reaps it. */
-static void launch_unseen(struct launch *launch)
-{
-    sigset_t all, saved;
-    char *stack = mmap(NULL, STACK_SIZE, PROT_READ | PROT_WRITE,
-                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
-    launch->error = ENOMEM;
-    if (stack == MAP_FAILED)
-        return;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &saved);
-    pid_t between = clone(launch_and_leave, stack + STACK_SIZE, CLONE_VM | CLONE_VFORK, launch);
-    if (between < 0)
-        launch->error = errno;
-    else
-        waitpid(between, NULL, __WCLONE);
-    pthread_sigmask(SIG_SETMASK, &saved, NULL);
-    munmap(stack, STACK_SIZE);
-}
-
-/* Without LC_ALL. Set to C, it makes Python before 3.13 read .pth files as ASCII, and give up. */
-static char **variables_for_engine(void)
-{
-    size_t count = 0, kept = 0;
-    while (!host_is_privileged() && environ && environ[count])
-        count++;
-    char **variables = calloc(count + 1, sizeof *variables);
-    for (size_t i = 0; variables && i < count && environ[i]; i++) {
-        if (strncmp(environ[i], "LC_ALL=", 7) != 0)
-            variables[kept++] = environ[i];
-    }
-    return variables;
-}
-
-/* The control socket is its standard input, and a pipe its standard error. It closes the rest. */
-static int spawn(const char *python, int control, int notices, pid_t *engine)
-{
-    char script[PATH_MAX];
-    if (!make_path(script, "%s/cryptoki/abi/separate.py", own_folder))
-        return ENAMETOOLONG;
-    char *const command[] = {(char *)python, "-I", "-Xutf8", script, "child", NULL};
-    struct launch launch = {.command = command, .variables = variables_for_engine()};
-    if (launch.variables == NULL)
-        return ENOMEM;
-    sigset_t none, all;
-    sigemptyset(&none);
-    sigfillset(&all);
-    posix_spawnattr_init(&launch.attributes);
-    posix_spawnattr_setsigmask(&launch.attributes, &none);
-    posix_spawnattr_setsigdefault(&launch.attributes, &all);
-    /* In a session of its own, the terminal's Ctrl-C and Ctrl-Z pass it by. */
-    posix_spawnattr_setflags(&launch.attributes,
-                             POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF);
-    posix_spawn_file_actions_init(&launch.files);
-    launch.error = posix_spawn_file_actions_adddup2(&launch.files, control, STDIN_FILENO)
-                   ?: posix_spawn_file_actions_adddup2(&launch.files, notices, STDOUT_FILENO)
-                   ?: posix_spawn_file_actions_adddup2(&launch.files, notices, STDERR_FILENO);
-    if (launch.error == 0)
-        launch_unseen(&launch);
-    posix_spawn_file_actions_destroy(&launch.files);
-    posix_spawnattr_destroy(&launch.attributes);
-    free(launch.variables);
-    *engine = launch.engine;
-    return launch.error;
-}
-
-bool start_child(struct connection *connection, const char *python)
+int start_child(struct connection *connection, const struct python *python)
 {
     struct end control = no_end;
     int ends[2] = {-1, -1};
@@ -157,18 +68,14 @@ bool start_child(struct connection *connection, const char *python)
     connection->notices = own(ends[0]);
     struct end notices = own(ends[1]);
     if (opened)
-        error = spawn(python, control.number, notices.number, &engine);
+        error = launch_engine(python, control.number, notices.number, &engine);
     end_close(&control);
     end_close(&notices);
-    if (error != 0) {
-        complain("cannot start %s: %s.", python, strerror(error));
+    if (error != 0)
         disconnect(connection);
-        return false;
-    }
-    /* A host that is process 1, or a subreaper, has adopted it. */
-    if (waitpid(engine, NULL, WNOHANG) == 0)
+    else if (waitpid(engine, NULL, WNOHANG) == 0) /* process 1, or a subreaper, adopts it */
         connection->to_reap = engine;
-    return true;
+    return error;
 }
 
 bool connect_socket(struct connection *connection, const char *path)

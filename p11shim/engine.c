@@ -8,11 +8,11 @@
 #include "functions.h"
 #undef FORWARD
 
-static CK_RV describe_host(CK_BYTE *description, CK_ULONG size, int is_child);
+static CK_RV engine_describe_host(CK_BYTE *description, CK_ULONG size, int place);
 
 static void greet(void);
 
-static int serves_its_parent;
+static enum place place = IN_HOST;
 
 /* A thread's first call makes its thread state, under a lock of Python's and without the GIL. The
  * child of a fork would wait for that lock for ever on Python 3.11. cffi then keeps the state. */
@@ -33,7 +33,7 @@ static CK_RV call_python(enum function function, struct argument *arguments)
         return engine_##name(EACH(UNPACK, __VA_ARGS__));
 #include "functions.h"
     case ID_DESCRIBE_HOST:
-        return describe_host(arguments->pointer, arguments->number, serves_its_parent);
+        return engine_describe_host(arguments->pointer, arguments->number, place);
     default:
         return 0;
     }
@@ -52,19 +52,16 @@ static CK_RV call(enum function function, struct argument *arguments)
      * host's sub-interpreter, and that must not pass for success. */
     CK_RV result = call_python(function, arguments);
     raise_deferred();
-    /* Relative paths are resolved by now. Staying would keep the host's file system busy. */
-    if (serves_its_parent && function == ID_C_Initialize && chdir("/") != 0)
-        return CKR_GENERAL_ERROR;
     return result == 0 ? CKR_GENERAL_ERROR : result - 1;
 }
 
 EXPORT const struct engine pivp11_engine = {is_home, start, call, before_fork, after_fork};
 
 /* A separate engine's whole life: abi/separate.py calls this. Gives the exit status. */
-EXPORT int pivp11_serve(const char *package, int is_child)
+EXPORT int pivp11_serve(const char *python, const char *package, int is_child, int is_privileged)
 {
-    serves_its_parent = is_child;
-    if (!start(NULL, package, 1))
+    place = is_child ? IN_CHILD : BEHIND_SOCKET;
+    if (!start_as(python, "", package, is_privileged))
         return 1;
     serve(STDIN_FILENO, call);
     return 0;

@@ -19,7 +19,7 @@ const char *host_variable(const char *name)
     return value && *value ? value : NULL;
 }
 
-void host_program(char name[PATH_MAX])
+static void host_program(char name[PATH_MAX])
 {
     char path[PATH_MAX] = "";
     if (readlink("/proc/self/exe", path, sizeof path - 1) < 0)
@@ -31,7 +31,7 @@ void host_program(char name[PATH_MAX])
 }
 
 /* Not from the loader, whose lock a forked child may find taken for ever. */
-void host_libraries(FILE *stream)
+static void host_libraries(FILE *stream)
 {
     char *line = NULL, *path;
     size_t room = 0;
@@ -43,6 +43,49 @@ void host_libraries(FILE *stream)
     free(line);
     if (maps != NULL)
         fclose(maps);
+}
+
+/* system/environment.py has the same list. */
+bool steers_the_engine(const char *variable)
+{
+    static const char *const starts[] = {
+        "PIVP11_", "PCSCLITE_", "LIBPCSCLITE_", "HOME=", "XDG_CACHE_HOME=", "XDG_CONFIG_HOME=",
+        "XDG_DATA_HOME=",
+    };
+    for (size_t i = 0; i < COUNT(starts) && !host_is_privileged(); i++) {
+        if (strncmp(variable, starts[i], strlen(starts[i])) == 0)
+            return true;
+    }
+    return false;
+}
+
+/* Texts that each end in a zero byte: the program's name, its libraries and, except for a socket,
+ * whether there is a terminal, the working folder and the variables. abi/host.py reads them. */
+struct argument describe_host(enum place place)
+{
+    char text[PATH_MAX], *description = NULL;
+    size_t size = 0;
+    FILE *stream = open_memstream(&description, &size);
+    if (stream == NULL)
+        return (struct argument){0};
+    host_program(text);
+    fprintf(stream, "%s%c", text, 0);
+    if (place != IN_HOST)
+        host_libraries(stream);
+    fputc(0, stream);
+    if (place != BEHIND_SOCKET) {
+        const char *folder = host_is_privileged() ? NULL : getcwd(text, sizeof text);
+        fprintf(stream, "%s%c%s%c", isatty(STDERR_FILENO) ? "terminal" : "", 0, folder ?: "/", 0);
+        for (char **each = environ; each && *each; each++) {
+            if (steers_the_engine(*each))
+                fprintf(stream, "%s%c", *each, 0);
+        }
+    }
+    if (ferror(stream) | fclose(stream)) { /* half a description could lack a variable */
+        free(description);
+        return (struct argument){0};
+    }
+    return (struct argument){description, size, 0};
 }
 
 static int is_libpython(struct dl_phdr_info *library, size_t size, void *unused)
@@ -57,6 +100,7 @@ bool host_has_python(void)
     return dlsym(RTLD_DEFAULT, "Py_IsInitialized") || dl_iterate_phdr(is_libpython, NULL);
 }
 
+/* It would find ours in the way, and crash. */
 bool host_starts_python_later(void)
 {
     char name[PATH_MAX];

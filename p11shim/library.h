@@ -20,24 +20,37 @@
 /* host.c */
 bool host_is_privileged(void);
 const char *host_variable(const char *name); /* NULL if unset, empty or not to be trusted */
-void host_program(char name[PATH_MAX]);
-void host_libraries(FILE *stream); /* a path on each line */
+bool steers_the_engine(const char *variable); /* NAME=VALUE */
+struct argument describe_host(enum place); /* to be freed; NULL with no memory */
 bool host_has_python(void);
 bool host_starts_python_later(void);
 bool host_runs_our_version(void);
 bool host_was_interrupted(void);
 
+/* rights.c. Each says what is wrong. */
+bool is_roots(const char *path);
+bool tree_is_roots(const char *path);
+
 /* installation.c */
+struct python {
+    char program[PATH_MAX];
+    char base[PATH_MAX];    /* the prefix of its standard library */
+    char library[PATH_MAX]; /* its shared libpython, or empty */
+};
+
 extern char own_folder[PATH_MAX];
 void find_own_folder(void);
-bool find_python(const char *package, char python[PATH_MAX]);
-void *open_libpython(const char *python);
+bool find_python(struct python *);
+bool installation_is_roots(const struct python *);
 void *open_named_library(void);
 void *open_library_as_built(void);
 
 /* route.c. fork() waits for the lock, so it is never held while waiting for Python. */
 extern pthread_mutex_t library_lock;
 route forward;
+
+/* launch.c. Gives 0, or the number of an error. */
+int launch_engine(const struct python *, int control, int notices, pid_t *engine);
 
 /* connect.c. A descriptor is known by its inode too: hosts close ones that they did not open. */
 struct end {
@@ -53,14 +66,16 @@ struct connection {
 
 bool end_is_ours(const struct end *);
 void end_close(struct end *);
-bool start_child(struct connection *, const char *python);
+int start_child(struct connection *, const struct python *);
 bool connect_socket(struct connection *, const char *path);
 bool open_lane(const struct connection *, struct end *lane);
 void disconnect(struct connection *);
 
-/* separate.c */
+/* separate.c. ABSENT leaves it to the caller to say so, or to try something else. */
 enum attempt { CONNECTED, ABSENT, FAILED };
-enum attempt use_engine(const char *target, bool is_socket);
+enum attempt use_socket(const char *path);
+enum attempt use_child(const struct python *, const char **cause);
+bool keep_child(void);
 bool engine_is_lost(void);
 void forget_engine_in_child(void);
 route call_separate;

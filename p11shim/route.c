@@ -2,6 +2,7 @@
 
 #include <dlfcn.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -31,15 +32,16 @@ static void open_engine(void)
 }
 
 /* The engine, if it can run in this process. Otherwise `obstacle` says why not. */
-static const struct engine *load_engine(const char *python, const char **obstacle)
+static const struct engine *load_engine(const struct python *python, const char **obstacle)
 {
     pthread_mutex_lock(&library_lock);
     *obstacle = NULL;
-    if (libpython == NULL && !host_has_python()) {
-        if ((libpython = open_libpython(python)) == NULL)
+    if (libpython == NULL && !host_runs_our_version()) {
+        if (host_has_python())
+            *obstacle = "this program's Python is not a running Python " PYTHON_VERSION;
+        /* Global, because extension modules expect that. */
+        else if (!*python->library || !(libpython = dlopen(python->library, RTLD_LAZY | RTLD_GLOBAL)))
             *obstacle = "pivp11's Python has no shared libpython";
-    } else if (libpython == NULL && !host_runs_our_version()) {
-        *obstacle = "this program's Python is not a running Python " PYTHON_VERSION;
     }
     if (*obstacle == NULL)
         open_engine();
@@ -58,28 +60,47 @@ static CK_RV call_embedded(enum function function, struct argument *arguments)
     return result;
 }
 
-static route *start_embedded(const char *python)
+static route *start_embedded(const struct python *python)
 {
     embedded_calls++;
-    bool started = engine->start(python, own_folder, libpython != NULL);
+    bool started = engine->start(python->program, libpython ? python->base : NULL, own_folder);
     embedded_calls--;
+    struct argument host = describe_host(IN_HOST);
+    started = started && host.pointer && call_embedded(ID_DESCRIBE_HOST, &host) == CKR_OK;
+    free(host.pointer);
     return started ? call_embedded : NULL;
+}
+
+/* Whether the host is the Python that pivp11 is installed in. */
+static bool is_home(const struct python *python)
+{
+    const char *obstacle;
+    return libpython == NULL && host_runs_our_version() && load_engine(python, &obstacle)
+           && engine->is_home(python->program, own_folder);
 }
 
 /* Through the installed library, when this file is a copy of it. They may differ in version. */
 
-static void *_Atomic installed_library;
+static void *_Atomic installed[FUNCTION_COUNT];
+
+static bool pass_on_to(void *library)
+{
+#define LOCAL(name, parameters)
+#define FORWARD(name, ...) installed[ID_##name] = dlsym(library, #name);
+    if (library != NULL) {
+#include "functions.h"
+    }
+#undef FORWARD
+    return installed[ID_C_Initialize] != NULL;
+}
 
 static CK_RV call_installed(enum function function, struct argument *arguments)
 {
     switch (function) {
-#define LOCAL(name, parameters)
-#define FORWARD(name, ...)                                                             \
-    case ID_##name: {                                                                  \
-        static CK_RV (*_Atomic theirs)(EACH(DECLARE, __VA_ARGS__));                    \
-        if (theirs == NULL)                                                            \
-            theirs = dlsym(installed_library, #name);                                  \
-        return theirs ? theirs(EACH(UNPACK, __VA_ARGS__)) : CKR_GENERAL_ERROR;         \
+#define FORWARD(name, ...)                                                     \
+    case ID_##name: {                                                          \
+        CK_RV (*theirs)(EACH(DECLARE, __VA_ARGS__)) = installed[ID_##name];    \
+        return theirs ? theirs(EACH(UNPACK, __VA_ARGS__)) : CKR_GENERAL_ERROR; \
     }
 #include "functions.h"
     default:
@@ -98,56 +119,73 @@ static enum attempt try_user_sockets(void)
         return ABSENT;
     snprintf(runtime, sizeof runtime, "/run/user/%u", geteuid());
     if (make_path(path, "%s/socket", own_folder))
-        attempt = use_engine(path, true);
+        attempt = use_socket(path);
     if (attempt == ABSENT && make_path(path, "%s/pivp11/socket", given ?: runtime))
-        attempt = use_engine(path, true);
+        attempt = use_socket(path);
     if (attempt == ABSENT && flatpak
         && make_path(path, "%s/app/%s/pivp11/socket", given ?: runtime, flatpak))
-        attempt = use_engine(path, true);
+        attempt = use_socket(path);
     return attempt;
 }
 
+/* The choice. Each of these gives NULL after saying what is wrong. */
+
 static route *choose_without_installation(void)
 {
-    enum attempt attempt = try_user_sockets();
+    enum attempt attempt = keep_child() ? CONNECTED : try_user_sockets();
     if (attempt != ABSENT)
         return attempt == CONNECTED ? call_separate : NULL;
-    if ((installed_library = open_library_as_built()) != NULL)
+    if (pass_on_to(open_library_as_built()))
         return call_installed;
     complain("the library in %s finds neither its installation nor a socket. Run `pivp11 setup` "
              "again; for a program in a sandbox, `pivp11 serve` must be running.", own_folder);
     return NULL;
 }
 
-/* NULL after saying what is wrong. */
+static route *choose_child(const struct python *python, bool may_embed)
+{
+    const char *cause, *obstacle;
+    enum attempt attempt = use_child(python, &cause);
+    if (attempt != ABSENT)
+        return attempt == CONNECTED ? call_separate : NULL;
+    if (keep_child())
+        return call_separate;
+    /* AppArmor, seccomp or a limit forbids a process. A Python that is the host's is left alone. */
+    if (may_embed && (libpython || !host_has_python()) && !host_starts_python_later()
+        && load_engine(python, &obstacle))
+        return start_embedded(python);
+    complain("cannot start %s: %s. Run `pivp11 doctor`.", python->program, cause);
+    return NULL;
+}
+
 static route *choose(void)
 {
-    char python[PATH_MAX];
+    struct python python;
     const char *socket = host_variable("PIVP11_SOCKET"), *obstacle;
     const char *wish = host_variable("PIVP11_ENGINE") ?: "";
     bool embed = strcmp(wish, "embedded") == 0, separate = strcmp(wish, "separate") == 0;
-    if (installed_library != NULL)
+    if (pass_on_to(open_named_library())) /* anew, since an upgrade may have moved it */
         return call_installed;
     if (*wish && !embed && !separate)
         complain("PIVP11_ENGINE must be embedded or separate, and is ignored.");
     if (socket != NULL) {
-        enum attempt attempt = use_engine(socket, true);
+        enum attempt attempt = use_socket(socket);
         if (attempt == ABSENT)
             complain("nothing listens on %s. Run `pivp11 serve`.", socket);
         return attempt == CONNECTED ? call_separate : NULL;
     }
-    if (!find_python(own_folder, python))
+    if (!find_python(&python))
         return choose_without_installation();
-    if (!forked_in_a_call && (embed || !(separate || host_starts_python_later()))) {
-        const struct engine *loaded = load_engine(python, &obstacle);
-        if (loaded && (embed || libpython || loaded->is_home(python, own_folder)))
-            return start_embedded(python);
-        if (embed) {
-            complain("PIVP11_ENGINE is embedded, but %s.", obstacle);
-            return NULL;
-        }
-    }
-    return use_engine(python, false) == CONNECTED ? call_separate : NULL;
+    if (host_is_privileged())
+        return installation_is_roots(&python) ? choose_child(&python, false) : NULL;
+    if (separate || forked_in_a_call)
+        return choose_child(&python, false);
+    if (!embed && !is_home(&python))
+        return choose_child(&python, true);
+    if (load_engine(&python, &obstacle))
+        return start_embedded(&python);
+    complain("PIVP11_ENGINE is embedded, but %s.", obstacle);
+    return NULL;
 }
 
 static CK_RV initialize(struct argument *arguments)
@@ -216,5 +254,5 @@ __attribute__((constructor)) static void on_load(void)
 {
     find_own_folder();
     pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child);
-    installed_library = open_named_library();
+    pass_on_to(open_named_library());
 }

@@ -29,7 +29,7 @@ static struct link {
     struct connection connection;
     struct lane *lanes;
     int users; /* calls in progress, and one for being `current` */
-    bool is_socket;
+    enum place place;
     uid_t user;
     char target[PATH_MAX];
 } *current;
@@ -221,88 +221,88 @@ CK_RV call_separate(enum function function, struct argument *arguments)
     return call(function, arguments, &result) == ARRIVED ? result : CKR_DEVICE_ERROR;
 }
 
-static bool steers_the_engine(const char *variable)
+/* An engine answers this by ending if its installation, or the host's variables, have changed. */
+static bool introduce(enum place place, enum arrival *arrival)
 {
-    static const char *const starts[] = {"PIVP11_", "XDG_", "PCSCLITE_", "HOME="};
-    for (size_t i = 0; i < COUNT(starts); i++) {
-        if (strncmp(variable, starts[i], strlen(starts[i])) == 0)
-            return true;
-    }
-    return false;
-}
-
-/* Texts that each end in a zero byte: the program's name, its libraries and, for a child, whether
- * there is a terminal, the working directory and the variables. abi/host.py reads them. */
-static enum arrival describe_host(bool is_socket)
-{
-    char text[PATH_MAX], *description = NULL;
-    size_t size = 0;
     CK_RV result = CKR_HOST_MEMORY;
-    FILE *stream = open_memstream(&description, &size);
-    if (stream == NULL)
-        return CLOSED;
-    host_program(text);
-    fprintf(stream, "%s%c", text, 0);
-    host_libraries(stream);
-    fputc(0, stream);
-    if (!is_socket) {
-        const char *folder = getcwd(text, sizeof text) ?: "/";
-        fprintf(stream, "%s%c%s%c", isatty(STDERR_FILENO) ? "terminal" : "", 0, folder, 0);
-        for (char **each = environ; each && *each && !host_is_privileged(); each++) {
-            if (steers_the_engine(*each))
-                fprintf(stream, "%s%c", *each, 0);
-        }
-    }
-    fclose(stream);
-    enum arrival arrival = call(ID_DESCRIBE_HOST, &(struct argument){description, size, 0}, &result);
-    free(description);
-    return arrival == ARRIVED && result != CKR_OK ? CLOSED : arrival;
+    struct argument host = describe_host(place);
+    *arrival = host.pointer ? call(ID_DESCRIBE_HOST, &host, &result) : ARRIVED;
+    free(host.pointer);
+    return *arrival == ARRIVED && result == CKR_OK;
 }
 
-static bool leads_to(const struct link *link, const char *target, bool is_socket)
+static bool leads_to(const struct link *link, const char *target, enum place place)
 {
-    return link && link->is_socket == is_socket && link->user == geteuid()
+    return link && link->place == place && link->user == geteuid()
            && strcmp(link->target, target) == 0;
 }
 
-/* Makes `current` lead to the target. `is_new` is false if it already did. */
-static bool link_to(const char *target, bool is_socket, bool *is_new)
+/* Makes `current` lead to the target. `is_new` is false if it already did. Gives an error or 0. */
+static int link_to(const char *target, const struct python *python, bool *is_new)
 {
+    enum place place = python ? IN_CHILD : BEHIND_SOCKET;
     struct link *link = NULL;
     pthread_mutex_lock(&library_lock);
-    *is_new = !leads_to(current, target, is_socket);
-    bool linked = !*is_new;
-    if (*is_new && (link = calloc(1, sizeof *link)) && make_path(link->target, "%s", target))
-        linked = (is_socket ? connect_socket : start_child)(&link->connection, target);
-    if (*is_new && linked) {
+    *is_new = !leads_to(current, target, place);
+    int error = *is_new ? ENOMEM : 0;
+    if (*is_new && (link = calloc(1, sizeof *link)) && make_path(link->target, "%s", target)) {
+        error = python ? start_child(&link->connection, python)
+                       : connect_socket(&link->connection, target) ? 0 : ECONNREFUSED;
+    }
+    if (*is_new && error == 0) {
         if (current != NULL)
             lose(current);
         link->users = 1;
-        link->is_socket = is_socket;
+        link->place = place;
         link->user = geteuid();
         current = link;
     } else {
         free(link);
     }
     pthread_mutex_unlock(&library_lock);
-    return linked;
+    return error;
 }
 
-/* The target is the path of a socket, or of the Python to start. */
-enum attempt use_engine(const char *target, bool is_socket)
+static enum attempt use_engine(const char *target, const struct python *python, const char **cause)
 {
-    enum arrival arrival = CLOSED;
     bool is_new = false;
+    enum arrival arrival;
+    time_t deadline = now() + START_SECONDS;
     /* The engine that was kept from before may have ended since. */
-    for (int tries = 0; tries < 2 && !is_new && arrival != ARRIVED; tries++) {
-        if (!link_to(target, is_socket, &is_new))
-            return is_socket ? ABSENT : FAILED;
-        arrival = describe_host(is_socket);
+    for (int tries = 0; tries < 2 && !is_new; tries++) {
+        int error = link_to(target, python, &is_new);
+        if (error != 0)
+            return *cause = strerror(error), ABSENT;
+        if (introduce(python ? IN_CHILD : BEHIND_SOCKET, &arrival))
+            return CONNECTED;
     }
+    if (python && arrival == CLOSED && now() < deadline)
+        return *cause = "it ended at once", ABSENT;
     if (arrival == OTHER_VERSION)
         complain("the library in %s and its engine are of different versions. Run `pivp11 setup` "
                  "again, and restart this program.", own_folder);
-    else if (arrival == CLOSED)
+    else
         complain("the engine at %s did not start. Run `pivp11 doctor`.", target);
-    return arrival == ARRIVED ? CONNECTED : FAILED;
+    return FAILED;
+}
+
+enum attempt use_socket(const char *path)
+{
+    const char *cause;
+    return use_engine(path, NULL, &cause);
+}
+
+enum attempt use_child(const struct python *python, const char **cause)
+{
+    return use_engine(python->program, python, cause);
+}
+
+/* For a host that can start no other, as after a chroot. */
+bool keep_child(void)
+{
+    enum arrival arrival;
+    pthread_mutex_lock(&library_lock);
+    bool has_child = current && current->place == IN_CHILD;
+    pthread_mutex_unlock(&library_lock);
+    return has_child && introduce(IN_CHILD, &arrival);
 }

@@ -30,7 +30,7 @@ static bool answer(int lane)
     call.block_count = 0;
     enum arrival arrival = message_receive(&request, lane, NULL, NULL);
     bool answered = arrival == ARRIVED && read_request(&request, &call)
-                    && write_reply(&reply, &call, engine(call.function, call.arguments));
+                    && write_reply(&reply, &call, run_request(&call, engine));
     message_wipe(&request);
     received_free(&call);
     if (arrival == OTHER_VERSION) /* a bare header tells the host ours */

@@ -2,10 +2,8 @@
  * each step is there. */
 
 #include <limits.h>
-#include <locale.h>
 #include <pthread.h>
 #include <stdatomic.h>
-#include <sys/auxv.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -18,7 +16,6 @@ static atomic_int started, owns_python;
 static int tried;
 
 static int pivp11_owns_python(void) { return owns_python; }
-static int pivp11_privileged(void) { return getauxval(AT_SECURE) != 0; }
 
 /* A Python host's signal handler may raise inside one of our calls, as on Ctrl-C. The exception
  * cannot cross C, so it is raised again once the host's own code runs. */
@@ -80,25 +77,23 @@ static int is_home(const char *python, const char *package)
     return home;
 }
 
-/* Only for a Python of our own. After the standard library, but before the system's packages,
- * whose versions may be too old. */
-static void add_to_sys_path(const char *folder)
+/* Only for a Python of our own, whose path has just the standard library so far. */
+static int prepare_imports(const char *python, const char *package, int is_privileged)
 {
+    char folder[PATH_MAX];
     PyGILState_STATE state = PyGILState_Ensure();
-    PyObject *path = PySys_GetObject("path"), *name = PyUnicode_DecodeFSDefault(folder);
-    if (path != NULL && name != NULL && !is_on_sys_path(folder)) {
-        Py_ssize_t place = 0;
-        for (; place < PyList_Size(path); place++) {
-            const char *entry = PyUnicode_AsUTF8AndSize(PyList_GetItem(path, place), NULL);
-            if (entry == NULL || strstr(entry, "-packages"))
-                break;
-        }
-        PyErr_Clear();
-        PyList_Insert(path, place, name);
-    }
+    PyObject *name = PyUnicode_DecodeFSDefault(above(package, 1, folder)), *module = NULL;
+    if (name != NULL && PyList_Append(PySys_GetObject("path"), name) == 0)
+        module = PyImport_ImportModule("pivp11.cryptoki.abi.imports");
+    PyObject *done = module ? PyObject_CallMethod(module, "prepare", "yi", python, is_privileged) : NULL;
+    int is_done = done != NULL;
+    if (!is_done)
+        PyErr_WriteUnraisable(name);
+    Py_XDECREF(done);
+    Py_XDECREF(module);
     Py_XDECREF(name);
-    PyErr_Clear();
     PyGILState_Release(state);
+    return is_done;
 }
 
 /* Python knows nothing of a C host's fork(): the child would inherit a GIL held by nobody. */
@@ -137,8 +132,9 @@ static void after_fork(int in_child)
     pthread_mutex_unlock(&start_lock);
 }
 
-/* Isolated: the host's PATH, PYTHON* variables, locale and signals are neither read nor set. */
-static int start_own_python(const char *python)
+/* Isolated: the host's PATH, PYTHON* variables, locale and signals are neither read nor set.
+ * getpath still reads PYTHONEXECUTABLE and __PYVENV_LAUNCHER__, but with `home` follows neither. */
+static int start_own_python(const char *python, const char *base)
 {
     PyPreConfig preconfig;
     PyPreConfig_InitIsolatedConfig(&preconfig);
@@ -147,15 +143,14 @@ static int start_own_python(const char *python)
 
     PyConfig config;
     PyConfig_InitIsolatedConfig(&config);
+    config.site_import = 0;
+    config.write_bytecode = 0; /* the umask is the host's */
     if (!PyStatus_Exception(status))
         status = PyConfig_SetBytesString(&config, &config.executable, python);
-    /* Before 3.13, .pth files are read by the locale even in UTF-8 mode. This thread's only. */
-    locale_t utf8 = newlocale(LC_CTYPE_MASK, "C.UTF-8", NULL), hosts = uselocale(utf8);
+    if (!PyStatus_Exception(status))
+        status = PyConfig_SetBytesString(&config, &config.home, base);
     if (!PyStatus_Exception(status))
         status = Py_InitializeFromConfig(&config);
-    uselocale(hosts);
-    if (utf8 != NULL)
-        freelocale(utf8);
     PyConfig_Clear(&config);
     if (PyStatus_Exception(status)) {
         fprintf(stderr, "pivp11: cannot start %s: %s. Reinstall pivp11.\n", python,
@@ -166,14 +161,16 @@ static int start_own_python(const char *python)
     module_locks = importlib ? PyObject_GetAttrString(importlib, "_module_locks") : NULL;
     Py_XDECREF(importlib);
     PyErr_Clear();
+    /* os.environ is made of this. It leaves the host's own variables as they are. */
+    PyRun_SimpleString("import posix; posix.environ.clear()");
     PyEval_SaveThread();
     return 1;
 }
 
-/* `is_ours` says that the host has no use for this Python. */
-static int start(const char *python, const char *package, int is_ours)
+/* `base` says that the host has no use for this Python. */
+static int start_as(const char *python, const char *base, const char *package, int is_privileged)
 {
-    char folder[PATH_MAX];
+    int is_ours = base != NULL;
     if (started)
         return 1;
     /* The thread that holds the lock may be waiting for a GIL that our caller holds. */
@@ -183,10 +180,9 @@ static int start(const char *python, const char *package, int is_ours)
     if (!tried) {
         tried = 1;
         owns_python = is_ours;
-        int running = Py_IsInitialized() || start_own_python(python);
-        if (running && is_ours)
-            add_to_sys_path(above(package, 1, folder));
-        started = running && cffi_start_python() == 0;
+        int running = Py_IsInitialized() || start_own_python(python, base);
+        started = running && (!is_ours || prepare_imports(python, package, is_privileged))
+                  && cffi_start_python() == 0;
     }
     pthread_mutex_unlock(&start_lock);
     if (!is_ours) {
@@ -194,4 +190,9 @@ static int start(const char *python, const char *package, int is_ours)
         PyGILState_Release(state);
     }
     return started;
+}
+
+static int start(const char *python, const char *base, const char *package)
+{
+    return start_as(python, base, package, 0);
 }

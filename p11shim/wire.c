@@ -9,7 +9,8 @@
 
 #define MAX_PARAMETER 4096
 #define MAX_PARAMETER_DATA (1UL << 20) /* as in abi/parameters.py */
-#define MAX_ATTRIBUTE_ROOM (MAX_DATA / 16)
+#define USUAL_ROOM (MAX_DATA >> 14) /* 64 KiB, more than a card gives */
+#define MAX_BATCH (MAX_DATA >> 10)
 #define UNAVAILABLE ((CK_ULONG)-1)
 #define CKF_LIBRARY_CANT_CREATE_OS_THREADS 1
 
@@ -156,6 +157,11 @@ static void *allocate(struct message *message, struct received *call, size_t siz
     return block;
 }
 
+static void offer(struct received *call, void **place, CK_ULONG *size, size_t unit)
+{
+    call->rooms[call->room_count++] = (struct room){place, size, *size, unit};
+}
+
 void received_free(struct received *call)
 {
     while (call->block_count != 0)
@@ -202,8 +208,9 @@ static void take_attributes(struct message *message, struct received *call, enum
             each->pValue = take_bytes(message, &each->ulValueLen);
         } else {
             bool has_room = take_number(message);
-            each->ulValueLen = least(take_number(message), MAX_ATTRIBUTE_ROOM);
-            each->pValue = has_room ? allocate(message, call, each->ulValueLen) : NULL;
+            each->ulValueLen = least(take_number(message), MAX_DATA);
+            if (has_room)
+                offer(call, &each->pValue, &each->ulValueLen, 1);
         }
     }
 }
@@ -260,9 +267,13 @@ static void take_argument(struct message *message, struct received *call, size_t
     case KIND_OUTPUT:
     case KIND_BATCH: {
         bool present = take_number(message);
-        argument->number = least(take_number(message), MAX_DATA / shape->unit);
-        argument->pointer = present ? allocate(message, call, argument->number * shape->unit) : NULL;
+        bool is_batch = shape->kind == KIND_BATCH;
+        argument->number = least(take_number(message), is_batch ? MAX_BATCH : MAX_DATA / shape->unit);
         call->counts[index] = argument->number;
+        if (present && is_batch)
+            argument->pointer = allocate(message, call, argument->number * shape->unit);
+        else if (present)
+            offer(call, &argument->pointer, &call->counts[index], shape->unit);
         argument->count = take_number(message) ? &call->counts[index] : NULL;
     }
     }
@@ -271,13 +282,37 @@ static void take_argument(struct message *message, struct received *call, size_t
 bool read_request(struct message *message, struct received *call)
 {
     const struct header *header = take_data(message, sizeof *header);
-    call->block_count = 0;
+    call->block_count = call->room_count = 0;
     if (!header || header->function >= COUNT(shapes) || shapes[header->function][0].kind == KIND_END)
         return false;
     call->function = header->function;
     for (size_t i = 0; i < MAX_ARGUMENTS; i++)
         take_argument(message, call, i);
     return !message->broken && message->position == message->size;
+}
+
+/* A host may offer far more than it has, let alone we. The engine is then first asked for the sizes
+ * alone, which changes nothing (PKCS#11 3.0, section 5.2). */
+CK_RV run_request(struct received *call, route *engine)
+{
+    struct room *end = call->rooms + call->room_count;
+    struct message memory = {0};
+    bool is_large = false;
+    for (struct room *room = call->rooms; room < end; room++)
+        is_large |= room->offered * room->unit > USUAL_ROOM;
+    CK_RV result = is_large ? engine(call->function, call->arguments) : CKR_OK;
+    if (!answers_attributes(result))
+        return result;
+    for (struct room *room = call->rooms; room < end; room++) {
+        CK_ULONG needed = *room->size == UNAVAILABLE ? 0 : least(*room->size, room->offered);
+        *room->size = least(room->offered, needed + USUAL_ROOM / room->unit);
+        *room->place = allocate(&memory, call, *room->size * room->unit);
+    }
+    for (struct argument *each = call->arguments; each < call->arguments + MAX_ARGUMENTS; each++) {
+        if (each->count != NULL)
+            each->number = *each->count;
+    }
+    return memory.broken ? CKR_HOST_MEMORY : engine(call->function, call->arguments);
 }
 
 /* The reply. One walk serves both ends, so they cannot disagree about what it holds. */

@@ -14,18 +14,28 @@ struct shape {
 /* Each row ends with KIND_END. */
 extern const struct shape shapes[ID_DESCRIBE_HOST + 1][MAX_ARGUMENTS + 1];
 
+/* Where output is to go, and how much the host has offered for it. */
+struct room {
+    void **place;
+    CK_ULONG *size; /* which the engine reads, and then sets to what it has or needs */
+    CK_ULONG offered;
+    size_t unit;
+};
+
 /* The engine's copy of a call. It points into the request, and owns the room for output. */
 struct received {
     enum function function;
     struct argument arguments[MAX_ARGUMENTS];
     CK_ULONG counts[MAX_ARGUMENTS];
     void *blocks[MAX_ATTRIBUTES + MAX_ARGUMENTS];
-    size_t block_count;
+    struct room rooms[MAX_ATTRIBUTES];
+    size_t block_count, room_count;
 };
 
-/* In the order that they happen. Each is false if the message could not be made or is malformed. */
+/* In the order that they happen. A bool is false if the message could not be made or is malformed. */
 bool write_request(struct message *, enum function, const struct argument *);
 bool read_request(struct message *, struct received *);
+CK_RV run_request(struct received *, route *engine);
 bool write_reply(struct message *, const struct received *, CK_RV);
 bool read_reply(struct message *, enum function, const struct argument *, CK_RV *);
 

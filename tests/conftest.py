@@ -1,12 +1,14 @@
 import os
+import tempfile
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
 pytest.register_assert_rewrite("support")
 
 from pivp11.virtual import state as card_state  # noqa: E402
-from support import cards, sandbox, tools  # noqa: E402
+from support import cards, engines, sandbox, tools  # noqa: E402
 from support.http import web_server  # noqa: E402
 from support.p11 import Module  # noqa: E402
 from support.pcscd import Pcscd  # noqa: E402
@@ -43,7 +45,37 @@ def home(users_environment, tmp_path, monkeypatch):
     (tmp_path / "home").mkdir()
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)
+    engines.note_earlier_engines()
     return tmp_path / "home"
+
+
+@pytest.fixture
+def public(isolated):
+    """A folder of root's that other users can enter, and where set-uid programs work."""
+    if os.geteuid() != 0:
+        pytest.skip("only root can act as two users")
+    if not isolated:
+        tools.missing("a mount namespace")
+    folder = Path(tempfile.mkdtemp(dir="/run"))
+    tools.run("mount", "-t", "tmpfs", "-o", "mode=755", "none", folder)
+    yield folder
+    tools.run("umount", "--lazy", folder)
+
+
+@pytest.fixture
+def private_etc(isolated):
+    """Keeps root's `setup` out of the real /etc and /usr/local/lib."""
+    if not isolated:
+        tools.missing("a mount namespace")
+    covered = ("/etc", "/usr/local/lib") if os.geteuid() == 0 else ()
+    for folder in covered:
+        upper, work = (tempfile.mkdtemp(dir="/run") for _ in range(2))
+        os.chmod(upper, 0o755)
+        layers = f"lowerdir={folder},upperdir={upper},workdir={work}"
+        tools.run("mount", "-t", "overlay", "-o", layers, "overlay", folder)
+    yield
+    for folder in covered:
+        tools.run("umount", "--lazy", folder)
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Installs outside the checkout: with pip, pipx and uv, and as a Debian package."""
 
+import fcntl
+import os
 import re
 import shutil
 import subprocess
@@ -10,7 +12,7 @@ import click
 import pytest
 
 from pivp11.cli.main import main
-from support import sandbox
+from support import pki, sandbox, su, traps
 from support.checks import tool_signs
 from support.tools import MODULE, ROOT, missing, need, pkcs11_tool, run
 
@@ -125,19 +127,47 @@ def command_paths(command, path):
                 yield from command_paths(below, f"{path} {name}")
 
 
-@pytest.mark.timeout(600)
-def test_the_debian_package(isolated, online, embed, tmp_path):
-    """Laid over /usr for each program in turn. `make test-deb` installs it in a fresh root."""
+@pytest.fixture
+def package(isolated, online, tmp_path_factory):
+    """The start of a command line that has the package laid over /usr, and `added` over that.
+
+    `make test-deb` installs it in a fresh root.
+    """
     need("dh")
     if not isolated:
         missing("a mount namespace")
-    online("sh", ROOT / "packaging/build-deb", tmp_path)
-    run("dpkg", "--extract", *tmp_path.glob("pivp11_*.deb"), "root")
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+    with open(shared / "package.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (shared / "package").exists():
+            online("sh", ROOT / "packaging/build-deb", shared)
+            run("dpkg", "--extract", *shared.glob("pivp11_*.deb"), shared / "package")
+    Path("added").mkdir()
+    script = 'mount -t overlay -o "lowerdir=added:$0/package/usr:/usr" overlay /usr && exec "$@"'
+    return "unshare", "--mount", "sh", "-c", script, shared
 
+
+@pytest.mark.timeout(600)
+def test_su_takes_a_card_through_pam_pkcs11_and_nothing_of_the_caller(package, insert, public):
+    agency = pki.Agency()
+    card = insert(agency.card(holder="root"))
+    trap = traps.lay(public / "trap")
+    others = Path("added/lib/python3/dist-packages")
+    others.mkdir(parents=True)
+    (others / "other.pth").write_text(trap.code)
+    command = *package, *su.with_card_login(agency, "/usr/lib/pivp11/pivp11/libpivp11.so", trap)
+    done = run(*command, "/usr/bin/id -u", stdin=b"123456\n")
+    assert done.out.endswith("0\n") and card.pins == ["123456"] and not trap.was_sprung
+    assert run(*command, "/usr/bin/id -u", stdin=b"654321\n", code=1).out.count("0\n") == 0
+    run(*package, "/usr/bin/python3", "-c", "")
+    assert trap.was_sprung
+
+
+@pytest.mark.timeout(600)
+def test_the_debian_package(package, embed):
     def installed(*command, **variables):
-        script = 'mount -t overlay -o lowerdir=root/usr:/usr overlay /usr && exec "$@"'
-        env = {"PATH": "/usr/bin"} | variables
-        return run("unshare", "--mount", "sh", "-c", script, "-", *command, env=env)
+        return run(*package, *command, env={"PATH": "/usr/bin"} | variables)
 
     module = installed("pivp11", "module-path").out.strip()
     assert module == "/usr/lib/pivp11/pivp11/libpivp11.so"
@@ -148,6 +178,11 @@ def test_the_debian_package(isolated, online, embed, tmp_path):
         assert installed(*signing, GNUTLS_PIN="123456", PIVP11_ENGINE=route).err.count("ok") >= 3
     script = "import pivp11, sys; sys.argv.append(pivp11.module_path())" + LOAD
     assert installed("python3", "-c", script).out == "0 0 0\n"
+
+    Path("root.crt").write_bytes(pki.Agency().root.public_bytes(pki.PEM))
+    Path("profile").mkdir()
+    trusting = "setup", "firefox", "--profile", "profile", "--trust", "root.crt"
+    assert "Trusted Agency Root" in installed("pivp11", *trusting).out
 
     extras = "import compressed_rtf, olefile, pyhanko_certvalidator, pypff"
     installed("python3", "-S", "-c", extras, PYTHONPATH="/usr/lib/pivp11")

@@ -9,8 +9,17 @@ class Error(Exception):
     may_pass = False  # one odd reply from a card can cause it, so the job is tried once more
 
 
+class NotLoaded(ImportError):
+    """The engine will not load this code. It is no Error, which a caller might pass over."""
+
+
 class BadInput(Error):
     """A file, argument or value from the user cannot be used."""
+
+
+class LeadsOut(BadInput):
+    def __init__(self, path: str, sandbox: str) -> None:
+        super().__init__(f"{path} leads out of the sandbox {sandbox}; remove that link.")
 
 
 class BadLength(BadInput):

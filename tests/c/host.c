@@ -6,15 +6,20 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/filter.h>
+#include <linux/seccomp.h>
 #include <locale.h>
 #include <pkcs11.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
+#include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -313,6 +318,75 @@ static void stays(void)
     getchar();
 }
 
+/* Offers room that it does not have, as some do to say "enough". */
+static void offers_too_much(void)
+{
+    CK_BYTE room[4096];
+    CK_ULONG huge = 1UL << 31, size = huge, count = huge;
+    CK_MECHANISM how = {CKM_SHA256_RSA_PKCS};
+    CK_SESSION_HANDLE session = log_in();
+    CK_OBJECT_HANDLE key = sign(session);
+    OK(C_SignInit(session, &how, key));
+    OK(C_Sign(session, (CK_BYTE_PTR) "data", 4, room, &size));
+    OK(C_GetSlotList(1, (CK_SLOT_ID_PTR)room, &count));
+    assert(size == 256 && count == 1);
+    CK_ATTRIBUTE asked[40];
+    for (int i = 0; i < 40; i++)
+        asked[i] = (CK_ATTRIBUTE){CKA_MODULUS, room, i ? huge : 255};
+    expect(p11->C_GetAttributeValue(session, key, asked, 40), CKR_BUFFER_TOO_SMALL, "attributes");
+    assert(asked[0].ulValueLen == -1 && asked[39].ulValueLen == 256 && room[0] & 0x80);
+    OK(C_FindObjectsInit(session, NULL, 0));
+    OK(C_FindObjects(session, (CK_OBJECT_HANDLE_PTR)room, huge, &count));
+    assert(count > 10);
+}
+
+/* Lets this process start threads, and no process. The action is the filter's on `call`. */
+static int forbid(int call, unsigned action)
+{
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ, call, 0, 3),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args)),
+        BPF_JUMP(BPF_JMP | BPF_JSET, call == SYS_clone ? CLONE_THREAD : 0, 1, 0),
+        BPF_STMT(BPF_RET, action),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {sizeof rules / sizeof *rules, rules};
+    return prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) || prctl(PR_SET_SECCOMP, 2, &filter);
+}
+
+#define ON(word, action) if (strcmp(line, word) == 0) result = (action)
+
+/* Does what each line of its input says, and prints the result. */
+static void obeys(void)
+{
+    CK_SESSION_HANDLE session = 0;
+    CK_INFO info;
+    for (char line[4200]; fgets(line, sizeof line, stdin); fflush(stdout)) {
+        long result = -1;
+        line[strcspn(line, "\n")] = '\0';
+        char *rest = strchrnul(line, ' ');
+        if (*rest)
+            *rest++ = '\0';
+        ON("initialize", p11->C_Initialize(NULL));
+        ON("finalize", p11->C_Finalize(NULL));
+        ON("version", p11->C_GetInfo(&info) ?: info.libraryVersion.minor);
+        ON("open", p11->C_OpenSession(0, CKF_SERIAL_SESSION, NULL, NULL, &session));
+        ON("login", p11->C_Login(session, CKU_USER, (CK_BYTE_PTR)rest, strlen(rest)));
+        ON("sign", (sign(session), 0));
+        ON("has_python", dlsym(RTLD_DEFAULT, "Py_IsInitialized") != NULL);
+        ON("putenv", putenv(strdup(rest)));
+        ON("chroot", chroot(rest) || chdir("/"));
+        ON("setuid", setuid(atoi(rest)));
+        ON("seteuid", seteuid(atoi(rest)));
+        ON("forbid_dumps", prctl(PR_SET_DUMPABLE, 0));
+        ON("forbid_clone", forbid(SYS_clone, SECCOMP_RET_ERRNO | EPERM));
+        ON("forbid_exec", forbid(SYS_execve, SECCOMP_RET_ERRNO | EACCES));
+        ON("punish_exec", forbid(SYS_execve, SECCOMP_RET_KILL_PROCESS));
+        printf("%ld\n", result);
+    }
+}
+
 static void count_slots(void)
 {
     CK_ULONG count;
@@ -407,5 +481,7 @@ int main(int count, char **arguments)
     SCENARIO(exit_while_busy);
     SCENARIO(untouched);
     SCENARIO(count_slots);
+    SCENARIO(offers_too_much);
+    SCENARIO(obeys);
     return 2;
 }

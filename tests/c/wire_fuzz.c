@@ -145,10 +145,12 @@ static CK_ULONG use(CK_BYTE *data, CK_ULONG room, size_t unit)
     return used;
 }
 
-static void answer(struct received *call)
+static CK_ULONG input;
+
+static CK_RV answer(enum function function, struct argument *argument)
 {
-    struct argument *argument = call->arguments;
-    for (const struct shape *shape = shapes[call->function]; shape->kind; shape++, argument++) {
+    input = checksum(function, argument, false);
+    for (const struct shape *shape = shapes[function]; shape->kind; shape++, argument++) {
         CK_ATTRIBUTE *each = argument->pointer;
         if (shape->kind == KIND_RESULT)
             fill(argument->pointer, shape->unit);
@@ -159,6 +161,7 @@ static void answer(struct received *call)
         for (size_t i = 0; shape->kind == KIND_QUERY && each && i < argument->number; i++)
             each[i].ulValueLen = use(each[i].pValue, each[i].ulValueLen, 1);
     }
+    return CKR_OK;
 }
 
 static void damage(struct message *message)
@@ -221,9 +224,8 @@ static bool round_trip(enum function function, int fault)
     assert(write_request(&request, function, arguments));
     bool passed = carry(&request, fault == BAD_REQUEST) && read_request(&request, &call);
     if (passed) {
-        CK_ULONG input = checksum(call.function, call.arguments, false);
+        assert(run_request(&call, answer) == CKR_OK);
         assert(fault == BAD_REQUEST || input == checksum(function, arguments, false));
-        answer(&call);
         CK_ULONG output = checksum(call.function, call.arguments, true);
         assert(write_reply(&reply, &call, CKR_OK));
         if (fault != BAD_REQUEST) {

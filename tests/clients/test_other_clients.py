@@ -45,18 +45,11 @@ def test_java_signs_through_sunpkcs11(insert, configure, algorithm, name):
 
 
 @pytest.fixture
-def own_p11_kit(isolated):
-    """Hides the system's modules, and for root keeps `setup` out of the real /etc."""
-    assert isolated
-    hidden = ["/usr/share/p11-kit/modules"]
-    if os.geteuid() == 0:
-        Path("/run/etc").mkdir(exist_ok=True)
-        run("cp", "-a", "/etc/.", "/run/etc")
-        run("mount", "--bind", "/run/etc", "/etc")
-        hidden.append("/etc")
-    run("mount", "-t", "tmpfs", "none", hidden[0])
+def own_p11_kit(private_etc):
+    """Hides the system's modules."""
+    run("mount", "-t", "tmpfs", "none", "/usr/share/p11-kit/modules")
     yield
-    run("umount", *hidden)
+    run("umount", "/usr/share/p11-kit/modules")
 
 
 @pytest.mark.parametrize("options", [(), ("--remote",)])

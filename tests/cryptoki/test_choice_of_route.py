@@ -10,7 +10,8 @@ import pytest
 
 from support import cards
 from support.checks import check_signature
-from support.engines import probe
+from support.engines import LOG_IN, obeying, probe
+from support.installation import Installation
 from support.tools import MODULE, missing, need, python, run, system_file
 
 OURS = f"python{sysconfig.get_python_version()}"
@@ -58,14 +59,7 @@ def other_python(users_environment):
 
 
 def install(prefix, base=sys.base_prefix, version=OURS):
-    """A virtual environment with a copy of the package, which borrows our dependencies."""
-    packages = prefix / "lib" / version / "site-packages"
-    shutil.copytree(PACKAGE, packages / "pivp11")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("platlib"))
-    (prefix / "pyvenv.cfg").write_text(f"home = {base}/bin\n")
-    (prefix / "bin").mkdir()
-    (prefix / "bin" / OURS).symlink_to(f"{base}/bin/{OURS}")
-    return packages / "pivp11/libpivp11.so"
+    return Installation(prefix, base, version).library
 
 
 def test_the_library_needs_only_libc():
@@ -74,9 +68,9 @@ def test_the_library_needs_only_libc():
     assert "libc" in names and names <= {"libc", "libdl", "libpthread"}
 
 
-def test_embedded_is_the_default(embed):
-    assert route_in(sys.executable, embed()) == route_of() == "embedded"
-    assert route_of(env={"PIVP11_ENGINE": "separate"}) == "separate"
+def test_only_our_own_python_has_the_engine_embedded(embed):
+    assert (route_in(sys.executable, embed()), route_of()) == ("embedded", "separate")
+    assert route_of(env={"PIVP11_ENGINE": "embedded"}) == "embedded"
     assert "must be embedded or separate" in probe(env={"PIVP11_ENGINE": "other"}).err
 
 
@@ -101,16 +95,29 @@ def test_embedding_in_another_version_is_refused_with_the_reason(other_python):
     assert done.out == "5\n" and "is not a running Python 3." in done.err
 
 
-def test_libreoffice_can_start_its_python_after_signing(embed, c_host):
+def test_a_host_can_start_its_own_python_after_signing(embed, c_host):
     embed()
     env = {
         "LIBPYTHON": system_file("libpython3.*.so.1.0"),
         "PYTHONHOME": "/usr",
         "MACRO": "import hashlib, ssl, sys; print('pivp11' in sys.modules, flush=True)",
     }
+    assert run(c_host, MODULE, "python_later", env=env).out == "False\n"
     office = shutil.copy(c_host, Path("soffice.bin").resolve())
-    assert run(office, MODULE, "python_later", env=env).out == "False\n"
-    assert "Py_IsInitialized" in run(c_host, MODULE, "python_later", env=env, code=-6).err
+    with obeying(office) as host:  # it would rather fail now than crash later
+        assert host("forbid_exec", "initialize", "has_python") == [0, 5, 0]
+        assert "cannot start" in host.said()
+
+
+@pytest.mark.parametrize("ban", ["forbid_clone", "forbid_exec", "punish_exec"])
+def test_a_host_that_may_start_no_process_gets_the_engine_embedded(embed, c_host, ban):
+    embed()
+    with obeying(c_host) as host:
+        assert host(ban, *LOG_IN, "sign", "finalize", *LOG_IN, "sign") == [0] * 10
+        assert host("has_python") == [1] and host.said() == ""
+    with obeying(c_host, env=os.environ | {"PIVP11_ENGINE": "separate"}) as host:
+        assert host(ban, "initialize", "has_python") == [0, 5, 0]
+        assert "cannot start" in host.said()
 
 
 def test_starting_python_leaves_its_import_function_alone(embed, tmp_path):
@@ -118,7 +125,8 @@ def test_starting_python_leaves_its_import_function_alone(embed, tmp_path):
     library = install(tmp_path / "env")
     with open(library.parent / "cryptoki/abi/general.py", "a") as last_imported:
         last_imported.write("\nprint(__import__, flush=True)\n")
-    assert probe(library).out.startswith("<built-in function __import__>\nroute embedded")
+    said = probe(library, env={"PIVP11_ENGINE": "embedded"}).out
+    assert said.startswith("<built-in function __import__>\nroute embedded")
 
 
 def test_a_python_without_a_shared_library_gets_a_child(embed, tmp_path):

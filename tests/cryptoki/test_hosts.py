@@ -1,16 +1,16 @@
 """What a host process does to us, and what we must not do to it."""
 
-import os
 import shutil
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from pivp11.card.credential import TouchRule
-from support import cards
+from support import cards, traps
 from support.checks import tool_signs
+from support.engines import LOG_IN, obeying
+from support.installation import NOW, Installation
 from support.p11 import fails
 from support.tools import MODULE, PIN, python, run, system_file, wait_until
 
@@ -99,19 +99,66 @@ def test_a_touch_is_asked_for_on_a_terminal_only(embed):
     assert "touch" in python(on_terminal, script).out.lower()
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can make a program set-gid to any group")
-def test_a_privileged_host_ignores_the_environment(embed, c_host):
+def test_each_start_reads_the_variables_anew(insert, embed, c_host, monkeypatch):
+    real = insert()
     embed()
-    with tempfile.TemporaryDirectory(dir="/run") as folder:
-        host = shutil.copy(c_host, folder)
-        env = {"PIVP11_LOG": "log", "PIVP11_CONFIG": "absent"}
-        assert run(host, MODULE, "count_slots", env=env).out == "1\n"
-        env |= {"PIVP11_SOCKET": "absent", "PIVP11_ENGINE": "a mistake"}
-        Path("log").unlink()
-        os.chown(host, 0, 65534)
-        os.chmod(host, 0o2755)
-        done = run(host, MODULE, "count_slots", env=env)
-    assert (done.out, done.err) == ("0\n", "") and not Path("log").exists()
+    monkeypatch.delenv("PIVP11_VIRTUAL_CARD")
+    with obeying(c_host) as host:
+        assert host("initialize", "open", "finalize") == [0] * 3
+        host("putenv PIVP11_VIRTUAL_CARD=card.json")
+        assert host(*LOG_IN, "sign", "finalize") == [0] * 5 and not real.pins
+        assert host("putenv PIVP11_VIRTUAL_CARD", *LOG_IN, "sign") == [0] * 5
+    assert real.pins == [PIN]
+
+
+def test_a_python_host_may_set_a_variable_behind_os_environ(embed, monkeypatch):
+    embed()
+    monkeypatch.delenv("PIVP11_VIRTUAL_CARD")
+    python("""
+import os
+from support.p11 import Module
+assert Module().start().slots() == []
+os.putenv("PIVP11_VIRTUAL_CARD", "card.json")
+assert Module().start().slots() == [0]
+""")
+
+
+def test_a_host_that_offers_more_room_than_it_may_have(embed, c_host):
+    embed()
+    assert run("prlimit", f"--as={1 << 30}", c_host, MODULE, "offers_too_much").err == ""
+
+
+def test_no_variable_of_the_host_steers_python(embed, c_host):
+    embed()
+    trap = traps.lay(Path("trap").resolve())
+    env = {name: value for name, value in trap.variables.items() if "PY" in name}
+    assert not trap.is_touched_by(c_host, MODULE, "reload", env=env)
+
+
+def test_no_start_up_code_runs_and_no_umask_is_kept(embed, c_host, tmp_path):
+    embed()
+    installed = Installation(tmp_path / "env", bytecode=False)
+    for name in ("other.pth", "sitecustomize.py"):
+        (installed.packages / name).write_text(f"import os; os.mkdir('{tmp_path}/ran')\n")
+    run("sh", "-c", 'umask 0; "$@"', "-", c_host, installed.library, "reload")
+    assert not run("find", "env", "!", "-type", "l", "-perm", "/022").out
+    assert not Path("ran").exists()
+    run(installed.prefix / "bin" / NOW, "-c", "", code=None)
+    assert Path("ran").exists()
+
+
+def test_an_upgrade_never_mixes_two_versions(embed, c_host, route, tmp_path):
+    embed()
+    installed = Installation(tmp_path / "env")
+    with obeying(c_host, installed.library) as host:
+        before = host("initialize", "version")[1]
+        installed.upgrade("0.99.0")
+        assert host("open", "version", "finalize") == [5, before, 0]
+        if route == "separate":
+            assert host(*LOG_IN, "sign", "version") == [0, 0, 0, 0, 99]
+        else:
+            assert host("initialize", "open") == [0, 5]
+        assert "was upgraded" in host.said()
 
 
 def test_pkcs11_spy_can_stand_between(embed):

@@ -2,16 +2,20 @@
 
 import os
 import shutil
+import signal
 import socket
 import stat
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
+from pivp11.cryptoki import service
 from support.checks import tool_signs
-from support.engines import COMMAND, all_ended, engines, probe, running, serving
+from support.engines import COMMAND, LOG_IN, all_ended, engines, obeying, probe, running, serving
+from support.installation import Installation
 from support.p11 import fails
 from support.tools import MODULE, cli, need, python, run, wait_until
 
@@ -84,6 +88,49 @@ def test_a_host_recovers_when_the_server_is_back(embed, p11, monkeypatch, capfd)
     assert "Run `pivp11 serve`" in capfd.readouterr().err
     with serving("socket"):
         assert p11.start().slots() == [0]
+
+
+def test_silent_connections_shut_nobody_out(embed):
+    embed()
+    with serving("first", "second"), ExitStack() as stack:
+        for _ in range(140):
+            stack.enter_context(socket.socket(socket.AF_UNIX)).connect("first")
+        assert not engines()
+        for path in ("second", "first"):
+            assert probe(env={"PIVP11_SOCKET": path}).out == SEPARATE
+
+
+def test_one_sockets_programs_cannot_use_up_anothers_engines(embed, c_host):
+    embed()
+    few = f"import {service.__name__} as s, pivp11.cli.main as m; s._MAX_ENGINES = 1; m.main()"
+    first = os.environ | {"PIVP11_SOCKET": "first"}
+    with running(sys.executable, "-c", few, "serve", "first", "second"):
+        wait_until(Path("second").exists, "the sockets")
+        with obeying(c_host, env=first) as host:
+            assert host("initialize") == [0]
+            probe(env={"PIVP11_SOCKET": "first"}, code=1)
+            assert probe(env={"PIVP11_SOCKET": "second"}).out == SEPARATE
+
+
+@pytest.mark.parametrize("ending", [signal.SIGHUP, signal.SIGKILL, signal.SIGQUIT])
+def test_engines_and_logins_end_with_the_server(insert, c_host, ending):
+    card = insert()
+    env = os.environ | {"PIVP11_SOCKET": "socket"}
+    with serving("socket") as server, obeying(c_host, env=env) as host:
+        assert host(*LOG_IN) == [0] * 3 and card.piv.verified
+        server.send_signal(ending)
+        all_ended()
+        wait_until(lambda: not card.piv.verified, "the login to end")
+
+
+def test_a_new_start_gets_an_engine_of_the_upgraded_installation(embed, c_host, tmp_path):
+    embed()
+    installed, env = Installation(tmp_path / "env"), os.environ | {"PIVP11_SOCKET": "socket"}
+    with running(*installed.command, "serve", "socket") as server, obeying(c_host, env=env) as host:
+        server.stdout.readline()
+        assert host(*LOG_IN, "finalize") == [0] * 4
+        installed.upgrade("0.99.0")
+        assert host(*LOG_IN, "sign", "version") == [0, 0, 0, 0, 99]
 
 
 def test_only_a_stale_socket_is_replaced():

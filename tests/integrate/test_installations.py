@@ -1,46 +1,16 @@
 """An installation below a Python's own folder, as pip makes it: upgrading it, and breaking it."""
 
-import json
-import os
 import shutil
 import sys
-import sysconfig
 from pathlib import Path
 
 import pytest
 
-from support import firefox, pki
-from support.tools import MODULE, cli, missing, pkcs11_tool, run
+from support import firefox
+from support.installation import NOW, Installation
+from support.tools import missing, pkcs11_tool, run
 
-NOW = f"python3.{sys.version_info.minor}"
 EARLIER = f"python3.{sys.version_info.minor - 1}"
-
-
-class Installation:
-    def __init__(self, prefix):
-        self.prefix = prefix
-        run(sys.executable, "-m", "venv", "--without-pip", prefix)
-        self.packages = prefix / "lib" / NOW / "site-packages"
-        shutil.copytree(Path(MODULE).parent, self.packages / "pivp11")
-        (self.packages / "others.pth").write_text(sysconfig.get_path("platlib"))
-
-    @property
-    def library(self):
-        return self.packages / "pivp11/libpivp11.so"
-
-    def move_to(self, python):
-        self.packages.parent.rename(self.prefix / "lib" / python)
-        self.packages = self.prefix / "lib" / python / "site-packages"
-
-    def cli(self, *arguments, **options):
-        main = "from pivp11.cli.main import main; main()"
-        env = {"PYTHONPATH": self.packages}
-        return run(sys.executable, "-c", main, *arguments, env=env, **options)
-
-    def troubles(self, code):
-        checks = json.loads(self.cli("doctor", "--json", code=code).out)["checks"]
-        found = (each for each in checks if each["result"] != "ok" and each["check"] != "chain")
-        return [(each["check"], each["detail"]) for each in found]
 
 
 @pytest.fixture
@@ -117,28 +87,3 @@ def test_a_home_that_forbids_code_gets_a_path_that_loads(installed, home, isolat
         assert not installed.troubles(0)
     finally:
         run("umount", data)
-
-
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can act for another user")
-def test_root_leaves_another_users_profile_usable(installed):
-    profile = Path("theirs")
-    profile.mkdir()
-    os.chown(profile, 65534, 65534)
-    root = pki.save("root.pem", pki.Agency().root)
-    installed.cli("setup", "firefox", "--profile", profile, "--trust", root)
-    assert (profile / "key4.db").exists()
-    assert {(each.owner(), each.group()) for each in profile.iterdir()} == {
-        (profile.owner(), profile.group())
-    }
-    assert f"library={installed.library}\n" in (profile / "pkcs11.txt").read_text()
-
-
-@pytest.mark.parametrize("sandbox", ["snap/firefox/common", ".var/app/org.mozilla.firefox"])
-def test_a_profile_outside_a_sandbox_never_gets_its_copy(home, sandbox):
-    outside = firefox.new_profile(home / ".mozilla/firefox")
-    index = home / sandbox / ".mozilla/firefox/profiles.ini"
-    index.parent.mkdir(parents=True)
-    index.write_text(f"[Profile0]\nIsRelative=0\nPath={outside}\n")
-    cli("setup", "firefox")
-    registered = (outside / "pkcs11.txt").read_text()
-    assert "libpivp11.so" in registered and sandbox not in registered

@@ -69,6 +69,23 @@ def test_every_profile_gets_the_root_and_a_primary_password_is_asked_for(profile
     assert trusted(profile) == trusted("second") == [("Root", "CT,C,")]
 
 
+def test_a_new_database_never_hides_an_old_one(profile):
+    (profile / "key3.db").write_bytes(b"keys")
+    root = pki.save("root.pem", Authority("Root").root)
+    assert "old database" in cli("setup", "thunderbird", "--trust", root, code=1).err
+    assert not (profile / "key4.db").exists()
+
+
+def test_a_file_that_changes_while_setup_asks_is_kept(profile):
+    def agree():
+        (profile / "pkcs11.txt").write_text("library=theirs.so\n")
+        return "y"
+
+    root = pki.save("root.pem", Authority("Root").root)
+    code, seen = converse("setup", "thunderbird", "--trust", root, answers=[("[y/N]", agree)])
+    assert code == 1 and "try again" in seen and "theirs" in (profile / "pkcs11.txt").read_text()
+
+
 def test_nothing_is_trusted_by_mistake(profile):
     agency = pki.Agency()
     refusal = cli("setup", "thunderbird", "--trust", pki.save("ca.pem", agency.policy), code=1)

@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 from support.engines import serving
-from support.tools import MODULE, ROOT, compile_c, run
+from support.installation import NOW, Installation
+from support.tools import ROOT, compile_c, run
 
 SANITIZE = "-fsanitize=address,undefined"
 
@@ -15,13 +16,10 @@ def test_the_shim_under_the_sanitizers(insert):
     flags = {"CFLAGS": f"{SANITIZE} -fno-sanitize-recover=all -g -O1", "LDFLAGS": SANITIZE}
     folders = "--build-lib", Path("built").resolve(), "--build-temp", Path("temporary").resolve()
     run(sys.executable, "setup.py", "build_ext", *folders, env=flags, cwd=ROOT)
-    shutil.copytree(
-        Path(MODULE).parent,
-        "built/pivp11",
-        ignore=shutil.ignore_patterns("libpivp11*.so"),
-        dirs_exist_ok=True,
-    )
-    module = Path("built/pivp11/libpivp11.so").resolve()
+    installed = Installation(Path("env").resolve())
+    module = installed.library
+    for library in Path("built/pivp11").glob("libpivp11*.so"):
+        shutil.copy(library, module.parent)
     for library in (module, module.with_name("libpivp11-engine.so")):
         assert "__asan_" in run("nm", "-D", library).out
     host = compile_c(ROOT / "tests/c/host.c", "./host", SANITIZE)
@@ -31,8 +29,19 @@ def test_the_shim_under_the_sanitizers(insert):
         assert run(host, module, scenario, env=env).err == ""
     # An engine's Python must load the sanitizer first. The engine ends without a leak check.
     runtime = run("gcc", "-print-file-name=libasan.so").out.strip()
-    env = {"LD_PRELOAD": runtime, "PIVP11_ENGINE": "separate"}
-    for scenario in ("reload", "at_exit", "interfaces", "costs", "closes_all_files"):
+    program, env = installed.prefix / "bin" / NOW, {}
+    real = program.resolve()
+    program.unlink()
+    program.write_text(f'#!/bin/bash\nLD_PRELOAD={runtime} exec -a "$0" {real} "$@"')
+    program.chmod(0o755)
+    for scenario in (
+        "reload",
+        "at_exit",
+        "interfaces",
+        "costs",
+        "closes_all_files",
+        "offers_too_much",
+    ):
         assert run(host, module, scenario, env=env).err == ""
     copy = shutil.copy(module, "./copy.so")
     Path("installation").write_text(f"{module.parent}/*11.so\n")

@@ -1,6 +1,5 @@
 """Separate engines: finding their processes, serving a socket, and speaking the wire by hand."""
 
-import os
 import socket
 import struct
 import subprocess
@@ -14,21 +13,34 @@ COMMAND = str(Path(sys.executable).with_name("pivp11"))
 PROBE = Path(MODULE).with_name("pivp11-probe")
 HEADER = struct.Struct("4sHHQ")  # magic, version, function, size
 INITIALIZE, DESCRIBE_HOST = 0, 92
+LOG_IN = "initialize", "open", "login 123456"
 
 
 def probe(library=MODULE, **options):
     return run(PROBE, library, **options)
 
 
-def engines():
-    """The engines that this test started, which are those that began with its home."""
-    found, home = [], b"HOME=" + os.environb[b"HOME"]
+_earlier = set()
+
+
+def _in_our_namespace():
+    """An engine shows its variables only to root, and its mounts to all."""
+    found, ours = set(), Path("/proc/thread-self/mountinfo").read_text().splitlines()[0]
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             is_engine = b"abi/separate.py" in (process / "cmdline").read_bytes()
-            if is_engine and home in (process / "environ").read_bytes().split(b"\0"):
-                found.append(int(process.name))
+            if is_engine and (process / "mountinfo").read_text().startswith(ours):
+                found.add(int(process.name))
     return found
+
+
+def note_earlier_engines():
+    _earlier.update(_in_our_namespace())
+
+
+def engines():
+    """The engines that this test started."""
+    return sorted(_in_our_namespace() - _earlier)
 
 
 @contextmanager
@@ -39,6 +51,25 @@ def running(*command, **options):
             yield process
         finally:
             process.terminate()
+
+
+@contextmanager
+def obeying(c_host, library=MODULE, wrapper=(), **options):
+    """Yields a function that gives the C host orders, and returns the result of each."""
+
+    def order(*lines):
+        print(*lines, sep="\n", file=host.stdin, flush=True)
+        results = [host.stdout.readline() for _ in lines]
+        assert all(results), host.stderr.read()
+        return list(map(int, results))
+
+    def said():
+        host.stdin.close()
+        return host.stderr.read()
+
+    with running(*wrapper, c_host, library, "obeys", **options) as host:
+        order.said, order.pid = said, host.pid
+        yield order
 
 
 @contextmanager

@@ -34,6 +34,7 @@ from pivp11.mail.message import Opener
 from pivp11.piv import admin_records, attestation, fingerprint, history, properties, slots, yubikey
 from pivp11.piv.secure import cvc, scp_handshakes
 from pivp11.system import settings
+from pivp11.system.places import Place
 from pivp11.verify import certificates, signed_data
 from pivp11.virtual import state as card_state
 from pivp11.virtual.card import VirtualCard
@@ -128,7 +129,7 @@ def _stored_certificate(data):
 
 def _cache_entry(data):
     # With the right checksum, or nothing would get past it.
-    entry = card_cache.load_entry(_file(b"%08x\n" % zlib.crc32(data) + data))
+    entry = card_cache.load_entry(Place(_file(b"%08x\n" % zlib.crc32(data) + data)))
     if entry and (found := card_cache.to_certificate(entry[1])):
         assert found.public_key
 

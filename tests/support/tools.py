@@ -125,7 +125,7 @@ def converse(*arguments, answers):
             start = len(seen)
             while prompt.encode() not in seen[start:]:
                 seen += os.read(terminal, 1000)
-            os.write(terminal, answer.encode() + b"\n")
+            os.write(terminal, (answer() if callable(answer) else answer).encode() + b"\n")
         while True:
             seen += os.read(terminal, 1000)
     except OSError:

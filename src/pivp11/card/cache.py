@@ -12,7 +12,8 @@ from typing import Any
 
 from pivp11.errors import Error
 from pivp11.keys.certificate import Certificate
-from pivp11.system import files, log
+from pivp11.system import log, places
+from pivp11.system.places import Place
 from pivp11.system.settings import Settings
 
 VERSION = 1
@@ -20,21 +21,26 @@ HEAD = 240  # the most bytes of an object that are compared: one APDU gives them
 _MAX_ENTRY = 1 << 20
 
 
-def root() -> str | None:
-    folder = files.cache_dir()
-    return folder and os.path.join(folder, f"v{VERSION}")
+def root() -> Place | None:
+    return places.cache(f"v{VERSION}")
+
+
+def _is_ours(path: Place) -> bool:
+    """sudo may keep a user's HOME, and root must not take that user's word for a certificate."""
+    facts = path.facts()
+    return facts.user is None and (facts.status is None or facts.status.st_uid == os.geteuid())
 
 
 def _checksum(body: bytes) -> bytes:
     return b"%08x" % zlib.crc32(body)
 
 
-def load_entry(path: str) -> tuple[bytes, Any] | None:
+def load_entry(path: Place) -> tuple[bytes, Any] | None:
     """An entry's check bytes and value."""
     try:
-        if os.stat(path).st_uid != os.geteuid():  # sudo may keep another user's HOME
+        if not _is_ours(path):
             return None
-        checksum, _, body = files.read(path, _MAX_ENTRY).partition(b"\n")
+        checksum, _, body = path.read(_MAX_ENTRY).partition(b"\n")
         if checksum == _checksum(body):
             entry = json.loads(body)
             return bytes.fromhex(entry["check"]), entry["value"]
@@ -64,7 +70,7 @@ class CardCache:
         """With no `card_id` nothing is kept: one such card cannot be told from another."""
         base = root() if settings.cache else None
         self._trusted = settings.trust_cache
-        self._folder = os.path.join(base, card_id) if base and card_id else None
+        self._folder = base / card_id if base and card_id else None
         self._prefix = ""
 
     @classmethod
@@ -74,8 +80,8 @@ class CardCache:
         cache._prefix = f"atr-{atr.hex()}-"
         return cache
 
-    def _path(self, name: str) -> str | None:
-        return self._folder and os.path.join(self._folder, self._prefix + name)
+    def _path(self, name: str) -> Place | None:
+        return self._folder and self._folder / (self._prefix + name)
 
     def entry(self, name: str) -> tuple[bytes, Any] | None:
         """The check bytes and the value, which counts only once the card has shown them."""
@@ -92,23 +98,19 @@ class CardCache:
             return
         body = json.dumps({"check": check.hex(), "value": value}).encode()
         try:
-            existing = path
-            while not os.path.exists(existing):
-                existing = os.path.dirname(existing)
-            # Files that root left in a user's home would spoil that user's cache.
-            if os.geteuid() or not os.stat(existing).st_uid:
-                files.write(path, _checksum(body) + b"\n" + body, durable=False)
+            if path.facts().user is None:
+                path.write(_checksum(body) + b"\n" + body, durable=False)
         except OSError as problem:
             log.trace(f"cache not written: {problem}")
 
     def drop(self, name: str) -> None:
         if path := self._path(name):
             with suppress(OSError):
-                os.unlink(path)
+                path.remove()
 
     def clear(self) -> None:
         with suppress(OSError):
-            for name in os.listdir(self._folder) if self._folder else ():
+            for name in self._folder.names() if self._folder else ():
                 self.drop(name)
 
     def certificate(self, name: str) -> tuple[bytes, Certificate] | None:

@@ -1,6 +1,5 @@
 """An open token with its objects and sessions. A search reads only what could match."""
 
-import os
 from _thread import RLock
 from collections.abc import Iterator
 from functools import partial
@@ -19,7 +18,7 @@ from pivp11.iso7816 import tlv
 from pivp11.keys.private import Usage
 from pivp11.keys.public import PublicKey
 from pivp11.piv.edge import wrapper_of
-from pivp11.system import files
+from pivp11.system import places
 from pivp11.token.token import Token
 
 if TYPE_CHECKING:
@@ -32,6 +31,14 @@ def _could_be(template: Attributes, kind: int, *values: bytes | str | int) -> bo
     return kind not in template or any(
         attributes.encode({kind: value})[kind] == template[kind] for value in values
     )
+
+
+def _may_have_chains() -> bool:
+    store = places.data("chains")
+    try:
+        return store is not None and store.is_there()
+    except OSError:
+        return True  # reading it will tell why
 
 
 class Card:
@@ -166,7 +173,7 @@ class Card:
 
     def _authority_objects(self) -> list[Object]:
         piv = self.token.piv
-        if not (piv and piv.version) and not os.path.isdir(files.chains_dir() or ""):
+        if not (piv and piv.version) and not _may_have_chains():
             return []
         from pivp11.cryptoki.authority_objects import AuthorityObjects
 

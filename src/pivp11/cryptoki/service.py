@@ -9,15 +9,18 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from pivp11.errors import BadInput
-from pivp11.system import environment, files, log
+from pivp11.system import environment, log
+from pivp11.system.places import Place
 
 _ENGINE = Path(__file__).parent / "abi/separate.py"
 _FIRST_PASSED = 3  # sd_listen_fds(3)
 _CREDENTIALS = struct.Struct("iII")  # struct ucred: process, user, group
-_MAX_ENGINES = 128
+# For each socket, so that one sandbox cannot use up what another needs.
+_MAX_ENGINES, _MAX_SILENT = 128, 16
 
 
 def default_path() -> Path:
@@ -37,77 +40,118 @@ def passed_by_systemd() -> list[socket.socket]:
     return passed
 
 
-def _remove_if_stale(address: str, path: Path) -> None:
+def _remove_if_stale(path: Place, folder: int, name: str) -> None:
     try:
-        mode = os.lstat(address).st_mode
+        held = os.open(name, os.O_PATH | os.O_NOFOLLOW, dir_fd=folder)
     except FileNotFoundError:
         return
-    if not stat.S_ISSOCK(mode):
-        raise BadInput(f"{path} exists, and is not a socket.")
-    with socket.socket(socket.AF_UNIX) as probe:
-        probe.setblocking(False)
-        try:
-            probe.connect(address)
-        except ConnectionRefusedError:
-            os.unlink(address)
-            return
-    raise BadInput(f"{path} is already being served.")
+    try:
+        if not stat.S_ISSOCK(os.fstat(held).st_mode):
+            raise BadInput(f"{path} exists, and is not a socket.")
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.setblocking(False)
+            probe.connect(f"/proc/self/fd/{held}")
+        raise BadInput(f"{path} is already being served.")
+    except ConnectionRefusedError:
+        os.unlink(name, dir_fd=folder)
+    finally:
+        os.close(held)
+
+
+def _bind(listener: socket.socket, path: Place, folder: int, name: str) -> None:
+    _remove_if_stale(path, folder, name)
+    os.fchmod(listener.fileno(), 0o600)  # bind gives the file this mode
+    listener.bind(f"/proc/self/fd/{folder}/{name}")  # an address holds only 107 bytes
 
 
 @contextmanager
-def listening(path: Path) -> Iterator[socket.socket]:
-    files.make_private_dirs(str(path.absolute().parent))
-    folder = os.open(path.parent, os.O_PATH | os.O_DIRECTORY)
-    address = f"/proc/self/fd/{folder}/{path.name}"  # a socket's address holds only 107 bytes
-    try:
-        with socket.socket(socket.AF_UNIX) as listener:
-            try:
-                _remove_if_stale(address, path)
-                os.fchmod(listener.fileno(), 0o600)  # bind gives the file this mode
-                listener.bind(address)
-            except OSError as problem:
-                raise BadInput(f"{path} cannot be used: {problem.strerror or problem}.") from None
+def listening(path: Place) -> Iterator[socket.socket]:
+    with socket.socket(socket.AF_UNIX) as listener:
+        try:
+            path.at(partial(_bind, listener, path))
+        except OSError as problem:
+            raise BadInput(f"{path} cannot be used: {problem.strerror or problem}.") from None
+        try:
             listener.listen()
-            try:
-                yield listener
-            finally:
-                with suppress(OSError):
-                    os.unlink(address)
-    finally:
-        os.close(folder)
+            yield listener
+        finally:
+            with suppress(OSError, BadInput):
+                path.remove()
 
 
-def _admit(listener: socket.socket, engines: list[subprocess.Popen[bytes]]) -> None:
-    connection, _ = listener.accept()
-    with connection:
+class _Door:
+    """One socket, with its engines, and the connections that have not yet asked for one."""
+
+    def __init__(
+        self, listener: socket.socket, selector: selectors.BaseSelector, lifeline: int
+    ) -> None:
+        self.engines: list[subprocess.Popen[bytes]] = []
+        self._silent: list[socket.socket] = []
+        self._selector, self._lifeline = selector, lifeline
+        listener.setblocking(False)
+        selector.register(listener, selectors.EVENT_READ, partial(self._admit, listener))
+
+    def _admit(self, listener: socket.socket) -> None:
+        connection, _ = listener.accept()
         peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-        user = _CREDENTIALS.unpack(peer)[1]
-        if user != os.geteuid():
+        if (user := _CREDENTIALS.unpack(peer)[1]) != os.geteuid():
             log.notice(f"refused a program of user {user}.")
-        elif len(engines) >= _MAX_ENGINES:
-            log.notice(f"refused a program: {_MAX_ENGINES} are being served.")
-        else:
-            command = [sys.executable, "-I", "-Xutf8", str(_ENGINE), "socket"]
-            engines.append(subprocess.Popen(command, stdin=connection.fileno(), process_group=0))
+            connection.close()
+            return
+        if len(self._silent) == _MAX_SILENT:  # the library speaks at once
+            self._take(self._silent[0]).close()
+        self._silent.append(connection)
+        self._selector.register(connection, selectors.EVENT_READ, partial(self._start, connection))
+
+    def _take(self, connection: socket.socket) -> socket.socket:
+        self._selector.unregister(connection)
+        self._silent.remove(connection)
+        return connection
+
+    def _start(self, connection: socket.socket) -> None:
+        if connection not in self._silent:
+            return
+        with self._take(connection):
+            if not connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT):
+                return
+            if len(self.engines) >= _MAX_ENGINES:
+                log.notice(f"refused a program: {_MAX_ENGINES} are being served on its socket.")
+                return
+            self.engines.append(_engine(connection, self._lifeline))
+
+
+def _engine(connection: socket.socket, lifeline: int) -> subprocess.Popen[bytes]:
+    def is_passed(name: str) -> bool:  # this very Python may have needed the second to start
+        return environment.steers_the_engine(name) or name == "LD_LIBRARY_PATH"
+
+    return subprocess.Popen(
+        [sys.executable, "-SI", "-Xutf8", str(_ENGINE), "socket", str(lifeline)],
+        stdin=connection.fileno(),
+        pass_fds=[lifeline],
+        env={name: value for name, value in os.environ.items() if is_passed(name)},
+        umask=0o022,
+        process_group=0,
+    )
 
 
 def serve(listeners: Sequence[socket.socket]) -> None:
-    """Until an exception, such as Ctrl-C. The engines end with it, and so do their logins."""
-    engines: list[subprocess.Popen[bytes]] = []
-    try:
-        with selectors.DefaultSelector() as selector:
-            for listener in listeners:
-                listener.setblocking(False)
-                selector.register(listener, selectors.EVENT_READ, listener)
+    """Until an exception, such as Ctrl-C. The engines end with us, and so do their logins."""
+    lifeline, held = os.pipe()
+    with selectors.DefaultSelector() as selector:
+        doors = [_Door(listener, selector, lifeline) for listener in listeners]
+        try:
             while True:
-                ready = selector.select(timeout=1 if engines else None)
-                engines[:] = [engine for engine in engines if engine.poll() is None]
+                ready = selector.select(timeout=1 if any(door.engines for door in doors) else None)
+                for door in doors:
+                    door.engines = [engine for engine in door.engines if engine.poll() is None]
                 for key, _ in ready:
                     try:
-                        _admit(key.data, engines)
+                        key.data()
                     except OSError as problem:
                         log.notice(f"cannot serve a program: {problem.strerror}.")
-    finally:
-        for engine in engines:
-            engine.kill()
-            engine.wait()
+        finally:
+            for engine in (engine for door in doors for engine in door.engines):
+                engine.kill()
+                engine.wait()
+            os.close(lifeline)
+            os.close(held)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from pathlib import Path
 
 from pivp11.containers import KEY_HISTORY
-from pivp11.errors import AccessDenied, CardBusy, Error, ReaderError, UnwantedCard
+from pivp11.errors import AccessDenied, BadInput, CardBusy, Error, ReaderError, UnwantedCard
 from pivp11.integrate import check_chains
 from pivp11.integrate.finding import Finding, Level
 from pivp11.readers import Readers, matches
+from pivp11.system.places import Place
 from pivp11.system.settings import Settings
 from pivp11.token import naming
 from pivp11.token.survey import Survey, survey
@@ -25,10 +25,10 @@ def _failure(check: str, problem: Error, place: str = "") -> Finding:
 
 
 def _exclusive_holder(reader: str) -> Finding:
-    running = set()
-    for path in Path("/proc").glob("[0-9]*/comm"):
-        with suppress(OSError):
-            running.add(path.read_text(errors="replace").strip())
+    running, processes = set(), Place("/proc")
+    for number in filter(str.isdecimal, processes.names()):
+        with suppress(OSError, BadInput):
+            running.add((processes / number / "comm").read(256).decode(errors="replace").strip())
     suspects = [title for name, title in _HOLDERS.items() if name in running]
     detail = f"{reader}: {' or '.join(suspects) or 'another program'} holds the card exclusively"
     fix = (

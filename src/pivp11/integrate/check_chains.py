@@ -42,7 +42,7 @@ def _trusted_roots() -> list[Certificate]:
     roots: list[Certificate] = []
     for program in profiles.PROGRAMS:
         with suppress(OSError, BadInput):  # a root that cannot be read is shown as missing
-            for profile in profiles.find(program):
+            for profile in profiles.find(program).profiles:
                 roots += trust.recorded(profile.folder)
     return roots
 

@@ -1,40 +1,41 @@
-"""Loads the library as a host in C does. That Python can import pivp11 proves nothing of it."""
+"""Loads the library as a host in C does. That Python can import pivp11 proves nothing of it.
+
+It is always this installation's library. One that a program's files name is never loaded.
+"""
 
 import os
 import platform
 import subprocess
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 from pivp11 import __version__, module_path
 from pivp11.errors import Unsupported
 from pivp11.integrate.finding import Finding, Level
+from pivp11.system import apart
+from pivp11.system.places import Place, Scratch
+from pivp11.system.rights import User
 from pivp11.virtual import state
 from pivp11.virtual.issuer import Issuer
 
-_SECONDS = 60
+_PROBE, _SECONDS = "pivp11-probe", 60
 _ROUTES = {"embedded": "inside a C host", "separate": "in a process of its own"}
+_UNUSED = {
+    "embedded": "Hosts use the separate route. For this one, install Python's shared library.",
+    "separate": "Hosts use the embedded route. For this one, let programs start Python.",
+}
 _REINSTALL = "Reinstall pivp11, in an environment of its own or from the Debian package."
 
 
-def _probe(*arguments: str, **variables: str) -> str:
+def _probe(
+    *arguments: str, user: User | None = None, passed: tuple[int, ...] = (), **variables: str
+) -> str:
     """The route that the library took. Raises Unsupported with the reason why it failed."""
-    probe = Path(module_path()).with_name("pivp11-probe")
-    chosen = ("PIVP11_ENGINE", "PIVP11_SOCKET", "PIVP11_LOG")
-    kept = {name: value for name, value in os.environ.items() if name not in chosen}
+    command = os.path.join(os.path.dirname(module_path()), _PROBE), module_path(), *arguments
+    unset = dict.fromkeys(("PIVP11_ENGINE", "PIVP11_SOCKET", "PIVP11_LOG"), "")
     try:
-        done = subprocess.run(
-            [probe, *arguments],
-            env=kept | variables,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=_SECONDS,
-        )
+        done = apart.run(command, _SECONDS, user, unset | variables, passed)
     except OSError as problem:
-        raise Unsupported(f"{probe.name} cannot be run: {problem.strerror}") from None
+        raise Unsupported(f"{_PROBE} cannot be run: {problem.strerror}") from None
     except subprocess.TimeoutExpired:
         raise Unsupported(f"it does not answer within {_SECONDS} seconds") from None
     if done.returncode < 0:
@@ -44,30 +45,47 @@ def _probe(*arguments: str, **variables: str) -> str:
     return done.stdout.partition("\n")[0].removeprefix("route ")
 
 
-def failure(*arguments: str, **variables: str) -> str | None:
-    """Why a C host with those variables cannot use that library."""
+def socket_failure(socket: Place) -> str | None:
+    """Why a C host cannot use the engine there. The socket is held, so no link leads elsewhere."""
     try:
-        _probe(*arguments, **variables)
+        held = socket.handle()
+    except FileNotFoundError:
+        return "nothing listens on it"
+    try:
+        address = f"/proc/self/fd/{held}"
+        _probe(user=socket.facts().user, passed=(held,), PIVP11_SOCKET=address)
     except Unsupported as problem:
-        return str(problem)
+        return str(problem).replace(address, "it")
+    finally:
+        os.close(held)
     return None
 
 
 def _signing_failures() -> dict[str, str | None]:
     """By route, with a throwaway card: the user's own is not touched, nor needed."""
-    with tempfile.TemporaryDirectory() as folder:
-        card, settings = Path(folder, "card.json"), Path(folder, "config.toml")
-        state.save(Issuer(algorithm="P-256").issue(), card)
-        settings.write_text("cache = false")
-        apart = {"PIVP11_VIRTUAL_CARD": str(card), "PIVP11_CONFIG": str(settings)}
-        return {r: failure(module_path(), "sign", PIVP11_ENGINE=r, **apart) for r in _ROUTES}
+    failures: dict[str, str | None] = dict.fromkeys(_ROUTES)
+    with Scratch() as folder:
+        card, settings = folder / "card.json", folder / "config.toml"
+        card.write(state.dump(Issuer(algorithm="P-256").issue()), durable=False)
+        settings.write(b"cache = false", durable=False)
+        for route in _ROUTES:
+            try:
+                _probe(
+                    "sign",
+                    PIVP11_ENGINE=route,
+                    PIVP11_VIRTUAL_CARD=str(card),
+                    PIVP11_CONFIG=str(settings),
+                )
+            except Unsupported as problem:
+                failures[route] = str(problem)
+    return failures
 
 
 def library() -> Iterator[Finding]:
     version = f"pivp11 {__version__}, Python {platform.python_version()}, {module_path()}"
     failures = _signing_failures()
     try:
-        usual = _probe(module_path())
+        usual = _probe()
         cause = failures.get(usual)
     except Unsupported as problem:
         usual, cause = "", str(problem)
@@ -78,8 +96,7 @@ def library() -> Iterator[Finding]:
     for route, cause in failures.items():
         if cause is None:
             yield Finding(f"{route} route", Level.OK, f"the engine signs {_ROUTES[route]}")
-        elif (route, usual) == ("embedded", "separate"):
-            fix = "Hosts use the separate route. For this one, install Python's shared library."
-            yield Finding(f"{route} route", Level.WARNING, cause, fix)
+        elif usual and failures[usual] is None:
+            yield Finding(f"{route} route", Level.WARNING, cause, _UNUSED[route])
         else:
             yield Finding(f"{route} route", Level.FAILED, cause, _REINSTALL)

@@ -4,12 +4,11 @@ import difflib
 import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 from pivp11.errors import BadInput
-from pivp11.system import files
+from pivp11.system.places import Place
 
-_MAX_FILE = 1 << 22
+MAX_FILE = 1 << 24
 _BEGIN, _END = b"# Added by pivp11 setup.", b"# End of pivp11 setup."
 _BLOCK = re.compile(rb"(?:\A|\n)%b\r?\n.*?^%b\r?(?:\n|\Z)" % (_BEGIN, _END), re.S | re.M)
 _NSS_ENTRY = re.compile(rb"(?:[^\r\n]+(?:\r?\n|\Z))+(?:\r?\n)?")
@@ -17,7 +16,7 @@ _NSS_ENTRY = re.compile(rb"(?:[^\r\n]+(?:\r?\n|\Z))+(?:\r?\n)?")
 
 @dataclass(frozen=True, slots=True)
 class Edit:
-    path: Path
+    path: Place
     before: bytes
     after: bytes
     public: bool = False  # other users must reach it
@@ -33,36 +32,18 @@ class Edit:
         return [line for line in list(lines)[2:] if line[0] in "+-"]
 
     def apply(self) -> None:
-        if not self.after and not self.path.is_symlink():
-            self.path.unlink()
-        elif not self.path.exists():
-            for folder in reversed(self.path.parents) if self.public else ():
-                if not folder.exists():
-                    folder.mkdir()
-                    folder.chmod(0o755)
-            files.write(self.path, self.after, mode=0o644)
-            hand_over(self.path)
+        if (self.path.content(MAX_FILE) or b"") != self.before:
+            raise BadInput(f"{self.path} has just been changed by another program; try again.")
+        facts = self.path.facts()
+        if not self.after and not facts.is_link:
+            self.path.remove()
         else:
-            status = self.path.stat()
-            files.write(self.path, self.after, mode=status.st_mode & 0o777)
-            if os.geteuid() == 0:
-                os.chown(self.path, status.st_uid, status.st_gid)
+            mode = facts.status.st_mode & 0o777 if facts.status and not self.public else 0o644
+            self.path.write(self.after, mode, public=self.public)
 
 
-def is_anothers(folder: Path) -> bool:
-    """Whether root is working in a user's folder, as under sudo."""
-    return os.geteuid() == 0 and folder.exists() and folder.stat().st_uid != 0
-
-
-def hand_over(made: Path) -> None:
-    """A program cannot use a file of root's in its profile."""
-    if is_anothers(made.parent):
-        owner = made.parent.stat()
-        os.chown(made, owner.st_uid, owner.st_gid, follow_symlinks=False)
-
-
-def read(path: Path) -> bytes:
-    data = files.read(path, _MAX_FILE) if path.exists() else b""
+def read(path: Place) -> bytes:
+    data = path.content(MAX_FILE) or b""
     if 0 in data:
         raise BadInput(f"{path} is not plain text, so it was left alone; save it as UTF-8.")
     return data
@@ -76,7 +57,7 @@ def without_block(text: bytes) -> bytes:
     return _BLOCK.sub(gap, text)
 
 
-def block_edit(path: Path, lines: list[str] | None) -> Edit:
+def block_edit(path: Place, lines: list[str] | None) -> Edit:
     """Our lines between two comments at the end of the file. None takes them out."""
     before = read(path)
     if before.count(_BEGIN) != before.count(_END):
@@ -95,7 +76,7 @@ def nss_libraries(text: bytes) -> list[str]:
     return [os.fsdecode(value.strip(b'"\r')) for value in found]
 
 
-def nss_edit(path: Path, library: str | None) -> Edit:
+def nss_edit(path: Place, library: str | None) -> Edit:
     """Our entry in an NSS module list, where blank lines separate entries."""
     before = read(path)
 

@@ -1,9 +1,9 @@
 """One line of a diagnosis, with nothing in it that names the user or the card."""
 
+import os
 import re
 from dataclasses import dataclass
 from enum import Enum
-from pathlib import Path
 
 
 class Level(Enum):
@@ -20,9 +20,14 @@ class Finding:
     fix: str = ""
 
 
+def unreadable(check: str, problem: Exception) -> Finding:
+    cause = f"{problem.filename}: {problem.strerror}" if isinstance(problem, OSError) else problem
+    return Finding(check, Level.WARNING, str(cause), "Mend that file, and try again.")
+
+
 def anonymous(text: str) -> str:
     """Without the home folder, a reader's serial number, or a hash that could be looked up."""
-    home = str(Path.home())
+    home = os.path.expanduser("~")
     text = text.replace(home, "~") if len(home) > 1 else text
     text = re.sub(r" \([^()]*\)(?= [0-9A-F]{2} [0-9A-F]{2}\b)", "", text)
     return re.sub(r"\b[0-9a-fA-F]{32,}\b", "...", text)

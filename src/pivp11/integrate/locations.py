@@ -1,22 +1,20 @@
 """The path of the library that other programs are given, which must outlast an upgrade."""
 
-import glob
 import os
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from pivp11 import module_path
 from pivp11.errors import BadInput
 from pivp11.integrate import edits
 from pivp11.integrate.edits import Edit
 from pivp11.integrate.profiles import Sandbox
-from pivp11.system import files
+from pivp11.system import installation
+from pivp11.system.places import Home, Place
 
-NAME = "libpivp11.so"
-_FOR_EVERYONE = Path("/usr/local/lib/pivp11")
+NAME, POINTER = "libpivp11.so", "installation"
+_FOR_EVERYONE = Place("/usr/local/lib/pivp11")
 _VERSIONED = re.compile(r"(.*/python3\.)(\d+)t?(/.*)", re.S)
-_MAX_LIBRARY = 1 << 24
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +26,7 @@ class Location:
         plain(self.path)
 
 
-def plain(path: str | Path) -> str:
+def plain(path: str | Place) -> str:
     # Each of these means something in one of the files, and they share no way to quote it.
     if not str(path).isprintable() or set(str(path)) & set('"\\$%'):
         raise BadInput(f"{path} cannot be written into a configuration; install it elsewhere.")
@@ -39,13 +37,35 @@ def is_ours(path: str) -> bool:
     return os.path.basename(path) == NAME
 
 
+def is_installed(path: Place) -> bool:
+    """Whether it leads to this installation's own library."""
+    return path.facts().real_path == Place(module_path()).facts().real_path
+
+
 def names_a_python(path: str) -> bool:
     return bool(_VERSIONED.fullmatch(path))
 
 
-def copy(path: Path, wanted: bool = True, public: bool = False) -> Edit:
-    before = files.read(path, _MAX_LIBRARY) if path.exists() else b""
-    after = files.read(module_path(), _MAX_LIBRARY) if wanted else b""
+def owner(path: Place) -> int:
+    """Whose programs will read a file there."""
+    user = path.facts().user
+    return user.number if user else os.geteuid()
+
+
+def refuse_if_lent(target: Place, code: Place, weak_spot: str | None) -> None:
+    """Root registers only its own code, or a user's own for that user."""
+    is_users_own = owner(target) == owner(code) != 0
+    if weak_spot and os.geteuid() == 0 and not is_users_own:
+        raise BadInput(
+            f"{target} must not name {code}, since somebody other than root can change "
+            f"{weak_spot}. Install pivp11 for the machine, with `make install` or "
+            "`sudo pipx install --global`, and run that one."
+        )
+
+
+def copy(path: Place, wanted: bool = True, public: bool = False) -> Edit:
+    before = path.content(edits.MAX_FILE) or b""
+    after = Place(module_path()).read(edits.MAX_FILE) if wanted else b""
     return Edit(path, before, after, public, summary="a copy of the library")
 
 
@@ -54,43 +74,58 @@ def _patterns(library: str) -> list[str]:
     parts = _VERSIONED.fullmatch(library)
     assert parts is not None
     start, minor, end = parts.groups()
-    others = map(_VERSIONED.fullmatch, glob.glob(f"{glob.escape(start)}*{glob.escape(end)}"))
-    outranked = any(other and int(other[2]) > int(minor) for other in others)
+    above = os.path.dirname(start)
+    others = (_VERSIONED.fullmatch(f"{above}/{name}{end}") for name in Place(above).names())
+    outranked = any(
+        other and other[1] == start and int(other[2]) > int(minor) and Place(other[0]).is_there()
+        for other in others
+    )
     start, end, exact = (re.sub(r"([\\*?[])", r"\\\1", each) for each in (start, end, library))
     return [*[exact] * outranked, f"{start}*{end}"]
 
 
-def _forbids_code(folder: Path) -> bool:
-    """Hardened machines mount /home with noexec, and no library loads from there."""
-    nearest = next(each for each in (folder, *folder.parents) if os.path.exists(each))
-    return bool(os.statvfs(nearest).f_flag & os.ST_NOEXEC)
+def pointed_folders(pointer: Place) -> list[Place]:
+    """For each line of an `installation` file, the last folder before any wildcard."""
+    lines = (
+        each.strip() for each in os.fsdecode(edits.read(pointer)).lstrip("\ufeff").splitlines()
+    )
+    fixed = (re.split(r"(?<!\\)[*?[]", line)[0] for line in lines if line.startswith("/"))
+    return [pointer.naming(os.path.dirname(re.sub(r"\\(.)", r"\1", each))) for each in fixed]
 
 
-def stable(for_everyone: bool = False, for_another: bool = False) -> Location:
-    """`for_another` user, who cannot reach our home, it is the installation's own path."""
+def _packaged() -> Place | None:
+    system = Place("/usr/lib")
+    links = (system / name / "pkcs11" / NAME for name in system.names() if "-linux-" in name)
+    return next((link for link in links if link.is_there() and is_installed(link)), None)
+
+
+def stable(target: Place, for_everyone: bool = False) -> Location:
+    """For the programs that read `target`."""
     library = module_path()
-    packaged = map(str, Path("/usr/lib").glob(f"*/pkcs11/{NAME}"))
-    if link := next((p for p in packaged if os.path.realpath(p) == os.path.realpath(library)), ""):
-        return Location(link)
-    if for_another or not names_a_python(library):
+    if link := _packaged():
+        return Location(str(link))
+    if not names_a_python(library):
         return Location(library)
     # Not a link: that would dangle from an upgrade of Python until `setup` is run again.
-    own = Path(files.data_dir() or Path.home() / ".local/share/pivp11")
-    folder = _FOR_EVERYONE if for_everyone else own
-    if _forbids_code(folder):
+    folder = _FOR_EVERYONE if for_everyone else Home().data / "pivp11"
+    facts, reader = folder.facts(), owner(target)
+    is_weak = facts.sandbox or owner(folder) != reader or (reader == 0 and facts.weak_spot)
+    if is_weak or facts.forbids_code:  # hardened machines mount /home with noexec
         return Location(library)
-    pointer = folder / "installation"
     lines = os.fsencode("\n".join(["# version 1", *_patterns(plain(library)), ""]))
     changes = [
-        Edit(pointer, edits.read(pointer), lines, for_everyone),
+        Edit(folder / POINTER, edits.read(folder / POINTER), lines, for_everyone),
         copy(folder / NAME, public=for_everyone),
     ]
     return Location(str(folder / NAME), changes)
 
 
+def to_register(target: Place, for_everyone: bool = False) -> Location:
+    if os.geteuid() == 0:
+        refuse_if_lent(target, Place(module_path()), installation.weak_spot())
+    return stable(target, for_everyone)
+
+
 def in_sandbox(sandbox: Sandbox, wanted: bool = True) -> Location:
     """With no installation beside it, the copy reaches the engine through the socket there."""
-    # The sandbox can write here, and must not be able to steer our writes out of it.
-    if not sandbox.library.resolve().is_relative_to(sandbox.root.resolve()):
-        raise BadInput(f"{sandbox.library} leads out of the {sandbox.kind}; remove that link.")
     return Location(str(sandbox.library), [copy(sandbox.library, wanted)])

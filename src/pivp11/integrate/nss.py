@@ -2,23 +2,31 @@
 
 certutil would do, but few desktops have it, it loads every module that the profile names, and it
 cannot tell two certificates of one CA apart.
+
+NSS gets a copy of the database, since it would follow links, and runs with its owner's rights.
 """
 
 import ctypes as c
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 from pivp11.errors import BadInput, Unsupported
-from pivp11.integrate import edits
+from pivp11.integrate import sqlite_files
+from pivp11.system import apart
+from pivp11.system.places import Place, Scratch
 
 Trust = tuple[int, ...]  # certdb.h's flags for TLS, mail and code
 NO_TRUST: Trust = 0, 0, 0
 TRUSTED_CA = 0x10
+VOUCHES = 0xB0  # that one, and its two kin for clients and for code
 ROOT: Trust = 0x98, 0x18, 0  # what certutil writes as "CT,C,"
-_READ_ONLY, _NO_MODULES, _NO_BUILT_IN_ROOTS = 0x1, 0x4, 0x10
+Change = tuple[bytes, str, Trust | None]  # a certificate, its name, and None to take it out
+_FILES = {"key4.db": "key3.db", "cert9.db": "cert8.db"}  # each with its forerunner
+_SECONDS = 120
+_NO_MODULES, _NO_BUILT_IN_ROOTS = 0x4, 0x10
 _P, _TEXT, _INT, _HANDLE = c.c_void_p, c.c_char_p, c.c_int, c.c_ulong
 _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "NSS_Initialize": (_INT, _TEXT, _TEXT, _TEXT, _TEXT, c.c_uint32),
@@ -58,8 +66,8 @@ def _library() -> Any:
     return library
 
 
-class Database:
-    def __init__(self, folder: Path, slot: int | None) -> None:
+class _Database:
+    def __init__(self, folder: Place, slot: int | None) -> None:
         self._nss, self._folder, self._slot = _library(), folder, slot
 
     def check(self, failed: object, action: str) -> None:
@@ -68,12 +76,14 @@ class Database:
             cause = (self._nss.PR_ErrorToName(code) or b"%d" % code).decode()
             raise BadInput(f"NSS could not {action} in {self._folder} ({cause}).")
 
-    def unlock(self, password: Callable[[], bytes]) -> None:
+    def needs_password(self) -> bool:
+        nss = self._nss
+        return not nss.PK11_NeedUserInit(self._slot) and bool(nss.PK11_NeedLogin(self._slot))
+
+    def unlock(self, password: bytes) -> None:
         if self._nss.PK11_NeedUserInit(self._slot):
             self.check(self._nss.PK11_InitPin(self._slot, None, b""), "make a database")
-        elif self._nss.PK11_NeedLogin(self._slot) and self._nss.PK11_CheckUserPassword(
-            self._slot, password()
-        ):
+        elif self.needs_password() and self._nss.PK11_CheckUserPassword(self._slot, password):
             raise BadInput(f"The primary password of {self._folder} is wrong.")
 
     @contextmanager
@@ -109,20 +119,53 @@ class Database:
             self.check(failed, f"set the trust of {name}")
 
 
+class Copy:
+    """Of a profile's database. Changes reach the profile with `put_back`."""
+
+    def __init__(self, folder: Place, scratch: Place) -> None:
+        self._folder, self._scratch = folder, scratch
+        self._before = {name: sqlite_files.read(folder / name) for name in _FILES}
+        for name, data in self._before.items():
+            if data is not None:
+                (scratch / name).write(data, durable=False)
+            elif (folder / _FILES[name]).is_there():  # a new database would hide its keys
+                raise BadInput(f"{folder} has an old database; start its program once to renew it.")
+
+    def _run(self, job: Callable[[_Database], object]) -> Any:
+        nss, flags = _library(), _NO_MODULES | _NO_BUILT_IN_ROOTS
+
+        def opened() -> object:
+            failed = nss.NSS_Initialize(os.fsencode(f"sql:{self._scratch}"), b"", b"", b"", flags)
+            _Database(self._folder, None).check(failed, "open the database")
+            slot = nss.PK11_GetInternalKeySlot()
+            result = job(database := _Database(self._folder, slot))
+            nss.PK11_FreeSlot(slot)
+            database.check(nss.NSS_Shutdown(), "close the database")
+            return result
+
+        return apart.call(opened, f"NSS, on {self._folder},", _SECONDS, self._scratch.facts().user)
+
+    def trusts(self, certificates: list[bytes]) -> list[Trust | None]:
+        """None for one that is not there."""
+        found = self._run(lambda database: list(map(database.trust, certificates)))
+        return [each and tuple(each) for each in found]
+
+    def change(self, changes: list[Change], password: Callable[[], bytes]) -> None:
+        given = password() if self._run(_Database.needs_password) else b""
+
+        def job(database: _Database) -> None:
+            database.unlock(given)
+            for each in changes:
+                database.put(*each)
+
+        self._run(job)
+
+    def put_back(self) -> None:
+        after = {name: (self._scratch / name).read(sqlite_files.MAX_SIZE) for name in _FILES}
+        sqlite_files.put_back({self._folder / n: (self._before[n], after[n]) for n in _FILES})
+
+
 @contextmanager
-def opened(folder: Path, writable: bool) -> Iterator[Database]:
-    nss = _library()
-    flags = _NO_MODULES | _NO_BUILT_IN_ROOTS | (0 if writable else _READ_ONLY)
-    absent = [path for name in ("cert9.db", "key4.db") if not (path := folder / name).exists()]
-    failed = nss.NSS_Initialize(b"sql:" + bytes(folder.absolute()), b"", b"", b"", flags)
-    for made in filter(Path.exists, absent):
-        edits.hand_over(made)
-    Database(folder, None).check(failed, "open the database")
-    slot = nss.PK11_GetInternalKeySlot()
-    database = Database(folder, slot)
-    try:
-        yield database
-    finally:
-        nss.PK11_FreeSlot(slot)
-        failed = nss.NSS_Shutdown()
-    database.check(failed, "close the database")  # or the next profile would get this one
+def copied(folder: Place) -> Iterator[Copy]:
+    with Scratch(folder.facts().user) as scratch:
+        yield Copy(folder, scratch)

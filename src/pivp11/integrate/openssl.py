@@ -1,37 +1,37 @@
 """A configuration for OpenSSL: pkcs11-provider where it is installed, and the engine."""
 
+import os
 import re
 import subprocess
-from pathlib import Path
 
 from pivp11.integrate import edits, locations
 from pivp11.integrate.edits import Edit
-from pivp11.integrate.profiles import config_home
-from pivp11.system import environment
+from pivp11.system import apart, environment
+from pivp11.system.places import Home, Place
 
-_SYSTEM = Path("/etc/ssl/openssl.cnf")
+_SYSTEM = Place("/etc/ssl/openssl.cnf")
 
 
-def _installed(variable: str, flag: str) -> Path | None:
+def _installed(variable: str, flag: str) -> Place | None:
     """pkcs11.so in the folder that the variable names, or else that openssl was built with."""
     folder = environment.get(variable)
     if folder is None:
         try:
-            done = subprocess.run(["openssl", "version", flag], capture_output=True, timeout=30)
+            done = apart.run(["openssl", "version", flag], 30)
         except (OSError, subprocess.TimeoutExpired):
             return None
-        named = re.search(r'DIR: "(.+)"', done.stdout.decode(errors="replace"))
+        named = re.search(r'DIR: "(.+)"', done.stdout)
         folder = named[1] if named else None
-    path = Path(folder, "pkcs11.so").absolute() if folder else None
-    return path if path and path.is_file() else None
+    path = Place(os.path.abspath(folder)) / "pkcs11.so" if folder else None
+    return path if path and path.is_there() else None
 
 
 def _start() -> list[str]:
-    system = [f".include {_SYSTEM}"] if _SYSTEM.exists() else []
+    system = [f".include {_SYSTEM}"] if _SYSTEM.is_there() else []
     return [*system, "[default]", "openssl_conf = openssl_init", "[openssl_init]"]
 
 
-def _with_provider(provider: Path, library: str) -> list[str]:
+def _with_provider(provider: Place, library: str) -> list[str]:
     # The distributions' own section names, so that providers which they activate stay.
     # `default` is first, since the first one hashes, and TLS copies a hash, which a token cannot.
     return [
@@ -61,20 +61,21 @@ def _with_engine(library: str) -> list[str]:
     ]
 
 
-def paths() -> tuple[Path, Path]:
+def paths() -> tuple[Place, Place]:
     """The usual file, and the provider's beside it."""
-    folder = config_home() / "pivp11"
+    folder = Home().config / "pivp11"
     return folder / "openssl.cnf", folder / "openssl-provider.cnf"
 
 
 def plan(library: str | None) -> tuple[list[Edit], list[str]]:
     """The changes, and how openssl is then given a key. None takes the configuration out."""
     usual, second = paths()
-    lines: dict[Path, list[str]] = {}
+    lines: dict[Place, list[str]] = {}
     advice = []
     if library:
         provider, engine = _installed("OPENSSL_MODULES", "-m"), _installed("OPENSSL_ENGINES", "-e")
         if provider:
+            locations.refuse_if_lent(usual, provider, provider.facts().weak_spot)
             lines[usual] = lines[second] = _with_provider(provider, library)
             advice.append(f"Set OPENSSL_CONF={second}, and give openssl a pkcs11: URI as the key.")
         # Not in one file: a configured engine takes the provider's keys, and openssl crashes.

@@ -3,16 +3,17 @@
 import os
 import re
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from pivp11.errors import BadInput
-from pivp11.integrate import edits, locations, openssl, profiles
+from pivp11.integrate import edits, locations, openssl, profiles, service
 from pivp11.integrate.edits import Edit
-from pivp11.integrate.profiles import Profile, Sandbox, config_home
+from pivp11.integrate.profiles import Found, Profile, Sandbox
 from pivp11.integrate.service import Service
+from pivp11.system.places import Home, Place
 
 PROGRAMS = (*profiles.PROGRAMS, "ssh", "openssl", "p11-kit")
-SYSTEM_P11_KIT = (Path("/etc/pkcs11/modules"), Path("/usr/share/p11-kit/modules"))
+SYSTEM_P11_KIT = (Place("/etc/pkcs11/modules"), Place("/usr/share/p11-kit/modules"))
+P11_KIT_FILE = "pivp11.module"
 _SSH_PROVIDER = re.compile(rb'^([ \t]*PKCS11Provider[ \t=]+)("[^"\n]*"|[^"\s]+)', re.M | re.I)
 
 
@@ -21,16 +22,15 @@ class Plan:
     edits: list[Edit]
     advice: list[str] = field(default_factory=list)
     service: Service | None = None
+    profiles: list[Profile] = field(default_factory=list)
 
 
-def ssh_file() -> Path:
-    return Path.home() / ".ssh/config"
+def ssh_file() -> Place:
+    return Home() / ".ssh/config"
 
 
-def p11_kit_file() -> Path:
-    # p11-kit reads no user configuration for root.
-    folder = SYSTEM_P11_KIT[0] if os.geteuid() == 0 else config_home() / "pkcs11/modules"
-    return folder / "pivp11.module"
+def users_p11_kit() -> Place:
+    return Home().config / "pkcs11/modules"
 
 
 def ssh_libraries(text: bytes) -> list[str]:
@@ -41,67 +41,66 @@ def _ssh_path(line: re.Match[bytes]) -> str:
     return os.path.expanduser(os.fsdecode(line[2].strip(b'"')))
 
 
-def nss_profiles(program: str, folders: list[Path]) -> list[Profile]:
-    found = list(map(profiles.named, folders)) or profiles.find(program)
-    if not found:
+def _chosen(program: str, folders: list[str]) -> Found:
+    found = Found(list(map(profiles.named, folders))) if folders else profiles.find(program)
+    if not found.profiles:
         kind = "".join(f" (its {each.kind} has none)" for each in profiles.sandboxes(program)[:1])
-        raise BadInput(
-            f"No {program} profile was found{kind}; start {program} once, or give --profile."
-        )
+        cause = f"No {program} profile was found{kind}; start {program} once, or give --profile."
+        raise BadInput(" ".join([cause, *found.notes[:1]]))
     return found
 
 
 def _still_used(sandbox: Sandbox, undone: list[Profile]) -> bool:
-    gone = {each.folder.resolve() for each in undone}
+    gone = {each.folder.facts().real_path for each in undone}
     return any(
         str(sandbox.library) in edits.nss_libraries(edits.read(each.modules))
-        for each in profiles.find(sandbox.program)
-        if each.folder.resolve() not in gone
+        for each in profiles.find(sandbox.program).profiles
+        if each.folder.facts().real_path not in gone
     )
 
 
-def _nss(program: str, undo: bool, folders: list[Path]) -> Plan:
-    chosen = nss_profiles(program, folders)
-    changes = []
-    for profile in chosen:
+def _nss(program: str, undo: bool, folders: list[str]) -> Plan:
+    found, changes = _chosen(program, folders), []
+    for profile in found.profiles:
         if undo:
             changes.append(edits.nss_edit(profile.modules, None))
         else:
             place = (
                 locations.in_sandbox(profile.sandbox)
                 if profile.sandbox
-                else locations.stable(for_another=edits.is_anothers(profile.folder))
+                else locations.to_register(profile.modules)
             )
             changes += [*place.edits, edits.nss_edit(profile.modules, place.path)]
-    touched = list(dict.fromkeys(each.sandbox for each in chosen if each.sandbox))
-    advice = [
+    touched = list(dict.fromkeys(each.sandbox for each in found.profiles if each.sandbox))
+    others = [s for s in profiles.sandboxes(program) if s not in touched and not folders]
+    unstarted = [
         f"The {each.kind} of {program} has no profile yet; start it once, and run this again."
-        for each in profiles.sandboxes(program)
-        if not folders and each not in touched
+        for each in others
+        if not found.notes and all(each.root != one.root for one in touched)
     ]
-    advice.append(f"Restart {program}.")
-    if not touched:
-        return Plan(list(dict.fromkeys(changes)), advice)
-    dropped = [each for each in touched if undo and not _still_used(each, chosen)]
-    changes += [edit for each in dropped for edit in locations.in_sandbox(each, False).edits]
-    served = [
-        each.socket
-        for each in profiles.sandboxes()
-        if each not in dropped and (each in touched or each.library.exists())
-    ]
-    service = Service(served)
-    return Plan([*dict.fromkeys(changes), *service.edits], advice, service)
+    served = service.listening()
+    if undo:
+        # Another may have a socket from before, for a profile that is no longer taken for its own.
+        before = touched + [each for each in others if str(each.socket) in served]
+        touched = [each for each in before if not _still_used(each, found.profiles)]
+        changes += [edit for each in touched for edit in locations.in_sandbox(each, False).edits]
+    sockets = [str(each.socket) for each in touched]
+    served = [s for s in served if s not in sockets] if undo else [*dict.fromkeys(served + sockets)]
+    units = Service(served) if touched else None
+    changes = [*dict.fromkeys(changes), *(units.edits if units else ())]
+    return Plan(changes, [*found.notes, *unstarted, f"Restart {program}."], units, found.profiles)
 
 
-def _ssh(library: str | None) -> Plan:
+def _ssh(file: Place, library: str | None) -> Plan:
     lines = ["Host *", f'    PKCS11Provider "{library}"'] if library else None
-    edit = edits.block_edit(ssh_file(), lines)
+    edit = edits.block_edit(file, lines)
 
     def mended(line: re.Match[bytes]) -> bytes:
         path = _ssh_path(line)
-        gone = os.path.isabs(path) and not os.path.exists(path)
-        old = library and locations.is_ours(path) and (gone or locations.names_a_python(path))
-        return line[1] + os.fsencode(f'"{library}"') if old else line[0]
+        if not (library and locations.is_ours(path) and os.path.isabs(path)):
+            return line[0]
+        is_old = locations.names_a_python(path) or not file.naming(path).is_there()
+        return line[1] + os.fsencode(f'"{library}"') if is_old else line[0]
 
     edit = replace(edit, after=_SSH_PROVIDER.sub(mended, edit.after))
     advice = ["`pivp11 export ssh 9A` gives the line for a server's authorized_keys."]
@@ -110,20 +109,24 @@ def _ssh(library: str | None) -> Plan:
     return Plan([edit], advice)
 
 
-def _p11_kit(library: str | None, remote: bool) -> Plan:
+def _p11_kit(file: Place, library: str | None, remote: bool) -> Plan:
     line = f'remote: |p11-kit remote "{library}"' if remote else f"module: {library}"
-    edit = edits.block_edit(p11_kit_file(), [line] if library else None)
-    edit = replace(edit, public=os.geteuid() == 0)
+    edit = replace(edits.block_edit(file, [line] if library else None), public=os.geteuid() == 0)
     return Plan([edit], ["`p11-kit list-modules` now shows the card."])
 
 
-def plan(program: str, undo: bool, folders: list[Path], remote: bool) -> Plan:
+def plan(program: str, undo: bool, folders: list[str], remote: bool) -> Plan:
     if program in profiles.PROGRAMS:
         return _nss(program, undo, folders)
-    place = None if undo else locations.stable(program == "p11-kit" and os.geteuid() == 0)
+    for_everyone = program == "p11-kit" and os.geteuid() == 0  # it reads no file of root's own
+    if program == "p11-kit":
+        file = (SYSTEM_P11_KIT[0] if for_everyone else users_p11_kit()) / P11_KIT_FILE
+    else:
+        file = ssh_file() if program == "ssh" else openssl.paths()[0]
+    place = None if undo else locations.to_register(file, for_everyone)
     library = place.path if place else None
     if program == "p11-kit":
-        made = _p11_kit(library, remote)
+        made = _p11_kit(file, library, remote)
     else:
-        made = _ssh(library) if program == "ssh" else Plan(*openssl.plan(library))
+        made = _ssh(file, library) if program == "ssh" else Plan(*openssl.plan(library))
     return Plan([*(place.edits if place else ()), *made.edits], made.advice)

@@ -5,16 +5,15 @@ The record is pivp11-trust.json in the profile, so that it moves with the profil
 """
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 from pivp11.errors import BadInput, Malformed
 from pivp11.integrate import edits, nss
-from pivp11.integrate.edits import Edit
 from pivp11.keys import bundles, certificate, chains
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
-from pivp11.system import files
+from pivp11.system.places import Place
 from pivp11.system.text import printable
 
 VERSION = 1
@@ -34,7 +33,7 @@ def roots_in(path: Path) -> tuple[list[Certificate], int]:
     return roots, len(bundle.certificates) - len(roots)
 
 
-def recorded(folder: Path) -> Record:
+def recorded(folder: Place) -> Record:
     data = edits.read(folder / _RECORD)
     if not data:
         return {}
@@ -46,7 +45,7 @@ def recorded(folder: Path) -> Record:
             certificate.parse(bytes.fromhex(each["certificate"])): _flags(each["before"])
             for each in content["roots"]
         }
-    except (ValueError, TypeError, KeyError, RecursionError, Malformed):
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError, Malformed):
         raise BadInput(
             f"{folder / _RECORD} is damaged; delete it, and remove its roots in the program."
         ) from None
@@ -59,10 +58,12 @@ def _flags(value: list[int] | None) -> nss.Trust | None:
     return tls, mail, code
 
 
-def _save(folder: Path, record: Record) -> None:
+def _save(folder: Place, record: Record) -> None:
     roots = [{"certificate": root.der.hex(), "before": old} for root, old in record.items()]
-    data = json.dumps({"version": VERSION, "roots": roots}).encode() if roots else b""
-    Edit(folder / _RECORD, b"", data).apply()
+    if roots:
+        (folder / _RECORD).write(json.dumps({"version": VERSION, "roots": roots}).encode(), 0o644)
+    else:
+        (folder / _RECORD).remove()
 
 
 def _nickname(root: Certificate) -> str:
@@ -75,33 +76,42 @@ def _is_trusted(trust: nss.Trust | None) -> bool:
     return trust is not None and all(flags & nss.TRUSTED_CA for flags in trust[:2])
 
 
-def lacking(folder: Path, roots: list[Certificate]) -> list[Certificate]:
-    if not (folder / "cert9.db").exists():
+def lacking(folder: Place, roots: list[Certificate]) -> list[Certificate]:
+    recorded(folder)  # so that a record that cannot be used stops us before any change
+    if not (folder / "cert9.db").is_there():
         return roots
-    with nss.opened(folder, writable=False) as database:
-        return [root for root in roots if not _is_trusted(database.trust(root.der))]
+    with nss.copied(folder) as database:
+        found = database.trusts([root.der for root in roots])
+    return [root for root, trust in zip(roots, found, strict=True) if not _is_trusted(trust)]
 
 
-def add(folder: Path, roots: list[Certificate], password: Password) -> None:
-    record = recorded(folder)
-    files.make_private_dirs(str(folder.absolute()))
-    with nss.opened(folder, writable=True) as database:
-        database.unlock(password)
-        for root in roots:
-            before = database.trust(root.der)
+def add(folder: Place, roots: list[Certificate], password: Password) -> None:
+    record, changes = recorded(folder), list[nss.Change]()
+    with nss.copied(folder) as database:
+        for root, before in zip(roots, database.trusts([r.der for r in roots]), strict=True):
             record.setdefault(root, before)
-            _save(folder, record)  # first, so that no root is ever trusted and unrecorded
-            database.put(root.der, _nickname(root), (*nss.ROOT[:2], (before or nss.ROOT)[2]))
+            changes.append((root.der, _nickname(root), (*nss.ROOT[:2], (before or nss.ROOT)[2])))
+        database.change(changes, password)
+        _save(folder, record)  # first, so that no root is ever trusted and unrecorded
+        database.put_back()
 
 
-def undo(folder: Path, roots: list[Certificate], password: Password) -> Iterator[Certificate]:
-    """Gives each of these recorded roots the state that it had, and yields it when done."""
-    record = recorded(folder)
-    with nss.opened(folder, writable=True) as database:
-        database.unlock(password)
-        for root in roots:
-            before = record.pop(root)
-            if database.trust(root.der) is not None:
-                database.put(root.der, _nickname(root), before)
-            _save(folder, record)
-            yield root
+def _no_more_than(now: nss.Trust, before: nss.Trust | None) -> nss.Trust | None:
+    """The record is only data, so it cannot make a root trusted for anything new."""
+    if before is None:
+        return None
+    return tuple(old & (new | ~nss.VOUCHES) for old, new in zip(before, now, strict=True))
+
+
+def undo(folder: Place, roots: list[Certificate], password: Password) -> None:
+    """Gives each of these recorded roots the state that it had."""
+    record, changes = recorded(folder), list[nss.Change]()
+    with nss.copied(folder) as database:
+        for root, now in zip(roots, database.trusts([r.der for r in roots]), strict=True):
+            before = record.pop(root, now)
+            if now is not None:
+                changes.append((root.der, _nickname(root), _no_more_than(now, before)))
+        if changes:
+            database.change(changes, password)
+            database.put_back()
+    _save(folder, record)

@@ -45,7 +45,12 @@ def read_certificates(
     path: files.Location, ask_password: Callable[[], bytes] | None = None
 ) -> list[Certificate]:
     """With `ask_password`, PKCS#12 is read too."""
-    data = files.read(path, MAX_FILE, pipes=True)
+    return certificates_of(path, files.read(path, MAX_FILE, pipes=True), ask_password)
+
+
+def certificates_of(
+    path: files.Location, data: bytes, ask_password: Callable[[], bytes] | None = None
+) -> list[Certificate]:
     try:
         if ask_password and any(pkcs12.is_pkcs12(der) for _, der in pem.blocks(data)):
             found = list(map(certificate.parse, _open(path, data, ask_password).certificates))

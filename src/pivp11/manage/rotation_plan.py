@@ -1,11 +1,11 @@
 """A rotation, decided in full before the card is touched, and kept until it is finished."""
 
 import json
-import os
 from dataclasses import asdict, dataclass
 
 from pivp11.errors import BadInput
-from pivp11.system import files
+from pivp11.system import places
+from pivp11.system.places import Place
 
 VERSION = 1
 _MAX_FILE = 1 << 20
@@ -28,28 +28,28 @@ class Plan:
     policy: str  # the old key's PIN and touch rules, for the new one
 
 
-def _path(card_id: str) -> str:
-    folder = files.data_dir()
-    if folder is None:
+def _path(card_id: str) -> Place:
+    path = places.data("rotations", f"v{VERSION}", f"{card_id}.json")
+    if path is None:
         raise BadInput("There is nowhere to keep the rotation's plan; set HOME or XDG_DATA_HOME.")
-    return os.path.join(folder, "rotations", f"v{VERSION}", f"{card_id}.json")
+    return path
 
 
 def save(card_id: str, plan: Plan) -> None:
-    files.write(_path(card_id), json.dumps(asdict(plan), indent=1).encode())
+    _path(card_id).write(json.dumps(asdict(plan), indent=1).encode())
 
 
 def load(card_id: str) -> Plan | None:
     path = _path(card_id)
-    if not os.path.exists(path):
+    data = path.content(_MAX_FILE)
+    if data is None:
         return None
     try:
-        fields = json.loads(files.read(path, _MAX_FILE))
+        fields = json.loads(data)
         return Plan(**fields | {"before": [Move(**move) for move in fields["before"]]})
     except (ValueError, TypeError, KeyError):
         raise BadInput(f"{path} is damaged; delete it, and see `pivp11 history show`.") from None
 
 
 def drop(card_id: str) -> None:
-    if os.path.exists(_path(card_id)):
-        os.unlink(_path(card_id))
+    _path(card_id).remove()

@@ -5,7 +5,6 @@ history/v1/cards/CARD/SLOT    the HASH of a certificate that was imported by its
 history/v1/replaced/HASH      empty; marks a certificate that we took off a card
 """
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,22 +15,20 @@ from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
 from pivp11.piv import history
-from pivp11.system import files
+from pivp11.system import places
+from pivp11.system.places import Place
 
 VERSION = 1
 
 
-def _path(*names: str) -> str | None:
-    folder = files.data_dir()
-    return folder and os.path.join(folder, "history", f"v{VERSION}", *names)
+def _path(*names: str) -> Place | None:
+    return places.data("history", f"v{VERSION}", *names)
 
 
 def _read(*names: str) -> bytes | None:
     path = _path(*names)
     try:
-        return files.read(path, history.MAX_FILE) if path else None
-    except (FileNotFoundError, NotADirectoryError):
-        return None
+        return path.content(history.MAX_FILE) if path else None
     except (OSError, BadInput) as problem:
         raise Malformed(f"the stored copy cannot be read ({problem})") from None
 
@@ -47,7 +44,7 @@ def _write(data: bytes, *names: str) -> None:
     path = _path(*names)
     if path is None:
         raise BadInput("There is nowhere to store certificates; set HOME or XDG_DATA_HOME.")
-    files.write(path, data)
+    path.write(data)
 
 
 def save(data: bytes) -> str:
@@ -77,9 +74,8 @@ def load_certificate(card_id: str, slot: KeySlot) -> Certificate | None:
 
 def drop_certificate(card_id: str, slot: KeySlot) -> None:
     """Only the link to the slot goes. The certificate itself stays in the store."""
-    path = _path("cards", card_id, slot.name)
-    if path and os.path.exists(path):
-        os.unlink(path)
+    if path := _path("cards", card_id, slot.name):
+        path.remove()
 
 
 def keep_replaced(old: Certificate) -> None:
@@ -89,7 +85,7 @@ def keep_replaced(old: Certificate) -> None:
 
 def replaced() -> Iterator[Certificate]:
     folder = _path("replaced")
-    for name in sorted(os.listdir(folder)) if folder and os.path.isdir(folder) else ():
+    for name in folder.names() if folder else ():
         with suppress(Malformed):
             if data := _load(name):
                 yield certificate.parse(data)

@@ -1,21 +1,29 @@
-"""The process's environment variables, which a set-uid host must not trust."""
+"""What we know of the host: its variables, its name, its terminal and its libraries."""
 
 import os
 
+# All that an engine is given of its host's environment. p11shim/host.c has the same list.
+_PREFIXES = ("PIVP11_", "PCSCLITE_", "LIBPCSCLITE_")
+_NAMES = ("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME")
 _NSS_PROGRAMS = ("firefox", "thunderbird", "chrom", "soffice", "pdfsig", "evolution")
 _NSS_TOOLS = ("certutil", "cmsutil", "modutil", "pk12util")
-_trusted = True
+_variables: dict[str, str] | None = None
 _host: tuple[str, bool, set[str]] | None = None
 
 
-def distrust() -> None:
-    global _trusted
-    _trusted = False
+def steers_the_engine(name: str) -> bool:
+    return name.startswith(_PREFIXES) or name in _NAMES
+
+
+def use_variables(variables: dict[str, str] | None) -> None:
+    """The host's, as they were at C_Initialize. With None, those of this process count again."""
+    global _variables
+    _variables = variables
 
 
 def get(name: str) -> str | None:
-    """The variable's value; None if it is unset, empty or not to be trusted."""
-    return (os.environ.get(name) or None) if _trusted else None
+    """The variable's value; None if it is unset or empty."""
+    return (os.environ if _variables is None else _variables).get(name) or None
 
 
 def stand_in_for(program: str, has_terminal: bool, loaded: set[str]) -> None:

@@ -6,14 +6,14 @@ from _thread import get_native_id
 
 from pivp11.system import environment
 
-_STDERR = ("1", "-", "stderr")
+STDERR = ("1", "-", "stderr")
 _target: str | None = None
 
 
 def configure() -> None:
     global _target
     target = environment.get("PIVP11_LOG")
-    _target = target if target is None or target in _STDERR else os.path.abspath(target)
+    _target = target if target is None or target in STDERR else os.path.abspath(target)
 
 
 def enabled() -> bool:
@@ -31,13 +31,13 @@ def trace(message: str) -> None:
     now = time.time()
     clock = time.strftime("%H:%M:%S", time.gmtime(now))
     line = f"{clock}.{int(now * 1000) % 1000:03} [{os.getpid()}:{get_native_id()}] {message}"
-    _write(None if _target in _STDERR else _target, line)
+    _write(None if _target in STDERR else _target, line)
 
 
 def notice(message: str, *, terminal_only: bool = False) -> None:
     """Tell the user something that PKCS#11 has no way to say."""
     trace(message)
-    if _target not in _STDERR and (not terminal_only or environment.has_terminal()):
+    if _target not in STDERR and (not terminal_only or environment.has_terminal()):
         _write(None, f"pivp11: {message}")
 
 

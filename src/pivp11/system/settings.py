@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import os
-
 from pivp11.errors import BadInput
-from pivp11.system import environment, files, text
+from pivp11.system import environment, places, text
+from pivp11.system.places import Place
 
 VERSION = 1
 _MAX_FILE = 1 << 16
@@ -55,9 +54,16 @@ class Settings:
     problems: tuple[str, ...] = ()
 
 
-def path() -> str | None:
-    folder = files.config_dir()
-    return environment.get("PIVP11_CONFIG") or (folder and os.path.join(folder, "config.toml"))
+def _place() -> Place | None:
+    given = environment.get("PIVP11_CONFIG")
+    return Place(given) if given else places.config("config.toml")
+
+
+def named_file(path: str) -> Place:
+    """The file that a setting names. Root opens it as the user whose settings these are."""
+    source, home = _place(), environment.get("HOME")
+    path = home + path[1:] if home and path.startswith("~/") else path
+    return source.naming(path) if source else Place(path)
 
 
 def load(program: str | None = None) -> Settings:
@@ -68,11 +74,12 @@ def load(program: str | None = None) -> Settings:
     # OpenSSH takes the key in every certificate for one of the user's.
     settings.ca_certificates = program not in (*_SSH_PROGRAMS, "ssh-keygen")
     settings.login_per_signature = _logs_in_to_sign(program)
-    location = path()
-    if location is None or not (environment.get("PIVP11_CONFIG") or os.path.lexists(location)):
+    location = _place()
+    if location is None:
         return settings
     try:
-        problems = _apply(settings, _read(location), program)
+        source = _read(location)
+        problems = _apply(settings, source, program) if source else []
     except BadInput as problem:
         # The file may have forbidden keeping the PIN, and we cannot tell.
         settings.keep_pin = False
@@ -89,9 +96,12 @@ def _logs_in_to_sign(program: str) -> bool:
     return bool(modules) and not any("/engines" in path for path in modules)
 
 
-def _read(location: str) -> str:
+def _read(location: Place) -> str:
     try:
-        return text.decode(files.read(location, _MAX_FILE))
+        data = location.content(_MAX_FILE)
+        if data is None and (environment.get("PIVP11_CONFIG") or location.is_dangling()):
+            data = location.read(_MAX_FILE)
+        return text.decode(data or b"")
     except OSError as problem:
         raise BadInput(f"{problem.strerror}.") from None
     except UnicodeDecodeError as problem:

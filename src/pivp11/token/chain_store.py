@@ -3,30 +3,29 @@
 chains/v1/HASH    a certificate in DER, named by its SHA-256
 """
 
-import os
 from contextlib import suppress
 
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
-from pivp11.system import files
+from pivp11.system import places
+from pivp11.system.places import Place
 
 VERSION = 1
 MAX_CERTIFICATE = 1 << 16
 _HEX = frozenset("0123456789abcdef")
 
 
-def folder() -> str | None:
-    base = files.chains_dir()
-    return base and os.path.join(base, f"v{VERSION}")
+def folder() -> Place | None:
+    return places.data("chains", f"v{VERSION}")
 
 
-def _path(name: str) -> str:
+def _path(name: str) -> Place:
     base = folder()
     if base is None:
         raise BadInput("There is nowhere to store certificates; set HOME or XDG_DATA_HOME.")
-    return os.path.join(base, name)
+    return base / name
 
 
 def fingerprint(found: Certificate) -> str:
@@ -36,16 +35,13 @@ def fingerprint(found: Certificate) -> str:
 def names() -> list[str]:
     """Raises OSError if the store is there and cannot be listed."""
     base = folder()
-    try:
-        listed = os.listdir(base) if base else []
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-    return sorted(name for name in listed if len(name) == 64 and _HEX.issuperset(name))
+    listed = base.names() if base else []
+    return [name for name in listed if len(name) == 64 and _HEX.issuperset(name)]
 
 
 def read(name: str) -> bytes:
     try:
-        data = files.read(_path(name), MAX_CERTIFICATE)
+        data = _path(name).read(MAX_CERTIFICATE)
     except (OSError, BadInput) as problem:
         raise Malformed(f"it cannot be read ({problem})") from None
     if SHA256(data).hex() != name:
@@ -72,14 +68,13 @@ def add(found: Certificate) -> bool:
     with suppress(Malformed):
         read(name)
         return False
-    files.write(_path(name), found.der)
+    _path(name).write(found.der)
     return True
 
 
 def remove(name: str) -> None:
-    path = _path(name)
-    os.unlink(path)
+    _path(name).remove()
     # With no folder, the module does not even load the code for chains.
     with suppress(OSError):
-        os.rmdir(os.path.dirname(path))
-        os.rmdir(os.path.dirname(os.path.dirname(path)))
+        for empty in filter(None, (folder(), places.data("chains"))):
+            empty.remove_empty_folder()

@@ -139,7 +139,8 @@ def show(reader: str | None, as_json: bool) -> None:
             }
             for slot, path in (found.paths.items() if found else ())
         ]
-        report = {"folder": chain_store.folder(), "stored": list(map(_describe, stored))}
+        folder = chain_store.folder()
+        report = {"folder": folder and str(folder), "stored": list(map(_describe, stored))}
         say_json({**report, "card": paths if found else None, "problems": problems})
         return
     if stored:

@@ -14,6 +14,7 @@ from pivp11.integrate import profiles, programs, trust
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.chains import title
 from pivp11.keys.digests import SHA256
+from pivp11.system.places import Place
 from pivp11.system.text import printable
 
 
@@ -29,7 +30,7 @@ from pivp11.system.text import printable
     "--profile",
     "folders",
     multiple=True,
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    type=click.Path(exists=True, file_okay=False),
     help="Change this profile folder instead of all that are found.",
 )
 @click.option("--remote", is_flag=True, help="For p11-kit: run the module in its own process.")
@@ -46,7 +47,7 @@ def setup(
     program: str,
     undo: bool,
     dry_run: bool,
-    folders: tuple[Path, ...],
+    folders: tuple[str, ...],
     remote: bool,
     root_files: tuple[Path, ...],
     password_file: Path | None,
@@ -62,20 +63,19 @@ def setup(
     if remote and program != "p11-kit":
         raise click.UsageError("--remote is for p11-kit.")
 
-    def password(folder: Path) -> bytes:
+    def password(folder: Place) -> bytes:
         what = f"primary password of {printable(str(folder))}"
         return secrets.ask(what, password_file, "--password-file")
 
-    chosen = programs.nss_profiles(program, list(folders)) if uses_nss else []
     plan = programs.plan(program, undo, list(folders), remote)
     roots = _roots(root_files)
     if undo:
         if not roots:
             _apply(plan, dry_run)
-        for profile in chosen:
+        for profile in plan.profiles:
             _distrust(profile.folder, roots, dry_run, password)
         return
-    lacking = {p.folder: trust.lacking(p.folder, roots) for p in chosen} if roots else {}
+    lacking = {p.folder: trust.lacking(p.folder, roots) for p in plan.profiles if roots}
     if roots:
         _show(program, roots, ask=any(lacking.values()) and not dry_run)
     _apply(plan, dry_run)
@@ -125,12 +125,13 @@ def _show(program: str, roots: list[Certificate], ask: bool) -> None:
 
 
 def _distrust(
-    folder: Path, named: list[Certificate], dry_run: bool, password: Callable[[Path], bytes]
+    folder: Place, named: list[Certificate], dry_run: bool, password: Callable[[Place], bytes]
 ) -> None:
     ours = [root for root in trust.recorded(folder) if root in named or not named]
     for root in named:
         if root not in ours:
             say(f"Left alone, since setup did not add it: {title(root.subject)} in {folder}")
-    undone = trust.undo(folder, ours, partial(password, folder)) if ours and not dry_run else ours
-    for root in undone:
+    if ours and not dry_run:
+        trust.undo(folder, ours, partial(password, folder))
+    for root in ours:
         say(f"{'Would take' if dry_run else 'Took'} {title(root.subject)} out of {folder}")

@@ -6,9 +6,9 @@ import sys
 
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, results
-from pivp11.cryptoki.abi.memory import Pointer, ffi, lib, read
-from pivp11.errors import Error
-from pivp11.system import environment, log
+from pivp11.cryptoki.abi.memory import ffi, lib
+from pivp11.errors import Error, NotLoaded
+from pivp11.system import log
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def _guarded(name: str) -> Callable[..., int]:
     def entry(*arguments: object) -> int:
         nonlocal handler
         try:
-            if name != "C_Initialize":
+            if name not in ("describe_host", "C_Initialize"):
                 library.current()
             handler = handler or _handler(name)
             answer = handler(*arguments)
@@ -62,6 +62,8 @@ def _report(name: str, code: int, problem: BaseException) -> None:
     if isinstance(problem, Error):
         if log.enabled():
             log.trace(f"{name}: {results.name_of(code)} {problem}".rstrip())
+    elif isinstance(problem, NotLoaded):
+        log.notice(str(problem))
     elif isinstance(problem, ImportError):
         log.notice(f"{problem}. Reinstall pivp11.")
     elif log.enabled():
@@ -72,21 +74,11 @@ def _report(name: str, code: int, problem: BaseException) -> None:
         log.trace(f"{name}: {results.name_of(code)} {type(problem).__name__}\n{place}")
 
 
-def _describe_host(description: Pointer, size: int, is_child: int) -> int:
-    from pivp11.cryptoki.abi import host
-
-    host.adopt(read(description, size), bool(is_child))
-    return ck.CKR_OK + 1
-
-
 def attach() -> None:
-    if lib.pivp11_privileged():
-        environment.distrust()
     if lib.pivp11_owns_python():
         # hashlib and ssl would load the system's OpenSSL, whose engine may be this very module.
         sys.modules.update(dict.fromkeys(("_hashlib", "_ssl")))  # type: ignore[arg-type]
     ffi.def_extern(name="greet")(lambda: None)
-    ffi.def_extern(name="describe_host", error=0)(_describe_host)
     for symbol in dir(lib):
         if symbol.startswith("engine_"):
             ffi.def_extern(name=symbol, error=0)(_guarded(symbol.removeprefix("engine_")))

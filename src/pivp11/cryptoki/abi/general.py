@@ -3,8 +3,14 @@
 from pivp11 import __version__
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
-from pivp11.cryptoki.abi.memory import Pointer, ffi, lib, not_null, write_list, write_text
+from pivp11.cryptoki.abi import host
+from pivp11.cryptoki.abi.memory import Pointer, ffi, lib, not_null, read, write_list, write_text
 from pivp11.cryptoki.results import require
+
+
+def describe_host(description: Pointer, size: int, place: int) -> None:
+    """Comes before each C_Initialize."""
+    host.adopt(read(description, size), place)
 
 
 def C_Initialize(arguments: Pointer) -> None:
@@ -22,6 +28,7 @@ def C_Initialize(arguments: Pointer) -> None:
 def C_Finalize(reserved: Pointer) -> None:
     require(not reserved, ck.CKR_ARGUMENTS_BAD)
     library.finalize()
+    host.let_go()
 
 
 def C_GetInfo(info: Pointer) -> None:

@@ -1,12 +1,12 @@
 """Pairing codes: from the environment, remembered for a card, or from the configuration."""
 
-import os
 import re
 from contextlib import suppress
 
 from pivp11.containers.content import Content
 from pivp11.errors import BadInput, Malformed
-from pivp11.system import environment, files
+from pivp11.system import environment, places
+from pivp11.system.places import Place
 from pivp11.system.settings import Settings
 
 VERSION = 1
@@ -17,15 +17,14 @@ def _is_code(value: bytes) -> bool:
     return re.fullmatch(rb"[0-9]{8}", value) is not None
 
 
-def _path(card_uuid: bytes) -> str | None:
-    folder = files.data_dir()
-    return folder and os.path.join(folder, "pairing", f"v{VERSION}", card_uuid[:16].hex())
+def _path(card_uuid: bytes) -> Place | None:
+    return places.data("pairing", f"v{VERSION}", card_uuid[:16].hex())
 
 
 def _remembered(card_uuid: bytes) -> bytes:
     with suppress(OSError, BadInput):
         if path := _path(card_uuid):
-            return files.read(path, 64)
+            return path.read(64)
     return b""
 
 
@@ -44,4 +43,4 @@ def remember(card_uuid: bytes, content: Content) -> None:
         raise Malformed("the pairing code is not 8 digits")
     if path is None:
         raise BadInput("There is nowhere to keep the pairing code; set HOME or XDG_DATA_HOME.")
-    files.write(path, code + b"\n")
+    path.write(code + b"\n")

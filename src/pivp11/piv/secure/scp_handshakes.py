@@ -20,7 +20,7 @@ from pivp11.keys.public import EC_KINDS, PublicKey
 from pivp11.keys.software import SoftwareKey
 from pivp11.piv.secure import scp
 from pivp11.piv.secure.scp import CHALLENGE_SIZE, PROPRIETARY, GpIns, ScpSession
-from pivp11.system import files, text
+from pivp11.system import settings, text
 
 _MAX_KEY_FILE = 4096
 _MOST_KEYS = _LONGEST_CHAIN = 8
@@ -30,9 +30,9 @@ _CHALLENGE_AT = 13  # after the diversification data and the key information
 
 
 @contextmanager
-def _named_by(setting: str, path: str) -> Iterator[str]:
+def _named_by(setting: str, path: str, limit: int) -> Iterator[bytes]:
     try:
-        yield os.path.expanduser(path)
+        yield settings.named_file(path).read(limit)
     except (OSError, ValueError) as problem:
         cause = problem.strerror if isinstance(problem, OSError) else "it is not text"
         raise BadInput(f"The {setting} {path} cannot be read: {cause}.") from None
@@ -42,8 +42,8 @@ class Scp03:
     name = "SCP03"
 
     def __init__(self, path: str) -> None:
-        with _named_by("scp03_key_file", path) as location:
-            line = text.decode(files.read(location, _MAX_KEY_FILE)).strip().lower()
+        with _named_by("scp03_key_file", path, _MAX_KEY_FILE) as data:
+            line = text.decode(data).strip().lower()
         if line == "default":
             line = f"{scp.FACTORY_KEY.hex()}:{scp.FACTORY_KEY.hex()}"
         found = re.fullmatch(_KEY_SET, line)
@@ -116,9 +116,8 @@ class Scp11b:
     def __init__(self, path: str) -> None:
         self._path, self._roots = path, []
         if path:
-            with _named_by("scp11b_ca_file", path) as location:
-                files.read(location, formats.MAX_FILE)  # a pipe would hang the host
-                self._roots = formats.read_certificates(location)
+            with _named_by("scp11b_ca_file", path, formats.MAX_FILE) as data:
+                self._roots = formats.certificates_of(path, data)
         self._card: tuple[int, PublicKey] | None = None
 
     def _is_trusted(self, chain: list[Certificate]) -> bool:
