@@ -180,14 +180,14 @@ def test_a_dual_card_shows_each_key_once(insert, p11):
     assert not card.applets[0].verified and not card.applets[1].verified
 
 
-@pytest.fixture
-def silent_side(insert):
-    """A dual card whose CAC side gives no count of tries, as libcacard's does not."""
+@pytest.fixture(params=[0x00, 0x80], ids=["CAC", "PIV"])
+def silent_side(request, insert):
+    """A dual card with a side that gives no count of tries, as libcacard's does not."""
     card = insert(cards.issue("cac"))
 
     def answer(command, normal):
         is_query = command.ins == cards.VERIFY and not command.data
-        return cards.refuse(0x6A88) if is_query and command.p2 == 0 else normal(command)
+        return cards.refuse(0x6A88) if is_query and command.p2 == request.param else normal(command)
 
     card.on_command = answer
     return card
@@ -200,9 +200,10 @@ def test_a_dual_card_signs_on_a_side_that_gives_no_count(silent_side, p11):
     assert session.get(session.find(LABEL="Personnel")[0], "VALUE")
 
 
-def test_the_side_that_counts_guards_the_last_try_for_both(silent_side, p11):
+@pytest.mark.parametrize("key_id", ["0001", "01"])
+def test_the_side_that_counts_guards_the_last_try_for_both(silent_side, p11, key_id):
     session = p11.start().open(login=True)
-    key = session.one("0001")
+    key = session.one(key_id)
     with OtherProgram() as other:
         other.reset()
     silent_side.state.secrets[0x80].tries = 1

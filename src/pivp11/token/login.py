@@ -299,26 +299,27 @@ class Login:
         """Before a PIN that the user is not watching. It must never spend the last try."""
         if self.by_finger:
             return PinState(verified=self.sensor.has_matched())
-        main, state = self._link.applications[0], self._count(application)
-        is_silent = state.tries_left is None and not state.verified
+        state = self._count(application)
         # The sides of a dual card share one PIN. Asking the other can end the login on this one.
-        if is_silent and application is not main and self.kept_pin is not None:
-            self._count(main)
+        if state.tries_left is None and not state.verified and self.kept_pin is not None:
+            for other in self._link.applications:
+                if other is not application:
+                    self._count(other)
         return state
 
     def _count(self, application: Application) -> PinState:
         state = self._link.use(application).pin_state()
-        if state.tries_left is not None:
-            self._counting.add(type(application))
-        elif not state.verified:
+        if state.tries_left is None and not state.verified:
             if type(application) in self._counting:
                 raise CouldNotTell("The card did not say how many PIN tries are left; try again.")
-            if application is not self._link.applications[0]:
-                return state
+            self.state = replace(self.state, verified=False)
+            return state
         self._counted_in = self._link.transactions
         self.state = replace(self.state, verified=state.verified, tries_left=state.tries_left)
-        if state.tries_left is not None and state.tries_left <= 1:
-            self._lost("The card has no PIN try to spare")
+        if state.tries_left is not None:
+            self._counting.add(type(application))
+            if state.tries_left <= 1:
+                self._lost("The card has no PIN try to spare")
         return state
 
     def restore(self, application: Application, credential: Credential | None = None) -> None:
