@@ -1,5 +1,6 @@
 """What the benchmarks share. They borrow the tests' sandbox, pcscd and cards."""
 
+import ctypes
 import os
 import resource
 import statistics
@@ -21,7 +22,7 @@ class Cost:
     seconds: float
     apdus: int
     moved: int
-    processor: float  # seconds, of child processes
+    processor: float  # seconds, of child processes and their engines
 
     @property
     def brief(self):
@@ -35,6 +36,7 @@ class Cost:
 def private_pcscd():
     sandbox.gain_rights()
     sandbox.enter()
+    ctypes.CDLL(None).prctl(36, 1, 0, 0, 0)  # PR_SET_CHILD_SUBREAPER, to count engines' time
     with tempfile.TemporaryDirectory() as folder:
         for name in list(os.environ):
             if name.startswith(("PIVP11_", "XDG_", "PCSCLITE_", "OPENSC_")):
@@ -59,13 +61,20 @@ def _processor_time():
     return used.ru_utime + used.ru_stime
 
 
+def _children():
+    lists = Path("/proc/self/task").glob("*/children")
+    return {int(each) for path in lists for each in path.read_text().split()}
+
+
 def measure(card, job, before=lambda: None, runs=3):
     """The median time, and the last run's traffic."""
-    times, start = [], _processor_time()
+    times, start, others = [], _processor_time(), _children()
     for _ in range(runs):
         before()
         card.clear()
         times.append(timed(job))
+        for engine in _children() - others:
+            os.waitpid(engine, 0)
     processor = (_processor_time() - start) / runs
     return Cost(statistics.median(times), len(card.apdus), card.bytes_moved, processor)
 

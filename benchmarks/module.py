@@ -28,7 +28,7 @@ from support.tools import MODULE, ROOT, compile_c, opensc, pkcs11_tool, run
 
 OTHER = os.environ.get("OTHER_OPENSC") and os.path.abspath(os.environ["OTHER_OPENSC"])
 PLAIN, CACHED = ({"OPENSC_CONF": f"{name}.conf"} for name in ("no", "public"))
-SEPARATE = {"PIVP11_ENGINE": "separate"}
+EMBEDDED = {"PIVP11_ENGINE": "embedded"}
 
 
 def forget_cards():
@@ -57,7 +57,7 @@ def show(name, peers, ours, is_one_process=True):
 
 
 def compare(card, title, jobs, key_id):
-    """The first two jobs are also timed at first use, and the first on the separate route."""
+    """The first two jobs are also timed at first use, and the first with the engine embedded."""
     cached = [opensc(), *([OTHER] if OTHER else [])]
     titles = named(opensc()), *(f"{named(each)}, cache on" for each in cached)
     heading(title, "Job", "pivp11", "The link's limit", "Processor", *titles)
@@ -71,8 +71,8 @@ def compare(card, title, jobs, key_id):
             show(f"{name}, first use", [plain, *first[:-1]], first[-1])
         show(f"{name}, seen before", [plain, *seen[:-1]], seen[-1])
         if number == 0:
-            separate = measure(card, partial(job, env=SEPARATE), runs=5)
-            show("the same, separate route", [plain, *seen[:-1]], separate, False)
+            embedded = measure(card, partial(job, env=EMBEDDED), runs=5)
+            show("the same, embedded", [plain, *seen[:-1]], embedded)
     *peers, ours = (further_signature(card, path, key_id) for path in (*cached, MODULE))
     show("each further signature", [peers[0], *peers], ours, False)
 
