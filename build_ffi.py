@@ -52,6 +52,7 @@ def write_engine_source(path: Path, forwarded: list[str]) -> None:
         int pivp11_caller_waits(void);
         void pivp11_defer(uintptr_t exception);
         extern "Python" void greet(void);
+        extern "Python" CK_RV engine_recall_pins(CK_BYTE *record, CK_ULONG *size);
         extern "Python" CK_RV engine_describe_host(CK_BYTE *description, CK_ULONG size, int place);
     """)
     ffi.cdef("\n".join(forwarded))

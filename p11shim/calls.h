@@ -13,6 +13,9 @@
 #define CKR_ATTRIBUTE_TYPE_INVALID 0x12
 #define CKR_DEVICE_ERROR 0x30
 #define CKR_FUNCTION_CANCELED 0x50
+#define CKR_PIN_INCORRECT 0xa0
+#define CKR_PIN_LOCKED 0xa4
+#define CKR_USER_NOT_LOGGED_IN 0x101
 #define CKR_BUFFER_TOO_SMALL 0x150
 #define CKR_CRYPTOKI_NOT_INITIALIZED 0x190
 #define CKR_CRYPTOKI_ALREADY_INITIALIZED 0x191
@@ -101,6 +104,9 @@ enum function {
     FUNCTION_COUNT,
     /* Not PKCS#11: tells the engine which program it serves. */
     ID_DESCRIBE_HOST = FUNCTION_COUNT,
+    /* Nor this, which only a child is asked: which PINs have been rejected. */
+    ID_RECALL_PINS,
+    ID_COUNT,
 };
 
 /* Where an engine is, which decides how much of its host it is told. abi/host.py has the same. */
@@ -108,7 +114,9 @@ enum place { BEHIND_SOCKET, IN_CHILD, IN_HOST };
 
 typedef CK_RV route(enum function function, struct argument *arguments);
 
-/* What libpivp11-engine.so offers to libpivp11.so, as `pivp11_engine`. */
+/* What libpivp11-engine.so offers to libpivp11.so. The name must change whenever this does: a host
+ * may have loaded the library before an upgrade. */
+#define ENGINE_NAME pivp11_engine_2
 struct engine {
     int (*is_home)(const char *python, const char *package);
     /* `base` is NULL in a host that runs a Python of its own. */

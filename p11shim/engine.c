@@ -10,6 +10,8 @@
 
 static CK_RV engine_describe_host(CK_BYTE *description, CK_ULONG size, int place);
 
+static CK_RV engine_recall_pins(CK_BYTE *record, CK_ULONG *size);
+
 static void greet(void);
 
 static enum place place = IN_HOST;
@@ -34,6 +36,8 @@ static CK_RV call_python(enum function function, struct argument *arguments)
 #include "functions.h"
     case ID_DESCRIBE_HOST:
         return engine_describe_host(arguments->pointer, arguments->number, place);
+    case ID_RECALL_PINS:
+        return place == IN_CHILD ? engine_recall_pins(arguments->pointer, arguments->count) : 0;
     default:
         return 0;
     }
@@ -55,7 +59,7 @@ static CK_RV call(enum function function, struct argument *arguments)
     return result == 0 ? CKR_GENERAL_ERROR : result - 1;
 }
 
-EXPORT const struct engine pivp11_engine = {is_home, start, call, before_fork, after_fork};
+EXPORT const struct engine ENGINE_NAME = {is_home, start, call, before_fork, after_fork};
 
 /* A separate engine's whole life: abi/separate.py calls this. Gives the exit status. */
 EXPORT int pivp11_serve(const char *python, const char *package, int is_child, int is_privileged)

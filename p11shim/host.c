@@ -60,8 +60,9 @@ bool steers_the_engine(const char *variable)
 }
 
 /* Texts that each end in a zero byte: the program's name, its libraries and, except for a socket,
- * whether there is a terminal, the working folder and the variables. abi/host.py reads them. */
-struct argument describe_host(enum place place)
+ * whether there is a terminal, the working folder, the variables, and then notes that look like
+ * variables. abi/host.py reads them. */
+struct argument describe_host(enum place place, const char *note)
 {
     char text[PATH_MAX], *description = NULL;
     size_t size = 0;
@@ -80,6 +81,7 @@ struct argument describe_host(enum place place)
             if (steers_the_engine(*each))
                 fprintf(stream, "%s%c", *each, 0);
         }
+        fprintf(stream, "process=%d%c%s%c", getpid(), 0, note, 0);
     }
     if (ferror(stream) | fclose(stream)) { /* half a description could lack a variable */
         free(description);

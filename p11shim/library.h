@@ -21,7 +21,7 @@
 bool host_is_privileged(void);
 const char *host_variable(const char *name); /* NULL if unset, empty or not to be trusted */
 bool steers_the_engine(const char *variable); /* NAME=VALUE */
-struct argument describe_host(enum place); /* to be freed; NULL with no memory */
+struct argument describe_host(enum place, const char *note); /* to be freed; NULL with no memory */
 bool host_has_python(void);
 bool host_starts_python_later(void);
 bool host_runs_our_version(void);

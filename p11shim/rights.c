@@ -72,8 +72,8 @@ static bool check_tree(const char *path, int depth)
     char below[PATH_MAX];
     struct stat status;
     DIR *folder = depth <= MAX_DEPTH ? opendir(path) : NULL;
-    if (folder == NULL)
-        return (depth == 0 && errno == ENOENT) || refuse(path);
+    if (folder == NULL) /* a folder that is closed to us is closed to the engine */
+        return errno == (depth == 0 ? ENOENT : EACCES) || refuse(path);
     bool holds = true;
     for (struct dirent *entry; holds && (errno = 0, entry = readdir(folder)) != NULL;) {
         if (is_passed_over(entry->d_name))

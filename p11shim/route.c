@@ -22,13 +22,16 @@ static void *libpython; /* if we loaded it, for a host that had none */
 static atomic_int embedded_calls;
 static bool forked_in_a_call;
 
+#define QUOTED(name) #name
+#define TEXT_OF(name) QUOTED(name)
+
 static void open_engine(void)
 {
     char path[PATH_MAX];
     if (engine != NULL || !make_path(path, "%s/" ENGINE_FILE, own_folder))
         return;
     void *library = dlopen(path, RTLD_NOW | RTLD_LOCAL);
-    engine = library ? dlsym(library, "pivp11_engine") : NULL;
+    engine = library ? dlsym(library, TEXT_OF(ENGINE_NAME)) : NULL;
 }
 
 /* The engine, if it can run in this process. Otherwise `obstacle` says why not. */
@@ -65,7 +68,7 @@ static route *start_embedded(const struct python *python)
     embedded_calls++;
     bool started = engine->start(python->program, libpython ? python->base : NULL, own_folder);
     embedded_calls--;
-    struct argument host = describe_host(IN_HOST);
+    struct argument host = describe_host(IN_HOST, "");
     started = started && host.pointer && call_embedded(ID_DESCRIBE_HOST, &host) == CKR_OK;
     free(host.pointer);
     return started ? call_embedded : NULL;

@@ -1,7 +1,7 @@
 /* Calls to an engine in another process. Each call in progress has a socket to itself, a lane, so
  * threads never wait for each other and the library needs no thread of its own.
  *
- * The engine outlasts C_Finalize, as an embedded one does: it remembers which PINs were rejected. */
+ * The engine outlasts C_Finalize, as an embedded one does: hosts that start again are common. */
 
 #include <errno.h>
 #include <poll.h>
@@ -16,6 +16,7 @@
 
 #define START_SECONDS 30
 #define MAX_IDLE_LANES 8
+#define RECORD_SIZE 4096
 
 struct lane {
     struct lane *next;
@@ -215,17 +216,46 @@ static enum arrival call(enum function function, struct argument *arguments, CK_
     return arrival;
 }
 
+static bool has_child(void)
+{
+    pthread_mutex_lock(&library_lock);
+    bool has = current && current->place == IN_CHILD;
+    pthread_mutex_unlock(&library_lock);
+    return has;
+}
+
+/* The engine's record of rejected PINs, for the next engine of this process or of a fork of it.
+ * Without that, each worker of a server would try the same wrong PIN. */
+static char rejected[RECORD_SIZE];
+
+static void recall_pins(void)
+{
+    char record[RECORD_SIZE] = "";
+    CK_ULONG size = sizeof record - 1;
+    CK_RV result;
+    if (call(ID_RECALL_PINS, &(struct argument){record, 0, &size}, &result) != ARRIVED || result)
+        return;
+    pthread_mutex_lock(&library_lock);
+    strcpy(rejected, record);
+    pthread_mutex_unlock(&library_lock);
+}
+
 CK_RV call_separate(enum function function, struct argument *arguments)
 {
     CK_RV result;
-    return call(function, arguments, &result) == ARRIVED ? result : CKR_DEVICE_ERROR;
+    if (call(function, arguments, &result) != ARRIVED)
+        return CKR_DEVICE_ERROR;
+    if ((result == CKR_PIN_INCORRECT || result == CKR_PIN_LOCKED || result == CKR_USER_NOT_LOGGED_IN)
+        && has_child())
+        recall_pins();
+    return result;
 }
 
 /* An engine answers this by ending if its installation, or the host's variables, have changed. */
-static bool introduce(enum place place, enum arrival *arrival)
+static bool introduce(enum place place, const char *note, enum arrival *arrival)
 {
     CK_RV result = CKR_HOST_MEMORY;
-    struct argument host = describe_host(place);
+    struct argument host = describe_host(place, note);
     *arrival = host.pointer ? call(ID_DESCRIBE_HOST, &host, &result) : ARRIVED;
     free(host.pointer);
     return *arrival == ARRIVED && result == CKR_OK;
@@ -265,6 +295,10 @@ static int link_to(const char *target, const struct python *python, bool *is_new
 
 static enum attempt use_engine(const char *target, const struct python *python, const char **cause)
 {
+    char note[RECORD_SIZE + 16];
+    pthread_mutex_lock(&library_lock);
+    sprintf(note, "rejected=%s", rejected);
+    pthread_mutex_unlock(&library_lock);
     bool is_new = false;
     enum arrival arrival;
     time_t deadline = now() + START_SECONDS;
@@ -273,7 +307,7 @@ static enum attempt use_engine(const char *target, const struct python *python, 
         int error = link_to(target, python, &is_new);
         if (error != 0)
             return *cause = strerror(error), ABSENT;
-        if (introduce(python ? IN_CHILD : BEHIND_SOCKET, &arrival))
+        if (introduce(python ? IN_CHILD : BEHIND_SOCKET, note, &arrival))
             return CONNECTED;
     }
     if (python && arrival == CLOSED && now() < deadline)
@@ -301,8 +335,5 @@ enum attempt use_child(const struct python *python, const char **cause)
 bool keep_child(void)
 {
     enum arrival arrival;
-    pthread_mutex_lock(&library_lock);
-    bool has_child = current && current->place == IN_CHILD;
-    pthread_mutex_unlock(&library_lock);
-    return has_child && introduce(IN_CHILD, &arrival);
+    return has_child() && introduce(IN_CHILD, "stranded=1", &arrival);
 }

@@ -14,11 +14,12 @@
 #define UNAVAILABLE ((CK_ULONG)-1)
 #define CKF_LIBRARY_CANT_CREATE_OS_THREADS 1
 
-const struct shape shapes[ID_DESCRIBE_HOST + 1][MAX_ARGUMENTS + 1] = {
+const struct shape shapes[ID_COUNT][MAX_ARGUMENTS + 1] = {
 #define LOCAL(name, parameters)
 #define FORWARD(name, ...) [ID_##name] = {EACH(SHAPE, __VA_ARGS__)},
 #include "functions.h"
     [ID_DESCRIBE_HOST] = {EACH(SHAPE, BYTES(description))},
+    [ID_RECALL_PINS] = {EACH(SHAPE, OUTPUT(record))},
 };
 
 /* Mechanism parameters that hold pointers. Places count CK_ULONGs. Any other is plain bytes. */

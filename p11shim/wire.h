@@ -12,7 +12,7 @@ struct shape {
 };
 
 /* Each row ends with KIND_END. */
-extern const struct shape shapes[ID_DESCRIBE_HOST + 1][MAX_ARGUMENTS + 1];
+extern const struct shape shapes[ID_COUNT][MAX_ARGUMENTS + 1];
 
 /* Where output is to go, and how much the host has offered for it. */
 struct room {

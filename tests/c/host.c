@@ -375,6 +375,7 @@ static void obeys(void)
         ON("login", p11->C_Login(session, CKU_USER, (CK_BYTE_PTR)rest, strlen(rest)));
         ON("sign", (sign(session), 0));
         ON("has_python", dlsym(RTLD_DEFAULT, "Py_IsInitialized") != NULL);
+        ON("fork", fork() ? (wait(NULL), exit(0), 0) : 0); /* the child goes on */
         ON("putenv", putenv(strdup(rest)));
         ON("chroot", chroot(rest) || chdir("/"));
         ON("setuid", setuid(atoi(rest)));

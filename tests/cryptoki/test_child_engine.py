@@ -77,7 +77,7 @@ def test_a_host_whose_input_is_a_folder(embed, c_host):
 
 def test_a_host_that_enters_a_chroot_and_gives_up_root(insert, c_host, public):
     insert()
-    with obeying(c_host) as host:
+    with obeying(c_host, env=os.environ | {"PIVP11_LOG": "trace"}) as host:
         assert host(*LOG_IN, f"chroot {public}", "setuid 65534", "sign") == [0] * 6
         assert host("finalize", *LOG_IN, "sign", "finalize") == [0] * 6
         # The engine is still root's, so this host must not name a file to it.
@@ -112,8 +112,9 @@ def test_an_upgrade_of_a_dependency_is_noticed_too(embed, c_host, tmp_path):
 KILLING = """
 import ctypes, os, signal, sys
 from concurrent.futures import ThreadPoolExecutor
-from support.engines import all_ended, engines
+from support.engines import all_ended, engines, note_earlier_engines
 from support.p11 import Module, fails
+note_earlier_engines()
 ctypes.CDLL(None).prctl(36, int(sys.argv[1]), 0, 0, 0)  # PR_SET_CHILD_SUBREAPER
 module, pool = Module().start(), ThreadPoolExecutor()
 for finalizes in (False, True):

@@ -147,13 +147,16 @@ def test_no_start_up_code_runs_and_no_umask_is_kept(embed, c_host, tmp_path):
     assert Path("ran").exists()
 
 
-def test_an_upgrade_never_mixes_two_versions(embed, c_host, route, tmp_path):
+@pytest.mark.parametrize("finalizes", [True, False])
+def test_an_upgrade_never_mixes_two_versions(embed, c_host, route, tmp_path, finalizes):
     embed()
     installed = Installation(tmp_path / "env")
     with obeying(c_host, installed.library) as host:
         before = host("initialize", "version")[1]
         installed.upgrade("0.99.0")
-        assert host("open", "version", "finalize") == [5, before, 0]
+        assert host("open", "version") == [5, before]
+        if finalizes or route == "embedded":
+            assert host("finalize") == [0]
         if route == "separate":
             assert host(*LOG_IN, "sign", "version") == [0, 0, 0, 0, 99]
         else:
@@ -173,6 +176,24 @@ def test_a_rejected_pin_is_not_sent_again_after_a_new_start(insert, p11):
         with fails("PIN_INCORRECT"):
             p11.start().open().login("654321")
     assert card.pins == ["654321"]
+
+
+@pytest.mark.parametrize("change", ["fork", "putenv XDG_CACHE_HOME=/run/cache{}"])
+def test_nor_by_a_fork_or_with_other_variables(insert, c_host, change):
+    card = insert()
+    with obeying(c_host) as host:
+        for number in range(3):
+            assert host("initialize", "open", "login 654321", "finalize") == [0, 0, 0xA0, 0]
+            host(change.format(number))
+    assert card.pins == ["654321"]
+
+
+def test_a_variable_can_name_one_of_the_hosts_descriptors(embed, c_host):
+    embed()
+    Path("settings").write_text("mistake = 1")
+    env = {"PIVP11_CONFIG": "/dev/fd/7", "PIVP11_LOG": "/dev/stdout"}
+    script = 'exec 7<settings; rm settings; "$@"'
+    assert "mistake: no such" in run("sh", "-c", script, "-", c_host, MODULE, "reload", env=env).out
 
 
 def test_settings_for_the_hosts_name_apply(embed, configure, c_host):

@@ -88,7 +88,8 @@ def test_the_engine_has_none_of_the_callers_ids(insert, set_uid, public):
         "pivp11/cryptoki/abi/separate.py",
         "pivp11/system/__pycache__",
         "asn1crypto/__pycache__",
-        "asn1crypto/core.py",
+        "asn1crypto/x509.py",
+        "asn1crypto/tsp.py",  # never imported, as a library that a package loads by itself is not
     ],
 )
 def test_it_loads_nothing_that_another_can_change(insert, privileged, public, part, opening):
@@ -103,6 +104,13 @@ def test_it_loads_nothing_that_another_can_change(insert, privileged, public, pa
         path.chmod(path.stat().st_mode | {"group": 0o020, "everyone": 0o002}[opening])
     said = run(privileged, installed.library, "reload", code=1).err
     assert REFUSAL in said and str(path) in said
+
+
+def test_roots_private_bytecode_is_no_obstacle(insert, privileged, public):
+    insert()
+    installed = Installation.for_everyone(public)
+    (installed.packages / "pivp11/token/__pycache__").chmod(0o700)
+    assert run(*NOBODY, privileged, installed.library, "reload").err == ""
 
 
 def test_a_sticky_folder_may_be_passed_but_not_searched(insert, privileged, public):

@@ -112,7 +112,7 @@ def test_one_sockets_programs_cannot_use_up_anothers_engines(embed, c_host):
             assert probe(env={"PIVP11_SOCKET": "second"}).out == SEPARATE
 
 
-@pytest.mark.parametrize("ending", [signal.SIGHUP, signal.SIGKILL, signal.SIGQUIT])
+@pytest.mark.parametrize("ending", [signal.SIGHUP, signal.SIGKILL, signal.SIGUSR1])
 def test_engines_and_logins_end_with_the_server(insert, c_host, ending):
     card = insert()
     env = os.environ | {"PIVP11_SOCKET": "socket"}

@@ -68,7 +68,8 @@ def test_a_short_or_failed_reply_is_not_a_signature(insert, reply):
 
 
 @pytest.mark.parametrize("name", [b"../" * 21 + b"x", b"a" * 4000])
-def test_card_text_is_no_path(insert, name):
+def test_card_text_is_no_path(insert, home, name):
+    (home / ".local/share/pivp11/history/v1").mkdir(parents=True)
     cards.put_history(insert().state, b"\xc1\1\0\xc2\1\1" + tlv.encode(0xF3, b"http://h/" + name))
     run(
         "strace",
@@ -86,7 +87,7 @@ def test_card_text_is_no_path(insert, name):
     )
     with open("calls", "rb") as calls:
         paths = calls.read()
-    assert b"history/v1/cards" in paths and name[-40:] not in paths
+    assert b'"cards"' in paths and name[-40:] not in paths and b'"x"' not in paths
 
 
 def test_a_malformed_atr_and_public_key(insert):

@@ -137,7 +137,7 @@ def _cache_entry(data):
 def _cache_entries():
     with tempfile.TemporaryDirectory() as folder:
         store = card_cache.CardCache(None, settings.Settings())
-        store._folder = folder
+        store._folder = Place(folder)
         store.put_certificate("9D", b"head", _certificate())
         return [Path(folder, "9D").read_bytes().partition(b"\n")[2]]
 

@@ -30,7 +30,8 @@ def failing_pcsc(place, result):
     real.write_bytes(library.replace(b"libpcsclite.so.1", b"libreal.so.1.00\0"))
     flags = f'-DPCSC_PATH="{real}"', real
     compile_c(ROOT / "tests/c/failing_pcsc.c", folder / "libpcsclite.so.1", *_SHARED, *flags)
-    return {"LD_LIBRARY_PATH": folder, "FAIL_IN": place, "FAIL_WITH": f"{result:X}"}
+    failing = {"LD_LIBRARY_PATH": folder, "FAIL_IN": place, "FAIL_WITH": f"{result:X}"}
+    return failing | {"PIVP11_ENGINE": "embedded"}  # a child would get none of those
 
 
 class FeatureCard(Card):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pivp11.errors import BadInput
-from pivp11.system import environment, places, text
+from pivp11.system import environment, files, places, text
 from pivp11.system.places import Place
 
 VERSION = 1
@@ -98,6 +98,8 @@ def _logs_in_to_sign(program: str) -> bool:
 
 def _read(location: Place) -> str:
     try:
+        if str(location).startswith(("/dev/fd/", "/dev/std", "/proc/")):  # the caller's descriptor
+            return text.decode(files.read(str(location), _MAX_FILE))
         data = location.content(_MAX_FILE)
         if data is None and (environment.get("PIVP11_CONFIG") or location.is_dangling()):
             data = location.read(_MAX_FILE)

@@ -22,14 +22,23 @@ class KeptPin:
 
 
 class RejectedPins:
-    def __init__(self) -> None:
-        self._salt = os.urandom(16)
-        self._seen: set[bytes] = set()
-        self.tries_left: int | None = None  # after the last rejected PIN
+    def __init__(self, text: str = "") -> None:
+        """`text` is what `str` gave in another engine. Raises ValueError."""
+        tries, salt, *seen = (text or f",{os.urandom(16).hex()}").split(",")
+        self._salt = bytes.fromhex(salt)
+        self._seen = list(map(bytes.fromhex, seen))
+        self.tries_left = int(tries) if tries else None  # after the last rejected PIN
+
+    def __str__(self) -> str:
+        tries = "" if self.tries_left is None else str(self.tries_left)
+        return ",".join([tries, *(each.hex() for each in (self._salt, *self._seen[-8:]))])
+
+    def __bool__(self) -> bool:
+        return bool(self._seen)
 
     def add(self, pin: Pin, tries_left: int | None) -> None:
         self.tries_left = self.tries_left if tries_left is None else tries_left
-        self._seen.add(SHA256(self._salt + pin))
+        self._seen.append(SHA256(self._salt + pin))
 
     def __contains__(self, pin: Pin) -> bool:
         return bool(self._seen) and SHA256(self._salt + pin) in self._seen
@@ -39,6 +48,16 @@ class RejectedPins:
 
 
 _by_card: dict[str, RejectedPins] = {}
+
+
+def rejections() -> str:
+    """For the library to keep, and to give to the host's next engine. The latest few cards'."""
+    return ";".join([f"{card}={known}" for card, known in _by_card.items() if known][-5:])
+
+
+def adopt_rejections(text: str) -> None:
+    for card, _, known in (each.partition("=") for each in text.split(";") if each):
+        _by_card.setdefault(card, RejectedPins(known))
 
 
 def rejected_by(card: Application, tries_left: int | None) -> RejectedPins:

@@ -13,7 +13,14 @@ def describe_host(description: Pointer, size: int, place: int) -> None:
     host.adopt(read(description, size), place)
 
 
+def recall_pins(record: Pointer, size: Pointer) -> None:
+    from pivp11.token import secret
+
+    write_list(record, size, list(secret.rejections().encode()))
+
+
 def C_Initialize(arguments: Pointer) -> None:
+    host.make_way_if_broken()
     flags = 0
     if arguments:
         given = ffi.cast("CK_C_INITIALIZE_ARGS *", arguments)

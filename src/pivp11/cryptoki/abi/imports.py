@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _SITE = f"python{sys.version_info.major}.{sys.version_info.minor}/site-packages"
 _MAX_FILE = 1 << 20
+has_refused = False
 _is_privileged = False
 _stamps: dict[str, object] = {}  # of each file of ours, and of one in each dependency
 _dependencies: dict[str, str] = {}  # that one, by the dependency's name
@@ -96,17 +97,28 @@ def _has_changed(package: str, origin: str | None) -> bool:
     return telling is not None and _stamp(telling) != _stamps.get(telling)
 
 
+def _weak_spot(path: str) -> str | None:
+    try:
+        return Place(path).weak_spot_below()
+    except PermissionError:  # as root's bytecode may be. Then it cannot be loaded either
+        return None
+
+
 class _Finder(PathFinder):
     @classmethod
     def find_spec(
         cls, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
+        global has_refused
         spec, package = super().find_spec(fullname, path, target), fullname.partition(".")[0]
         origin = spec.origin if spec else None
         if _has_changed(package, origin):
+            has_refused = True
             raise NotLoaded("pivp11 was upgraded, or is out of reach; restart this program.")
-        for file in (origin, spec.cached) if spec and _is_privileged else ():
-            if file and (spot := Place(file).facts().weak_spot):
+        # A whole dependency, since Cryptodome loads its C libraries by itself.
+        whole = os.path.dirname(origin) if origin and fullname in DEPENDENCIES else None
+        for file in (origin, spec.cached, whole) if spec and _is_privileged else ():
+            if file and (spot := _weak_spot(file)):
                 raise NotLoaded(
                     "a set-uid or set-gid program loads only what root alone can change, and "
                     f"others can change {spot}. Install pivp11 as root, as with its Debian package."
