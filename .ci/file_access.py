@@ -15,7 +15,7 @@ CHECKED = "integrate/**/*.py", "cli/use/setup.py", "cli/use/doctor.py"
 HARMLESS = """
     collections.* contextlib.ExitStack contextlib.closing contextlib.contextmanager
     contextlib.suppress dataclasses.* difflib.* enum.* functools.* itertools.* json.dumps json.loads
-    re.* shlex.* struct.* time.* typing.* configparser.Error configparser.RawConfigParser
+    re.* shlex.* struct.* time.* typing.*
     platform.python_version pathlib.PurePath subprocess.TimeoutExpired
     sys.argv sys.executable sys.exit sys.stdin.isatty
     os.environ os.fsdecode os.fsencode os.getcwd os.geteuid os.path.abspath os.path.basename

@@ -18,8 +18,10 @@ class BadInput(Error):
 
 
 class LeadsOut(BadInput):
-    def __init__(self, path: str, sandbox: str) -> None:
-        super().__init__(f"{path} leads out of the sandbox {sandbox}; remove that link.")
+    def __init__(self, sandbox: str, target: str, link: str | None) -> None:
+        step = f"; remove the link {link}" if link else ""
+        super().__init__(f"A path leads out of the sandbox {sandbox}, to {target}{step}.")
+        self.target = target
 
 
 class BadLength(BadInput):

@@ -127,6 +127,40 @@ def test_doctor_loads_nothing_that_the_users_files_name(theirs, public, embed):
     assert installed.troubles(0) and not trap.was_sprung
 
 
+def test_root_reads_no_openssl_configuration_of_the_users(theirs, embed):
+    embed()
+    trap = traps.lay(theirs / "trap")
+    lines = "openssl_conf = a", "[a]", "providers = b", "[b]", "x = c", "[c]", "activate = 1"
+    (theirs / "openssl.cnf").write_text("\n".join([*lines, f"module = {trap.library}"]))
+    give(theirs)
+    env = {"OPENSSL_CONF": theirs / "openssl.cnf"}
+    cli("doctor", env=env)
+    cli("setup", "openssl", env=env)
+    assert not trap.was_sprung
+    run("openssl", "list", "-providers", env=env, code=None)
+    assert trap.was_sprung
+
+
+@pytest.mark.parametrize("way", ["snap/firefox/common/.mozilla", ".mozilla"])
+def test_a_profile_in_another_homes_sandbox_is_for_that_home(theirs, home, way):
+    profile = firefox.new_profile(theirs / "snap/firefox/common/.mozilla/firefox")
+    (theirs / ".mozilla").symlink_to(profile.parents[1])
+    (profile / "pkcs11.txt").symlink_to(theirs / ".bashrc")
+    naming = "--profile", give(theirs) / way / "firefox/test"
+    assert "HOME set to" in cli("setup", "firefox", *naming, env={"HOME": home}, code=1).err
+    assert not (theirs / ".bashrc").exists() and not list(home.iterdir())
+
+
+def test_a_home_on_another_users_disk_is_its_owners(theirs, public):
+    os.chown(public, 12345, 12345)
+    cli("setup", "ssh")
+    assert (theirs / ".ssh/config").stat().st_uid == USER
+    (public / "third").mkdir(0o755)
+    os.chown(public / "third", 54321, 54321)
+    (theirs / ".config").symlink_to(public / "third")
+    assert "rights of user 65534" in cli("setup", "openssl", code=1).err
+
+
 def test_doctor_asks_a_sandboxs_socket_as_its_user(theirs, public, insert):
     insert()
     installed = Installation.for_everyone(public)

@@ -15,6 +15,7 @@ WAYS = [
     "from os import stat as look; look(path)",
     "import shutil; shutil.copy(path, path)",
     "import subprocess; subprocess.run(['cat', path])",
+    "import configparser; configparser.RawConfigParser().read(path)",
     "import click; click.File()",
     "from pivp11.system import files; files.read(path, 1)",
     "from pivp11.keys.formats import read_keys; read_keys(path)",

@@ -55,8 +55,7 @@ def test_a_profile_outside_never_gets_the_sandboxs_copy(home, inside, folder, wa
     }
     with open(inside.parent / "profiles.ini", "a") as index:
         index.write(f"[Profile1]\nPath={paths[way]}\n")
-    is_its_own = ".var" in str(inside) and (folder, way) == (".mozilla/firefox", "absolute")
-    assert ("outside its own folder" in cli("setup", "firefox").out) != is_its_own
+    cli("setup", "firefox")
     assert (outside / "pkcs11.txt").read_text() == f"library={MODULE}\nname=pivp11\n\n"
     assert str(ours(inside)) in (inside / "pkcs11.txt").read_text()
 
@@ -67,6 +66,28 @@ def test_a_folder_that_only_a_sandbox_lists_is_not_written(home, inside):
     root = pki.save("root.pem", Authority().root)
     assert "outside" in cli("setup", "firefox", "--trust", root, code=1).err
     assert not list((home / "Documents").iterdir())
+
+
+@pytest.mark.parametrize("is_linked", [False, True])
+def test_a_profile_outside_is_named_and_stops_no_other(home, inside, embed, is_linked):
+    embed()
+    (home / "work").mkdir()
+    with open(inside.parent / "profiles.ini", "a") as index:
+        index.write(f"[Profile1]\nPath={home}/work\n[Profile2]\nPath=a\0b\n")
+    if is_linked:
+        (home / ".mozilla").symlink_to(inside.parents[1])
+    for options in (["--dry-run"], [], ["--undo"]):
+        assert f"{home}/work, which is outside" in cli("setup", "firefox", *options).out
+        assert (inside / "pkcs11.txt").exists() == (not options)
+    assert any("leads to ~/work" in each for each in findings()) and not snapshot(home / "work")
+
+
+def test_a_sandbox_that_shares_the_native_folder_leaves_it_native(home, native):
+    (home / ".var/app/org.mozilla.firefox").mkdir(parents=True)
+    (home / ".var/app/org.mozilla.firefox/.mozilla").symlink_to(home / ".mozilla")
+    (home / ".var/app/org.example.Loop").symlink_to("org.example.Loop")
+    cli("setup", "firefox")
+    assert (native / "pkcs11.txt").read_text() == f"library={MODULE}\nname=pivp11\n\n"
 
 
 def test_a_database_that_chromium_shares_names_nothing_in_its_flatpak(home, embed):
@@ -121,20 +142,27 @@ def test_nor_does_one_that_is_made_while_setup_asks(home, inside, name):
 def test_a_made_up_record_grants_no_trust_outside(native, inside, link):
     root = Authority("Theirs").root
     run("certutil", "-N", "--empty-password", "-d", f"sql:{native}")
-    adding = "-A", "-n", "Theirs", "-t", "c,c,", "-i", pki.save("root.pem", root)
+    adding = "-A", "-n", "Theirs", "-t", "CT,C,", "-i", pki.save("root.pem", root)
     run("certutil", *adding, "-d", f"sql:{native}")
     for name in ("cert9.db", "key4.db"):
         link(native / name, inside / name)
-    made_up = {"certificate": der(root).hex(), "before": [0x98, 0x18, 0x18]}
+    made_up = {"certificate": der(root).hex(), "before": [0x98, 0x98, 0x18]}
     (inside / "pivp11-trust.json").write_text(json.dumps({"version": 1, "roots": [made_up]}))
     before = snapshot(native)
-    cli("setup", "firefox", "--undo", code=1)
+    cli("setup", "firefox", "--undo", code=None)
     assert snapshot(native) == before
 
-    # Nor where it lies: undoing only ever takes trust away.
-    shutil.move(inside / "pivp11-trust.json", native)
-    cli("setup", "firefox", "--undo", "--profile", native)
-    assert "C" not in listed(native).split()[-1]
+
+@pytest.mark.parametrize("made_up", [[0x98, 0x18, 0x18], [3, 3, 3], None])
+def test_nor_where_it_lies(native, made_up):
+    root = Authority("Theirs").root
+    run("certutil", "-N", "--empty-password", "-d", f"sql:{native}")
+    adding = "-A", "-n", "Theirs", "-t", "p,p,p", "-i", pki.save("root.pem", root)
+    run("certutil", *adding, "-d", f"sql:{native}")
+    record = {"version": 1, "roots": [{"certificate": der(root).hex(), "before": made_up}]}
+    (native / "pivp11-trust.json").write_text(json.dumps(record))
+    cli("setup", "firefox", "--undo")
+    assert listed(native).split()[-1] == "p,p,p"
 
 
 @pytest.mark.parametrize("layout", ["listed", "link into the sandbox", "link to a plain folder"])

@@ -5,9 +5,8 @@ import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from pivp11.errors import BadInput
 from pivp11.integrate import edits, locations, openssl, profiles, programs
-from pivp11.integrate.finding import Finding, Level, unreadable
+from pivp11.integrate.finding import Finding, Level, tried
 from pivp11.integrate.profiles import Profile
 from pivp11.system.places import Place
 
@@ -82,8 +81,13 @@ def _in_profile(program: str, profile: Profile) -> Iterator[Finding]:
 
 
 def _in_profiles(program: str) -> Iterator[Finding]:
-    for profile in profiles.find(program).profiles:
-        yield from _tried(partial(_in_profile, program, profile))
+    found = profiles.find(program)
+    for path in found.outside:
+        detail = f"a sandbox of {program} leads to {path}, which cannot be set up for it"
+        fix = f"Move it into the sandbox's folder. See `pivp11 setup {program} --dry-run`."
+        yield Finding("modules", Level.WARNING, detail, fix)
+    for profile in found.profiles:
+        yield from tried("modules", partial(_in_profile, program, profile))
 
 
 def _in_file(program: str, source: Place) -> Iterator[Finding]:
@@ -100,17 +104,9 @@ def _in_p11_kit() -> Iterator[Finding]:
     own = programs.users_p11_kit()
     folders = *([own] if locations.owner(own) else []), *programs.SYSTEM_P11_KIT
     for folder in folders:
-        yield from _tried(partial(_in_file, "p11-kit", folder / programs.P11_KIT_FILE))
+        yield from tried("modules", partial(_in_file, "p11-kit", folder / programs.P11_KIT_FILE))
     names = [name for folder in folders for name in folder.names() if name.endswith(".module")]
     yield from _rivals("p11-kit", names)
-
-
-def _tried(check: Callable[[], Iterator[Finding]]) -> Iterator[Finding]:
-    """One file that cannot be read hides nothing of the others."""
-    try:
-        yield from check()
-    except (OSError, BadInput) as problem:
-        yield unreadable("modules", problem)
 
 
 def modules() -> Iterator[Finding]:
@@ -120,5 +116,5 @@ def modules() -> Iterator[Finding]:
         *(partial(_in_file, "openssl", path) for path in openssl.paths()),
         _in_p11_kit,
     )
-    found = list(dict.fromkeys(finding for check in checks for finding in _tried(check)))
+    found = list(dict.fromkeys(finding for check in checks for finding in tried("modules", check)))
     yield from found or [Finding("modules", Level.OK, "no program loads two for one card")]

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 
-from pivp11.errors import BadInput
 from pivp11.integrate import check_library, edits, locations, profiles
-from pivp11.integrate.finding import Finding, Level, unreadable
+from pivp11.integrate.finding import Finding, Level, tried
 from pivp11.integrate.profiles import Sandbox
 from pivp11.system.places import Place
 from pivp11.system.settings import Settings
@@ -45,10 +45,7 @@ def _sandbox(started: Sandbox) -> Finding:
 def sandboxes() -> Iterator[Finding]:
     found = profiles.sandboxes()
     for sandbox in found:
-        try:
-            yield _sandbox(sandbox)
-        except (OSError, BadInput) as problem:
-            yield unreadable("sandbox", problem)
+        yield from tried("sandbox", partial(map, _sandbox, [sandbox]))
     if "SNAP" in os.environ or Place("/.flatpak-info").is_there():
         detail = "this command runs inside a snap or flatpak, which may hide pcscd"
         yield Finding("sandbox", Level.WARNING, detail, "Run it from an ordinary terminal.")

@@ -2,8 +2,11 @@
 
 import os
 import re
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum
+
+from pivp11.errors import BadInput
 
 
 class Level(Enum):
@@ -20,9 +23,13 @@ class Finding:
     fix: str = ""
 
 
-def unreadable(check: str, problem: Exception) -> Finding:
-    cause = f"{problem.filename}: {problem.strerror}" if isinstance(problem, OSError) else problem
-    return Finding(check, Level.WARNING, str(cause), "Mend that file, and try again.")
+def tried(name: str, check: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:
+    """One file that cannot be read hides nothing of the others."""
+    try:
+        yield from check()
+    except (OSError, BadInput) as error:
+        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else str(error)
+        yield Finding(name, Level.WARNING, cause, "Mend that file, and try again.")
 
 
 def anonymous(text: str) -> str:

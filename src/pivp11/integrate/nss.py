@@ -21,7 +21,7 @@ from pivp11.system.places import Place, Scratch
 Trust = tuple[int, ...]  # certdb.h's flags for TLS, mail and code
 NO_TRUST: Trust = 0, 0, 0
 TRUSTED_CA = 0x10
-VOUCHES = 0xB0  # that one, and its two kin for clients and for code
+DISTRUSTED = 0x01  # a terminal record, and no more
 ROOT: Trust = 0x98, 0x18, 0  # what certutil writes as "CT,C,"
 Change = tuple[bytes, str, Trust | None]  # a certificate, its name, and None to take it out
 _FILES = {"key4.db": "key3.db", "cert9.db": "cert8.db"}  # each with its forerunner

@@ -1,13 +1,15 @@
 """Where browsers and mail programs keep their NSS databases, inside a sandbox or outside."""
 
-import configparser
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
 from pathlib import PurePath
 
 from pivp11.errors import BadInput, LeadsOut
-from pivp11.system import text
-from pivp11.system.places import SANDBOX_FOLDERS, Home, Place
+from pivp11.system import ini
+from pivp11.system.places import Home, Place
 
 PROGRAMS = ("firefox", "thunderbird", "chromium")
 _FLATPAKS = {
@@ -53,15 +55,34 @@ class Profile:
 @dataclass
 class Found:
     profiles: list[Profile] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # on those that were passed over
+    outside: list[str] = field(default_factory=list)  # what only a sandbox leads to
+
+    def notes(self, program: str) -> list[str]:
+        return [
+            f"A sandbox of {program} leads to {path}, which is outside its own folder, and so is "
+            f"left alone. If an earlier pivp11 set that up, `pivp11 setup {program} --undo "
+            "--profile FOLDER` undoes it."
+            for path in self.outside
+        ]
+
+    def within_bounds(self, look: Callable[[], list[Place]]) -> list[Place]:
+        try:
+            return look()
+        except LeadsOut as problem:
+            self.outside.append(problem.target)
+            return []
+
+
+def _program_of(path: str, kind: str) -> str | None:
+    name = os.path.basename(path)
+    return name.partition("_")[0] if kind == "snap" else _FLATPAKS.get(name)
 
 
 def sandboxes(*programs: str, home: Home | None = None) -> list[Sandbox]:
     """Those that have been started; by default, of every program."""
     home, found = home or Home(), []
     for path, kind in home.sandboxes.items():
-        root = home / path
-        program = root.name.partition("_")[0] if kind == "snap" else _FLATPAKS.get(root.name)
+        root, program = home / path, _program_of(path, kind)
         if program in (programs or PROGRAMS):
             kept = "common" if kind == "snap" else "data"  # when a snap is refreshed
             found.append(Sandbox(program, kind, root, root / kept / "pivp11"))
@@ -69,38 +90,41 @@ def sandboxes(*programs: str, home: Home | None = None) -> list[Sandbox]:
 
 
 def _listed_in(index: Place) -> list[Place]:
-    parser = configparser.RawConfigParser(strict=False)
     try:
-        parser.read_string(text.decode(index.content(_MAX_INI) or b""))
-    except (configparser.Error, UnicodeDecodeError):
+        listed = ini.values(index.content(_MAX_INI) or b"", "Path")
+    except ValueError:
         raise BadInput(f"{index} cannot be read; name the profile with --profile.") from None
-    paths = dict.fromkeys(section["Path"] for section in parser.values() if "Path" in section)
+    paths = [path for path in dict.fromkeys(listed) if "\0" not in path]
     if len(paths) > _MAX_PROFILES:
         raise BadInput(f"{index} lists too many profiles; name one with --profile.")
     return list(map(index.naming, paths))
 
 
-def _folders(program: str, home: Place, config: Place, data: Place) -> list[Place]:
+def _folders(found: Found, program: str, home: Place, config: Place, data: Place) -> list[Place]:
     if program == "chromium":
         return [home / ".pki/nssdb", data / "pki/nssdb"]
     name = "mozilla/firefox" if program == "firefox" else program
-    roots = home / f".{name}", config / name
-    return [folder for root in roots for folder in _listed_in(root / "profiles.ini")]
+    indexes = home / f".{name}/profiles.ini", config / name / "profiles.ini"
+    return [each for index in indexes for each in found.within_bounds(partial(_listed_in, index))]
 
 
-def _inside(sandbox: Sandbox, home: Home) -> list[Place]:
+def _existing(found: Found, *choices: Place) -> list[Place]:
+    """The first of these that is a folder."""
+    return found.within_bounds(lambda: list(islice(filter(Place.is_folder, choices), 1)))
+
+
+def _inside(found: Found, sandbox: Sandbox, home: Home) -> list[Place]:
     program, root = sandbox.program, sandbox.root
     if sandbox.kind == "snap":
         own = root / ("current" if program == "chromium" else "common")
-        return _folders(program, own, own / ".config", own / ".local/share")
-
-    def as_kept(folder: Place) -> Place:
-        """What a flatpak calls ~/.mozilla is below its root."""
-        path = PurePath(str(folder))
-        kept = root / str(path.relative_to(home.path)) if path.is_relative_to(home.path) else folder
-        return kept if kept != folder and kept.is_folder() else folder
-
-    return list(map(as_kept, _folders(program, root, root / "config", root / "data")))
+        listed = _folders(found, program, own, own / ".config", own / ".local/share")
+        return [each for folder in listed for each in _existing(found, folder)]
+    folders = []
+    for folder in _folders(found, program, root, root / "config", root / "data"):
+        path = PurePath(str(folder))  # what a flatpak calls ~/.mozilla is below its root
+        kept = [root / str(path.relative_to(home.path))] if path.is_relative_to(home.path) else []
+        folders += _existing(found, *kept, folder)
+    return folders
 
 
 def _profile(folder: Place, home: Home) -> Profile:
@@ -110,38 +134,31 @@ def _profile(folder: Place, home: Home) -> Profile:
 
 
 def find(program: str) -> Found:
-    home, found = Home(), Found()
-    listed = _folders(program, home / home.path, home.config, home / ".local/share")
-    native = list(filter(Place.is_folder, listed))
-    folders = native or (listed[:1] if program == "chromium" else [])  # it makes its database late
-    shared = []
+    home, found, shared = Home(), Found(), []
+    listed = _folders(found, program, home / home.path, home.config, home / ".local/share")
+    native = [each for folder in listed for each in _existing(found, folder)]
+    is_unstarted = program == "chromium" and not (native or found.outside)
+    folders = listed[:1] if is_unstarted else native  # it makes its database late
     for sandbox in sandboxes(program, home=home):
-        before = len(folders)
-        for folder in _inside(sandbox, home):
-            try:
-                folders += [folder] * folder.is_folder()
-            except LeadsOut:
-                found.notes.append(
-                    f"The {sandbox.kind} of {program} lists {folder}, which is outside its own "
-                    "folder, and so is not set up for it."
-                )
-        if sandbox.root.name == _SEES_THE_HOME and len(folders) == before:
+        folders += (inside := _inside(found, sandbox, home))
+        if sandbox.root.name == _SEES_THE_HOME and not inside:
             # Programs outside load this copy too, so it is not in the sandbox's own folder.
             shared = [Profile(listed[0], replace(sandbox, folder=home.data / "pivp11/shared"))]
     profiles = *(_profile(folder, home) for folder in folders), *shared
-    found.profiles = list({each.folder.facts().real_path: each for each in profiles}.values())
+    by_path = {each.folder.facts().real_path: each for each in profiles}
+    found.profiles = list(by_path.values())
+    found.outside = [path for path in dict.fromkeys(found.outside) if path not in by_path]
     return found
 
 
 def named(folder: str) -> Profile:
-    """It may be in a sandbox of another user's."""
-    path = PurePath(os.path.join(os.getcwd(), folder))
-    homes = (
-        Home(str(parent))
-        for parent in reversed(path.parents)
-        if any(path.is_relative_to(parent / base) for base in SANDBOX_FOLDERS)
-    )
-    home = Home()
-    if not (home / path).facts().sandbox:
-        home = next(homes, home)
-    return _profile(home / path, home)
+    """It may be in another user's home, which is then one of the folders above it."""
+    path = os.path.join(os.getcwd(), folder)
+    above = (*PurePath(path).parents, *PurePath(Place(path).facts().real_path).parents)
+    home = Home(*sorted(set(map(str, above))))
+    profile = _profile(home / path, home)
+    root = profile.folder.facts().sandbox or ""
+    kind = None if root in home.sandboxes else home.other_sandboxes.get(root)
+    if kind and _program_of(root, kind) in PROGRAMS:
+        raise BadInput(f"{folder} is in a {kind} of another home; run this with HOME set to that.")
+    return profile

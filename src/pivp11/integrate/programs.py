@@ -23,6 +23,7 @@ class Plan:
     advice: list[str] = field(default_factory=list)
     service: Service | None = None
     profiles: list[Profile] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
 
 
 def ssh_file() -> Place:
@@ -46,7 +47,7 @@ def _chosen(program: str, folders: list[str]) -> Found:
     if not found.profiles:
         kind = "".join(f" (its {each.kind} has none)" for each in profiles.sandboxes(program)[:1])
         cause = f"No {program} profile was found{kind}; start {program} once, or give --profile."
-        raise BadInput(" ".join([cause, *found.notes[:1]]))
+        raise BadInput(" ".join([cause, *found.notes(program)[:1]]))
     return found
 
 
@@ -76,7 +77,7 @@ def _nss(program: str, undo: bool, folders: list[str]) -> Plan:
     unstarted = [
         f"The {each.kind} of {program} has no profile yet; start it once, and run this again."
         for each in others
-        if not found.notes and all(each.root != one.root for one in touched)
+        if not found.outside and all(each.root != one.root for one in touched)
     ]
     served = service.listening()
     if undo:
@@ -88,7 +89,8 @@ def _nss(program: str, undo: bool, folders: list[str]) -> Plan:
     served = [s for s in served if s not in sockets] if undo else [*dict.fromkeys(served + sockets)]
     units = Service(served) if touched else None
     changes = [*dict.fromkeys(changes), *(units.edits if units else ())]
-    return Plan(changes, [*found.notes, *unstarted, f"Restart {program}."], units, found.profiles)
+    advice = [*unstarted, f"Restart {program}."]
+    return Plan(changes, advice, units, found.profiles, found.notes(program))
 
 
 def _ssh(file: Place, library: str | None) -> Plan:

@@ -96,11 +96,12 @@ def add(folder: Place, roots: list[Certificate], password: Password) -> None:
         database.put_back()
 
 
-def _no_more_than(now: nss.Trust, before: nss.Trust | None) -> nss.Trust | None:
-    """The record is only data, so it cannot make a root trusted for anything new."""
-    if before is None:
+def _restored(now: nss.Trust, before: nss.Trust | None) -> nss.Trust | None:
+    """A record is only data, so it changes nothing but a CA's full trust, which `add` gave."""
+    if before is None and nss.DISTRUSTED not in now:
         return None
-    return tuple(old & (new | ~nss.VOUCHES) for old, new in zip(before, now, strict=True))
+    pairs = zip((before or nss.NO_TRUST)[:2], now[:2], strict=True)
+    return *(old if new & nss.TRUSTED_CA else new for old, new in pairs), now[2]
 
 
 def undo(folder: Place, roots: list[Certificate], password: Password) -> None:
@@ -110,7 +111,7 @@ def undo(folder: Place, roots: list[Certificate], password: Password) -> None:
         for root, now in zip(roots, database.trusts([r.der for r in roots]), strict=True):
             before = record.pop(root, now)
             if now is not None:
-                changes.append((root.der, _nickname(root), _no_more_than(now, before)))
+                changes.append((root.der, _nickname(root), _restored(now, before)))
         if changes:
             database.change(changes, password)
             database.put_back()

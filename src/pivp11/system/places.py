@@ -2,7 +2,7 @@
 
 Every such file is opened here. Each use follows the path anew, and holds it while it works:
 
-- Root has the rights of the first other user that owns a part of the path.
+- Where the path enters a user's files, root has that user's rights.
 - A path that enters a sandbox must end in that sandbox.
 - A path that was read from a file is held to the user and the sandbox of that file.
 """
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 # snapd's interfaces/apparmor/template.go, and flatpak's "Working with the Sandbox".
-SANDBOX_FOLDERS = {"snap": "snap", ".snap/data": "snap", ".var/app": "flatpak"}
+_SANDBOX_FOLDERS = {"snap": "snap", ".snap/data": "snap", ".var/app": "flatpak"}
 
 
 class Facts:
@@ -205,7 +205,7 @@ class Place:
     def weak_spot_below(self, skipped: tuple[str, ...] = ()) -> str | None:
         """A file on the way here, or in this tree, that somebody other than root can change."""
         facts = self.facts()
-        if facts.weak_spot or not self.is_folder():
+        if facts.weak_spot or not (facts.status and stat.S_ISDIR(facts.status.st_mode)):
             return facts.weak_spot
         for folder, folders, names in os.walk(facts.real_path):
             folders[:] = [name for name in folders if name not in skipped]
@@ -234,26 +234,34 @@ class _Stored(Place):
 
 
 def _unless_closed(look: Callable[[], T]) -> T | None:
-    """A folder that the user may not enter is closed to the user's sandboxes too."""
+    """A folder that the user cannot enter is closed to the user's sandboxes too."""
     try:
         return look()
-    except PermissionError:
+    except OSError as problem:
+        if problem.errno not in (errno.EACCES, errno.ELOOP):
+            raise
         return None
 
 
 class Home:
     """A user's home, with the folders in it that snaps and flatpaks can write."""
 
-    def __init__(self, path: str | None = None) -> None:
-        self.path = path or os.path.abspath(os.path.expanduser("~"))
-        self.sandboxes: dict[str, str] = {}  # the kind of each, by its folder
+    def __init__(self, *others: str) -> None:
+        """The sandboxes of the `others` are minded too."""
+        self.path = os.path.abspath(os.path.expanduser("~"))
         self._identities: dict[Identity, str] = {}
-        for base, kind in SANDBOX_FOLDERS.items():
-            folder = Place(self.path) / base
+        self.sandboxes = self._survey(self.path)  # the kind of each, by its folder
+        self.other_sandboxes = {k: v for each in others for k, v in self._survey(each).items()}
+
+    def _survey(self, home: str) -> dict[str, str]:
+        found = {}
+        for base, kind in _SANDBOX_FOLDERS.items():
+            folder = Place(home) / base
             for root in (folder / name for name in _unless_closed(folder.names) or ()):
                 if _unless_closed(root.is_folder) and (status := root.facts().status):
-                    self.sandboxes[str(root)] = kind
+                    found[str(root)] = kind
                     self._identities.setdefault(identity(status), str(root))
+        return found
 
     def __truediv__(self, path: files.Location) -> Place:
         """An absolute path stays as it is."""

@@ -37,7 +37,7 @@ class Step:
 
 
 class Walk:
-    """Within its `with` block, root has the rights of the first other owner that it has met."""
+    """Within its `with` block, root has the rights of the user whose files it has come to."""
 
     def __init__(
         self, route: tuple[str, ...], sandboxes: dict[Identity, str], stays_root: bool = False
@@ -52,14 +52,17 @@ class Walk:
         self.weak_spot: str | None = None  # the first file on the way that is not root's alone
         self._root: User | None = None  # to go back to
         self._links = 0
+        self._sandboxs_link: str | None = None  # the last that was followed there
+        self._is_steered = False  # by a link or a file of the user's
 
     def __enter__(self) -> Walk:
         try:
             self.steps.append(Step("/", None))
             for path in self._route:
                 self._follow(path if path.startswith("/") else os.path.join(os.getcwd(), path))
-            if self.sandbox and self.sandbox not in (identity(s.status) for s in self.steps):
-                raise LeadsOut(self._route[-1], self._sandboxes[self.sandbox])
+                self._is_steered = self.user is not None
+            if self.sandbox and not self._is_in_sandbox():
+                raise LeadsOut(self._sandboxes[self.sandbox], self.real_path, self._sandboxs_link)
             if not rights.is_roots_alone(self.last.status):
                 self.weak_spot = self.weak_spot or self._real(self.steps)
         except BaseException as problem:
@@ -74,6 +77,14 @@ class Walk:
             os.close(self.steps.pop().file)
         if isinstance(problem, OSError):
             problem.filename = self._route[-1]
+        if isinstance(problem, PermissionError) and self._root and self.user:
+            problem.strerror = (
+                f"{problem.strerror} (root has the rights of user {self.user.number} there; give "
+                "that user any file of root's)"
+            )
+
+    def _is_in_sandbox(self) -> bool:
+        return any(identity(each.status) == self.sandbox for each in self.steps)
 
     @property
     def last(self) -> Step:
@@ -134,15 +145,21 @@ class Walk:
             self.weak_spot = self.weak_spot or self._real(self.steps[:-1])
         if not rights.is_root(status.st_uid):
             self.weak_spot = self.weak_spot or self._real(self.steps)
-            if self.user is None and os.geteuid() == 0:
+            if os.geteuid() == 0 and (self.user is None or self._is_anothers_home(status)):
                 self._act_as(User.owning(status))
         if self.sandbox is None and identity(status) in self._sandboxes:
             self.sandbox = identity(status)
 
+    def _is_anothers_home(self, status: os.stat_result) -> bool:
+        """As on a disk that one user owns. That user can have put nothing in it."""
+        is_private = stat.S_ISDIR(status.st_mode) and not status.st_mode & 0o022
+        is_anothers = self.user is not None and self.user.number != status.st_uid
+        return is_private and is_anothers and not (self._is_steered or self.sandbox)
+
     def _act_as(self, user: User) -> None:
         self.user = user
         if not self._stays_root:
-            self._root = User.current()
+            self._root = self._root or User.current()
             if not user.lend_to_thread():
                 raise _failure(errno.EPERM)
 
@@ -150,6 +167,9 @@ class Walk:
         self._links += 1
         if self._links > _MAX_LINKS or (self._stays_root and self.user):
             raise _failure(errno.ELOOP)
+        self._is_steered |= self.user is not None
+        if self._is_in_sandbox():
+            self._sandboxs_link = self._real(self.steps)
         target = os.readlink("", dir_fd=self.last.file)
         os.close(self.steps.pop().file)
         return target

@@ -8,7 +8,7 @@ import click
 from pivp11.cli.common.card import command_settings, reader_option
 from pivp11.cli.common.output import json_option, say_json, table
 from pivp11.integrate import check_cards, check_library, check_modules, check_system
-from pivp11.integrate.finding import Level, anonymous
+from pivp11.integrate.finding import Level, anonymous, tried
 
 
 @click.command(epilog="Example: pivp11 doctor")
@@ -24,8 +24,8 @@ def doctor(reader: str | None, as_json: bool) -> None:
         check_library.library(),
         check_system.configuration(chosen),
         check_cards.cards(chosen, reader),
-        check_system.sandboxes(),
-        check_modules.modules(),
+        tried("sandbox", check_system.sandboxes),
+        tried("modules", check_modules.modules),
     )
     checks = [
         {

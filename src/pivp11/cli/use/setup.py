@@ -69,6 +69,8 @@ def setup(
 
     plan = programs.plan(program, undo, list(folders), remote)
     roots = _roots(root_files)
+    for line in plan.passed_over:
+        say(line)
     if undo:
         if not roots:
             _apply(plan, dry_run)
