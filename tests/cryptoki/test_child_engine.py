@@ -72,7 +72,8 @@ def test_the_users_other_programs_cannot_read_it(insert, c_host, public):
 
 def test_a_host_whose_input_is_a_folder(embed, c_host):
     embed()
-    assert run("sh", "-c", '"$@" < /', "-", c_host, MODULE, "reload").err == ""
+    usual = {"PIVP11_ENGINE": ""}
+    assert run("sh", "-c", '"$@" < /', "-", c_host, MODULE, "reload", env=usual).err == ""
 
 
 def test_a_host_that_enters_a_chroot_and_gives_up_root(insert, c_host, public):

@@ -92,8 +92,9 @@ def sandboxes(*programs: str, home: Home | None = None) -> list[Sandbox]:
 def _listed_in(index: Place) -> list[Place]:
     try:
         listed = ini.values(index.content(_MAX_INI) or b"", "Path")
-    except ValueError:
-        raise BadInput(f"{index} cannot be read; name the profile with --profile.") from None
+    except ValueError as problem:
+        kind = "UTF-8" if isinstance(problem, UnicodeError) else "an INI file"
+        raise BadInput(f"{index} is not {kind}; name the profile with --profile.") from None
     paths = [path for path in dict.fromkeys(listed) if "\0" not in path]
     if len(paths) > _MAX_PROFILES:
         raise BadInput(f"{index} lists too many profiles; name one with --profile.")

@@ -288,15 +288,19 @@ class Scratch:
         # It may hold keys, and the runtime folder is in memory. A user cannot reach root's.
         runtime = f"/run/user/{os.geteuid()}"
         usual = runtime if os.access(runtime, os.W_OK) else None
-        self._path = tempfile.mkdtemp(dir="/tmp" if self._user else usual)
-        if self._user:
-            os.chown(self._path, self._user.number, self._user.group, follow_symlinks=False)
-        return Place(self._path)
+        self._outer = tempfile.mkdtemp(dir="/tmp" if self._user else usual)
+        os.mkdir(inner := os.path.join(self._outer, "inner"), 0o700)
+        if self._user:  # who can then neither move nor replace it
+            os.chown(inner, self._user.number, self._user.group)
+            os.chmod(self._outer, 0o711)
+        self._inner = Place(inner)
+        return self._inner
 
     def __exit__(self, *_: object) -> None:
-        import shutil
-
-        shutil.rmtree(self._path)
+        for name in self._inner.names():
+            (self._inner / name).remove()
+        self._inner.remove_empty_folder()
+        os.rmdir(self._outer)
 
 
 def _xdg(variable: str) -> str | None:

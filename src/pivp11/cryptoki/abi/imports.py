@@ -100,8 +100,8 @@ def _has_changed(package: str, origin: str | None) -> bool:
 def _weak_spot(path: str) -> str | None:
     try:
         return Place(path).weak_spot_below()
-    except PermissionError:  # as root's bytecode may be. Then it cannot be loaded either
-        return None
+    except PermissionError:  # if it is root's folder that is closed, nothing loads from there
+        return _weak_spot(os.path.dirname(path))
 
 
 class _Finder(PathFinder):
