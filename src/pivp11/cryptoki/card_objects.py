@@ -36,7 +36,7 @@ def _editor(session: Session, asked_for: bool = False) -> Editor:
             permit(token, loss)
 
     def admin_key() -> bytes:
-        key = token.login.admin_key.value
+        key = token.login.admin_key
         if key is None:
             raise LoginRequired("Only the security officer changes the card")
         return bytes(key)

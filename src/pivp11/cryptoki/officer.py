@@ -15,7 +15,6 @@ from pivp11.manage.kept_key import WithPin
 from pivp11.piv import admin_key
 from pivp11.piv.administration import ADMIN
 from pivp11.piv.identity import EXTENSIONS
-from pivp11.token.secret import KeptPin
 from pivp11.token.token import Token
 
 T = TypeVar("T")
@@ -66,7 +65,7 @@ def _prove(token: Token, text: Pin) -> tuple[bytes, WithPin | None]:
 
 
 def log_in(token: Token, text: Pin) -> None:
-    token.login.admin_key = KeptPin(_prove(token, text)[0])
+    token.login.begin_as_officer(_prove(token, text)[0])
 
 
 def change_key(token: Token, old: Pin, new: Pin, confirm: Callable[[str], None]) -> None:
@@ -77,5 +76,4 @@ def change_key(token: Token, old: Pin, new: Pin, confirm: Callable[[str], None])
     algorithm = new_key.cipher_for(editor, len(key))
     current, with_pin = _prove(token, old)
     new_key.KeyChange(editor, key, algorithm, with_pin is not None, with_pin).run()
-    token.login.admin_key.wipe()
-    token.login.admin_key = KeptPin(key)
+    token.login.begin_as_officer(key)

@@ -39,7 +39,7 @@ def _exclusive_holder(reader: str) -> Finding:
 
 
 def _pin(token: Token) -> Finding:
-    state = token.login.state
+    state = token.login.pin
     if state.remedy:
         detail = "over contactless this card offers only its CHUID and key 9E"
         return Finding(
@@ -77,7 +77,7 @@ def _card(reader: str, token: Token) -> Iterator[Finding]:
     if token.piv and token.piv.edge.tunnel:
         yield Finding("secure channel", Level.OK, f"{token.piv.edge.tunnel.name} is in use")
     yield _pin(token)
-    if not token.login.state.remedy:
+    if not token.login.pin.remedy:
         yield from _key_history(found)
         yield from check_chains.findings(token)
     for name, problem in found.problems.items():

@@ -94,8 +94,8 @@ def card_keys(
         for credential in token.credentials():
             if credential.public_key and certificate.certifies(credential.public_key):
                 yield _raw_key(token, credential, certificate, unlock)
-    if token.login.state.remedy:
-        warn(str(ContactRequired(token.login.state.remedy)))
+    if token.login.pin.remedy:
+        warn(str(ContactRequired(token.login.pin.remedy)))
     known = key_history(token)
     missing = [slot for slot in lacking if known and slot in known.off_card_slots]
     if missing and offline:

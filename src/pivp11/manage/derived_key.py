@@ -22,7 +22,6 @@ class DerivedKey:
             self._card.authenticate(admin_key.derive(pin, self._salt))
         except WrongPin:
             return False
-        self._token.login.was_admin = True
         return True
 
     def source(self, pins: Iterable[Pin | None]) -> Pin | None:

@@ -28,7 +28,7 @@ _ROCA_FIRMWARE = (4, 2, 0), (4, 3, 4)
 
 def administration_of(token: Token) -> Administration:
     piv = token.require_piv()
-    return Administration(piv.edge, piv.extensions)
+    return Administration(piv.edge, piv.extensions, token.login.admin_key_is_shown)
 
 
 def _no_choice(question: str, options: list[str]) -> str:

@@ -39,5 +39,4 @@ def find(token: Token, kept: AdminData, pin: Pin | None, with_pin: WithPin) -> b
     if kept.is_protected and stored.next_key is None:
         return stored.key
     candidates = [key for key in (stored.next_key, stored.key) if key]
-    token.login.was_admin = True
     return token.on(piv, lambda: next(filter(card.is_key, candidates), None))

@@ -59,7 +59,6 @@ class KeyChange:
     def _current_key(self) -> bytes:
         """It is the new one already if an earlier run was cut short."""
         token, piv = self._editor.token, self._editor.piv
-        token.login.was_admin = True
         try:
             key = self._editor.admin_key()
             token.on(piv, lambda: self._card.authenticate(key))

@@ -21,8 +21,8 @@ from pivp11.manage import derived_key
 from pivp11.piv import yubikey
 from pivp11.piv.properties import PIV_PIN, PUK
 from pivp11.system import log
-from pivp11.token.login import unless_removed
 from pivp11.token.token import Token
+from pivp11.token.tries import unless_removed
 
 _PUK_TRIES = "puk-tries"
 STRANDED = (
@@ -85,7 +85,7 @@ def change_on_pin_pad(token: Token) -> None:
     def action() -> None:
         nonlocal done
         if not done:
-            token.login.change_on_pin_pad(token.main)
+            token.login.change(token.main, None, None)
             done = True
 
     token.on(token.main, action)
@@ -150,7 +150,8 @@ def unblock(
 
     _present_puk(token, puk, send)
     token.login.pin_is_now(new_pin)
-    token.login.state = token.on(piv, piv.pin_state)
+    with suppress(CouldNotTell):
+        token.on(piv, lambda: token.login.count_tries(piv))
     if derived and source:
         try:
             token.on(piv, lambda: derived.move(new_pin, [source]))

@@ -24,7 +24,6 @@ class _Retries:
         old = [self._old] if self._old else []
         if not (self._derived and self._derived.move(FACTORY_PIN, old)):
             self._editor.administration.authenticate(self._key)
-            self._login.was_admin = True
 
     def _learn_pin(self) -> None:
         """Before a second attempt, which must not present a PIN that the first has replaced."""

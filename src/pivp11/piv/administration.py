@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 
 from pivp11 import containers
 from pivp11.card import answers
@@ -46,8 +47,9 @@ def _not_touched(or_wrong: bool = False) -> Cancelled:
 
 
 class Administration:
-    def __init__(self, edge: PivEdge, extensions: Extensions) -> None:
-        self._edge, self._extensions = edge, extensions
+    def __init__(self, edge: PivEdge, extensions: Extensions, on_shown: Callable[[], None]) -> None:
+        """`on_shown` is told before the card may grant the rights, which must then be ended."""
+        self._edge, self._extensions, self._on_shown = edge, extensions, on_shown
         self._algorithm, self._needs_touch = admin_key.TDES, False
 
     def admin_data(self) -> AdminData:
@@ -100,6 +102,7 @@ class Administration:
             raise Malformed("the card's witness has the wrong length")
         answer = tlv.encode(WITNESS, admin_key.decrypt(algorithm, key, witness))
         command = authentication(algorithm, slots.ADMIN_KEY, answer, tlv.encode(CHALLENGE, ours))
+        self._on_shown()
         reply = self._edge.channel.exchange(command)
         if reply.status >> 8 == 0x63 or reply.status == Status.BLOCKED:  # it counts tries
             raise WrongPin(None, ADMIN)

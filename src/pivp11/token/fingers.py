@@ -79,7 +79,7 @@ def compare(token: Token, template: Template, view: View, guard: Callable[[int],
 
     def send() -> None:
         channel = _best_channel(piv)
-        token.login.finger_was_shown()
+        token.login.finger_is_shown()
         fingerprint.present(channel, reference, data, piv.edge.contactless)
 
     guard(token.on(piv, count))

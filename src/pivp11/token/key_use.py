@@ -58,7 +58,7 @@ class KeyUse:
             result = self._link.run(lambda: self._authorised(job, consent))
         finally:
             cancel()
-        self._login.keys_used.add(job.credential.slot)
+        self._login.key_was_used(job.credential.slot)
         return result
 
     def _try(self, job: Job) -> bytes:
@@ -129,13 +129,14 @@ class KeyUse:
 
     def _learn_always(self, slot: KeySlot) -> None:
         self._learned[slot] = PinRule.ALWAYS
-        self._login.unspent &= slot not in self._login.keys_used
+        if self._login.has_used(slot):
+            self._login.was_spent()
 
     def _restored(self, job: Job) -> bytes:
         login, slot = self._login, job.credential.slot
         login.restore(job.home, job.credential)
         result = self._after_pin(job)
-        covered = self._covers_signature() and slot not in login.keys_used
+        covered = self._covers_signature() and not login.has_used(slot)
         if covered or not job.credential.any_policy or slot in self._surely_once:
             return result
         # That PIN must not have stood in for consent. Only a second use shows whether it did,
@@ -167,7 +168,8 @@ class KeyUse:
                 login.check_tries(job.home)
             login.resend(job.home, pin, job.credential)
             result = self._after_pin(job)
-        login.unspent &= self.as_learned(job.credential).pin is not PinRule.ALWAYS
+        if self.as_learned(job.credential).pin is PinRule.ALWAYS:
+            login.was_spent()
         return result
 
     def _without_kept_pin(self, job: Job) -> bytes:

@@ -1,7 +1,11 @@
-"""One login on one insertion: proving the PIN, and restoring it when the card has lost it."""
+"""One login on one insertion: proving the PIN, and restoring it when the card has lost it.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+Others read its state and report events. Only `_on` changes that state.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from enum import Flag, auto
 from functools import partial
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
@@ -22,49 +26,109 @@ from pivp11.errors import (
     WrongPin,
 )
 from pivp11.system import log
-from pivp11.system.record import replace
 from pivp11.system.settings import Settings
 from pivp11.token.link import Link
-from pivp11.token.secret import KeptPin, rejected_by
+from pivp11.token.login_states import BEGINNINGS, Event, State, after
+from pivp11.token.secret import KeptPin
+from pivp11.token.tries import FEWEST_TRIES, Tries, unless_removed
 
 if TYPE_CHECKING:
     from pivp11.token.sensor import Sensor
 
 T = TypeVar("T")
-FEWEST_TRIES = 3  # no card allows fewer, so with these left two can be risked
 
 
-@contextmanager
-def unless_removed(problem: UnclearSecret) -> Iterator[None]:
-    """While we find out what became of a secret, no error may start the job again."""
-    try:
-        yield
-    except CardRemoved:
-        raise
-    except Error:
-        raise problem from None
+class _Granted(Flag):
+    """What the card may be granting to any program, because of us."""
+
+    NOTHING = 0
+    PIN = auto()
+    FINGER = auto()
+    ADMINISTRATOR = auto()
+
+
+class _Held:
+    """One login, from its beginning. A thread that is late changes one that has already ended."""
+
+    def __init__(self, state: State, secret: Pin | None = None) -> None:
+        self.state = state
+        self.secret = KeptPin(secret)  # the PIN, or the officer's administration key
+        self.consents: list[KeptPin] = []
+        self.keys_used: set[KeySlot] = set()
+
+    def wipe(self) -> None:
+        for kept in (self.secret, *self.consents):
+            kept.wipe()
 
 
 class Login:
-    def __init__(self, link: Link, settings: Settings, state: PinState) -> None:
-        self.active = False
-        self.state = state  # as last seen: asking again could use up a VERIFY
-        self.failed = False  # we have seen a try lost since the last success
-        self.admin_key = KeptPin()  # while the security officer is logged in
-        self.was_admin = False  # the card gave us the administrator's rights
-        self.unspent = False  # no PIN-always key has used this login yet
-        self.by_finger = False  # a token's own sensor began this login, and we have no PIN
-        self.keys_used: set[KeySlot] = set()  # in this login
-        self.proofs = 0  # how often the card has taken the PIN
+    __slots__ = ("_granted", "_held", "_link", "_proofs", "_sensor", "_settings", "_tries")
+
+    def __init__(self, link: Link, settings: Settings, first: PinState) -> None:
         self._link, self._settings = link, settings
-        self._pin = KeptPin()
-        self._consents: list[KeptPin] = []
-        self._rejected = rejected_by(link.applications[0], state.tries_left)
-        # Those that have been heard to count tries. The sides of a dual card can differ.
-        self._counting = {type(link.applications[0])} if state.tries_left is not None else set()
-        self._counted_in = 0  # the transaction in which we last asked for the tries
-        self._unlocked_card = self._shown_finger = False
+        self._held, self._granted = _Held(State.OUT), _Granted.NOTHING
+        self._tries, self._proofs = Tries(link, first), 0
         self._sensor: Sensor | None = None
+
+    def _on(self, event: Event, secret: Pin | None = None) -> None:
+        held = self._held
+        state = after(held.state, event)
+        is_kept = state is State.OFFICER or (state is not State.OUT and self._settings.keep_pin)
+        if event in BEGINNINGS:
+            self._held = _Held(state, secret if is_kept else None)
+            held.wipe()
+            return
+        held.state = state
+        if event is Event.PIN_CHANGED and state is not State.OFFICER:
+            held.wipe()
+            held.secret = KeptPin(secret if is_kept else None)
+            if self._held is not held:  # it has ended meanwhile
+                held.wipe()
+
+    @property
+    def state(self) -> State:
+        return self._held.state
+
+    @property
+    def active(self) -> bool:
+        """The user is logged in."""
+        return self.state not in (State.OUT, State.OFFICER)
+
+    @property
+    def is_officer(self) -> bool:
+        return self.state is State.OFFICER
+
+    @property
+    def by_finger(self) -> bool:
+        return self.state in (State.FINGER, State.FINGER_SPENT)
+
+    @property
+    def unspent(self) -> bool:
+        return self.state in (State.PIN, State.FINGER)
+
+    @property
+    def kept_pin(self) -> Pin | None:
+        held = self._held
+        return None if held.state is State.OFFICER else held.secret.value
+
+    @property
+    def admin_key(self) -> Pin | None:
+        held = self._held
+        return held.secret.value if held.state is State.OFFICER else None
+
+    @property
+    def pin(self) -> PinState:
+        """As the card last told it."""
+        return self._tries.latest
+
+    @property
+    def failed(self) -> bool:
+        return self._tries.failed
+
+    @property
+    def proofs(self) -> int:
+        """How often the card has taken the PIN or a finger."""
+        return self._proofs
 
     @property
     def sensor(self) -> "Sensor":
@@ -73,6 +137,9 @@ class Login:
 
             self._sensor = Sensor(self._link)
         return self._sensor
+
+    def has_used(self, slot: KeySlot) -> bool:
+        return slot in self._held.keys_used
 
     def offers_finger(self) -> bool:
         """Whether hosts are to ask for no PIN. Once a finger is of no use, they ask again."""
@@ -88,123 +155,116 @@ class Login:
     def _wants_finger(self, pin: Pin | None) -> bool:
         return pin is None and (not self._link.connection.has_pin_pad or self.offers_finger())
 
-    def finger_was_shown(self) -> None:
-        self._unlocked_card = self._shown_finger = True
+    def check_available(self) -> None:
+        if self.pin.remedy:
+            raise ContactRequired(self.pin.remedy)
 
-    @property
-    def is_officer(self) -> bool:
-        return self.admin_key.value is not None
+    def guarding(self, name: str, secret: Pin | None) -> AbstractContextManager[None]:
+        return self._tries.guarding(name, secret)
 
-    @property
-    def kept_pin(self) -> Pin | None:
-        return self._pin.value
+    def key_was_used(self, slot: KeySlot) -> None:
+        self._held.keys_used.add(slot)
+
+    def was_spent(self) -> None:
+        self._on(Event.SPENT)
+
+    def finger_is_shown(self) -> None:
+        self._granted |= _Granted.FINGER
+
+    def admin_key_is_shown(self) -> None:
+        self._granted |= _Granted.ADMINISTRATOR
+
+    def pin_is_now(self, pin: Pin | None) -> None:
+        self._tries.pin_is_new()
+        self._on(Event.PIN_CHANGED, pin)
+
+    def pin_may_have_changed(self) -> None:
+        """The one that we kept could now cost a try."""
+        if not self.is_officer:
+            self._held.wipe()
 
     def begin(self, pin: Pin | None) -> None:
         """Log in. With no PIN, the reader's PIN pad or the token's sensor asks."""
 
         def action() -> None:
-            by_finger = self._wants_finger(pin)
+            event = Event.FINGER_MATCHED if self._wants_finger(pin) else Event.PIN_TAKEN
             self.verify(self._link.applications[0], pin)
-            self.by_finger = by_finger
-            self._keep(pin)
-            self.active = self.unspent = True
-            self.keys_used.clear()
+            self._on(event, pin)
 
         self._link.run(action)
 
-    def _keep(self, pin: Pin | None) -> None:
-        self._pin.wipe()
-        self._pin = KeptPin(pin if self._settings.keep_pin else None)
+    def begin_as_officer(self, key: bytes) -> None:
+        """The card has accepted it."""
+        self._on(Event.KEY_PROVED, key)
 
     def consent(self, application: Application, pin: Pin | None) -> KeptPin:
         """Prove the PIN now, and hold it for the one signature that follows."""
 
         def action() -> KeptPin:
             self.verify(application, pin)
-            self._consents = [*(kept for kept in self._consents if kept.value), KeptPin(pin)]
-            return self._consents[-1]
+            held = self._held
+            held.consents = [*(kept for kept in held.consents if kept.value), KeptPin(pin)]
+            return held.consents[-1]
 
         return self._link.run(action)
 
     def forget(self) -> None:
         """End the login on the host alone."""
-        self.active = self.unspent = self.by_finger = False
-        for kept in (self._pin, self.admin_key, *self._consents):
-            kept.wipe()
+        self._on(Event.ENDED)
+
+    def _lost(self, cause: str) -> NoReturn:
+        self.forget()
+        raise LoginRequired(cause)
 
     def end(self) -> None:
         """End the login on the card too, if it was we who unlocked it."""
+        self.forget()
+        if self._granted:
+            self._revoke()
 
+    def end_rights(self) -> None:
+        """End the administrator's rights on the card. The login here stays."""
+        if _Granted.ADMINISTRATOR in self._granted:
+            self._revoke()
+
+    def _revoke(self) -> None:
         def action() -> None:
-            applications = self._link.applications
+            main, *others = self._link.applications
             # Only a reset ends the administrator's access, a match, or both logins of a dual card.
-            needs_reset = self.was_admin or self._shown_finger or len(applications) > 1
-            if needs_reset or not self._link.use(applications[0]).logout():
+            if others or self._granted != _Granted.PIN or not self._link.use(main).logout():
                 self._link.reset_card()
 
-        self.was_admin |= self.is_officer
-        self.forget()
-        if self._unlocked_card or self.was_admin:
-            with suppress(CardRemoved):  # a card that is gone is logged out
-                self._link.run(action)
-            self._unlocked_card = self.was_admin = self._shown_finger = False
+        with suppress(CardRemoved):  # a card that is gone is logged out
+            self._link.run(action)
+        self._granted = _Granted.NOTHING
 
-    def check_available(self) -> None:
-        if self.state.remedy:
-            raise ContactRequired(self.state.remedy)
-
-    @contextmanager
-    def guarding(self, name: str, secret: Pin | None) -> Iterator[None]:
-        """Around each command that presents a secret. A rejected one is never sent again."""
-        named = name.encode() + (secret or b"")
-        if secret is not None and named in self._rejected:
-            tries = self.state.tries_left if name == "PIN" else None
-            raise PinBlocked if tries == 0 else WrongPin(tries, name)
-        try:
-            yield
-        except WrongPin as problem:
-            self._rejected.add(named, problem.tries_left if name == "PIN" else None)
-            raise
-
-    def _spend_try(self, pin: Pin | None, send: Callable[[], None]) -> None:
+    def _spend_try(
+        self, application: Application, pin: Pin | None, send: Callable[[], None]
+    ) -> None:
         """Every command that presents the PIN goes through here."""
         if pin is not None:
             self._link.applications[0].check_pin(pin)
         self.check_available()
         with self.guarding("PIN", pin):
+            before, self._granted = self._granted, self._granted | _Granted.PIN  # for all we know
             try:
                 send()
             except (WrongPin, PinBlocked) as problem:
-                self.state, self.failed = PinState(tries_left=problem.tries_left), True
-                self._pin.wipe()
+                self._granted = before
+                self._tries.refused(application, problem.tries_left)
                 if isinstance(problem, PinBlocked):
                     self.forget()
+                elif not self.is_officer:
+                    self._held.secret.wipe()
                 raise
-        self.state, self.failed = PinState(verified=True), False
-        self.proofs += 1
-        self._unlocked_card = True
+            except Error as problem:
+                if not isinstance(problem, UnclearSecret | ReaderError):
+                    self._granted = before
+                raise
+        self._tries.taken()
+        self._proofs += 1
         if self._sensor:
             self._sensor.pin_was_proved()
-
-    def _unharmed(self, application: Application, problem: UnclearSecret) -> PinState:
-        """The state after an unclear reply, if the count shows that no try was spent."""
-        self._unlocked_card = True  # for all we know
-        before = self.state.tries_left
-        # Between two transactions, another program can spend tries or restore them.
-        is_fresh = self._counted_in == self._link.transactions
-        with unless_removed(problem):
-            application.disturbed(reset=False)
-            now = application.pin_state()
-        if now.verified:
-            return now
-        if now.tries_left is None:
-            raise problem
-        self.state = now
-        if is_fresh and before is not None and now.tries_left < before:
-            raise WrongPin(now.tries_left)
-        if before is None or now.tries_left < max(before, 2 if is_fresh else FEWEST_TRIES):
-            raise problem
-        return now
 
     def verify(
         self, application: Application, pin: Pin | None, credential: Credential | None = None
@@ -212,72 +272,50 @@ class Login:
         if pin is None and not self.can_ask():
             raise BadPinFormat("No PIN was given, and the reader has no PIN pad.")
         if self._wants_finger(pin):
-            self.finger_was_shown()
+            self.finger_is_shown()
             self.sensor.match()
-            self.proofs += 1
+            self._proofs += 1
             return
 
         def send() -> None:
             try:
                 self._link.use(application).verify(pin, credential)
             except UnclearSecret as problem:
-                self._unharmed(application, problem)
+                self._tries.unharmed(application, problem)
                 if pin is None:
                     raise
                 application.verify(pin, credential)
 
-        self._spend_try(pin, send)
+        self._spend_try(application, pin, send)
 
-    def change(self, application: Application, old: Pin, new: Pin, is_right: bool = False) -> None:
-        """`is_right` says that `old` is known to be the PIN."""
+    def change(
+        self, application: Application, old: Pin | None, new: Pin | None, is_right: bool = False
+    ) -> None:
+        """With no PINs, on the PIN pad. `is_right` says that `old` is known to be the PIN."""
 
         def send() -> None:
-            was_verified = self.state.verified
+            if old is None or new is None:  # so an unclear reply cannot be cleared up
+                return application.change_pin_on_pad()
+            was_verified = self.pin.verified
             try:
                 application.change_pin(old, new)
             except UnclearSecret as problem:
-                self._pin.wipe()  # it may be the wrong one now
-                now = self._unharmed(application, problem)
+                self.pin_may_have_changed()
+                now = self._tries.unharmed(application, problem)
                 has_run = problem.was_run or (now.verified and not was_verified)  # part 2, 3.2.2
                 can_risk = now.verified or (now.tries_left or 0) >= FEWEST_TRIES
                 if not (can_risk and (has_run or is_right)):
                     raise
                 with unless_removed(problem):
-                    self._finish_change(application, old, new, has_run)
+                    _finish_change(application, old, new, has_run)
 
-        application.check_pin(new, new=True)
-        self._spend_try(old, send)
-        self.pin_is_now(new)
-
-    def change_on_pin_pad(self, application: Application) -> None:
-        """Neither PIN is known here, so an unclear reply cannot be cleared up."""
         try:
-            self._spend_try(None, application.change_pin_on_pad)
-        except (UnclearSecret, ReaderError):
-            self._unlocked_card = True  # for all we know
-            self._wipe_pins()  # they may be wrong now
+            self._spend_try(application, old, send)
+        except BaseException as problem:
+            if isinstance(problem, UnclearSecret | ReaderError) or not isinstance(problem, Error):
+                self.pin_may_have_changed()
             raise
-        self.pin_is_now(None)
-
-    def _wipe_pins(self) -> None:
-        for kept in (self._pin, *self._consents):
-            kept.wipe()
-
-    def _finish_change(self, application: Application, old: Pin, new: Pin, has_run: bool) -> None:
-        """The likelier of the two goes first. The other then gives that try back."""
-        steps = [partial(application.verify, new), partial(application.change_pin, old, new)]
-        first, second = steps if has_run else reversed(steps)
-        try:
-            first()
-        except WrongPin:
-            second()
-
-    def pin_is_now(self, pin: Pin | None) -> None:
-        self._rejected.clear()
-        self.failed = False
-        self.by_finger = False
-        self._wipe_pins()
-        self._keep(pin if self.active else None)
+        self.pin_is_now(new)
 
     def resend(self, application: Application, pin: Pin, credential: Credential | None) -> None:
         """Send a PIN that the user is not watching. If it has changed, the login is over."""
@@ -286,45 +324,30 @@ class Login:
         except (WrongPin, PinBlocked):
             self._lost("The PIN was changed or blocked by another program")
 
-    def _lost(self, cause: str) -> NoReturn:
-        self.forget()
-        raise LoginRequired(cause)
-
     def require_finger_opens(self, slot: KeySlot) -> None:
         """After a refusal. The login ends, so that the host can begin one with the PIN."""
         if self.by_finger and not self.sensor.opens(slot):
             self._lost(f"Key {slot.name} takes the PIN, and not a fingerprint")
 
+    def count_tries(self, application: Application) -> PinState:
+        return self._tries.ask(application)
+
     def check_tries(self, application: Application) -> PinState:
         """Before a PIN that the user is not watching. It must never spend the last try."""
         if self.by_finger:
             return PinState(verified=self.sensor.has_matched())
-        state = self._count(application)
+        state = self.count_tries(application)
+        told = [state]
         # The sides of a dual card share one PIN. Asking the other can end the login on this one.
         if state.tries_left is None and not state.verified and self.kept_pin is not None:
-            for other in self._link.applications:
-                if other is not application:
-                    self._count(other)
-        return state
-
-    def _count(self, application: Application) -> PinState:
-        state = self._link.use(application).pin_state()
-        if state.tries_left is None and not state.verified:
-            if type(application) in self._counting:
-                raise CouldNotTell("The card did not say how many PIN tries are left; try again.")
-            self.state = replace(self.state, verified=False)
-            return state
-        self._counted_in = self._link.transactions
-        self.state = replace(self.state, verified=state.verified, tries_left=state.tries_left)
-        if state.tries_left is not None:
-            self._counting.add(type(application))
-            if state.tries_left <= 1:
-                self._lost("The card has no PIN try to spare")
+            told += (self.count_tries(a) for a in self._link.applications if a is not application)
+        if any(each.tries_left in (0, 1) for each in told):
+            self._lost("The card has no PIN try to spare")
         return state
 
     def restore(self, application: Application, credential: Credential | None = None) -> None:
         """After `check_tries`."""
-        pin = self._pin.value
+        pin = self.kept_pin
         if pin is None:
             self._lost("Another program ended the login")
         log.trace("restoring the login")
@@ -347,3 +370,13 @@ class Login:
             with suppress(LoginRequired):
                 return action()
         raise RefusedAfterPin
+
+
+def _finish_change(application: Application, old: Pin, new: Pin, has_run: bool) -> None:
+    """The likelier of the two goes first. The other then gives that try back."""
+    steps = [partial(application.verify, new), partial(application.change_pin, old, new)]
+    first, second = steps if has_run else reversed(steps)
+    try:
+        first()
+    except WrongPin:
+        second()

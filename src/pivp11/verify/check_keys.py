@@ -52,7 +52,7 @@ def _missing(subject: Subject, slot: KeySlot, mandatory: bool) -> None:
     problem = problems.get(slot.problem)
     if problem or mandatory or slot == slots.CARD_AUTHENTICATION:
         with subject.checks.check(f"Certificate {slot.name}"):
-            if subject.token.login.state.remedy and not problem:
+            if subject.token.login.pin.remedy and not problem:
                 raise Undecided("it cannot be read over contactless")
             if isinstance(problems.unread.get(slot.problem), CouldNotTell):
                 raise Undecided(problems[slot.problem])

@@ -50,7 +50,7 @@ def _current_pin(token: Token, pin_file: Path | None) -> bytes:
     given = secrets.given_pin(pin_file)
     if given is not None:
         return given
-    tries = token.login.state.tries_left
+    tries = token.login.pin.tries_left
     prompt = f"PIN (tries left: {tries})" if tries and secrets.has_terminal() else "PIN"
     return secrets.ask(prompt, None, "--pin-file or PIVP11_PIN")
 
@@ -89,7 +89,7 @@ def unlocker(
             if by_finger and not token.login.sensor.has_failed_a_key and _try_finger(token):
                 return
             token.settings.fingerprint_login = False
-            guard_last_try(token.login.state.tries_left, "PIN")
+            guard_last_try(token.login.pin.tries_left, "PIN")
             try:
                 on_pad = token.link.connection.has_pin_pad and not secrets.has_pin(pin_file)
                 pin = None if on_pad else _current_pin(token, pin_file)

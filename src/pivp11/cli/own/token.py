@@ -40,7 +40,7 @@ def _with_pin(editor: Editor, editing: Editing, protect: bool) -> WithPin | None
     """The PIN stores a new key. It also clears an old one, which is useless but for that."""
     kept = editor.token.on(editor.piv, editor.administration.admin_data)
     is_at_hand = secrets.has_pin(editing.pin_file) or secrets.has_terminal()
-    is_usable = is_at_hand and editor.token.login.state.tries_left != 0
+    is_usable = is_at_hand and editor.token.login.pin.tries_left != 0
     if not (protect or (kept.is_protected and is_usable)):
         return None
     assert editor.unlock is not None
@@ -211,7 +211,7 @@ def init(
     with editing.open() as editor:
         job = Personalisation(editor)
         editor.token.login.check_available()
-        guard_last_try(editor.token.login.state.tries_left, "PIN")
+        guard_last_try(editor.token.login.pin.tries_left, "PIN")
         guard_last_try(pins.puk_tries(editor.token), "PUK")
         current = _current(job, PIV_PIN, editing.pin_file), _current(job, PUK, puk_file)
         pin = secrets.ask("new PIN", new_pin_file, "--new-pin-file", twice=True).strip()

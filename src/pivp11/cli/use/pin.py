@@ -65,7 +65,7 @@ def change(
     """
     with open_card(reader) as card:
         card.token.login.check_available()
-        _show_tries("PIN", card.token.login.state.tries_left, force)
+        _show_tries("PIN", card.token.login.pin.tries_left, force)
         if not (secrets.has_pin(pin_file) or new_pin_file) and _can_use_pad(card.token):
             say("On the reader, enter the PIN, and then the new one twice.", err=True)
             pins.change_on_pin_pad(card.token)

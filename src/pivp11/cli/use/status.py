@@ -43,7 +43,7 @@ def _uuid(value: bytes | None) -> str | None:
 
 def _describe(card: OpenCard) -> dict[str, Any]:
     token = card.token
-    found, state = survey(token), token.login.state
+    found, state = survey(token), token.login.pin
     hidden = {"Contactless": f"most keys are hidden; {state.remedy}"} if state.remedy else {}
     fingers = fingerprints.describe(token, found.problems)
     version = token.piv.version if token.piv else None

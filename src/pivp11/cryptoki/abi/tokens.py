@@ -23,9 +23,9 @@ def _flags(token: Token) -> int:
         flags |= ck.CKF_LOGIN_REQUIRED
     if token.link.connection.has_pin_pad or token.login.offers_finger():
         flags |= ck.CKF_PROTECTED_AUTHENTICATION_PATH
-    if token.login.failed and token.login.state.tries_left:
+    if token.login.failed and token.login.pin.tries_left:
         flags |= ck.CKF_USER_PIN_COUNT_LOW
-    tries = token.login.state.tries_left
+    tries = token.login.pin.tries_left
     return flags if tries is None else flags | _TRY_FLAGS.get(tries, 0)
 
 
