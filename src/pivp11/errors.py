@@ -9,6 +9,15 @@ class Error(Exception):
     may_pass = False  # one odd reply from a card can cause it, so the job is tried once more
 
 
+def sentence(problem: Error | OSError) -> str:
+    """For the user."""
+    if isinstance(problem, Malformed):
+        return f"The data is damaged: {problem}; if it is the card's, run `pivp11 doctor`."
+    if isinstance(problem, OSError):
+        return f"{problem.filename or 'The output'} cannot be used: {problem.strerror}."
+    return str(problem)
+
+
 class NotLoaded(ImportError):
     """The engine will not load this code. It is no Error, which a caller might pass over."""
 
@@ -70,6 +79,13 @@ class NetworkError(Error):
 
 class Prohibited(Error):
     """It could be done, but something would be lost."""
+
+
+class Overtaken(Prohibited):
+    def __init__(self) -> None:
+        super().__init__(
+            "The card is no longer as it was; see `pivp11 status` before you run this again."
+        )
 
 
 class CardFull(Error):
@@ -164,6 +180,10 @@ class UnwantedCard(UnknownCard):
         self.serials = serials
 
 
+class UnreadCard(UnknownCard):
+    """It accepted a SELECT, as some cards always do, and gave nothing. That may pass."""
+
+
 class MuteCard(UnknownCard):
     def __init__(self) -> None:
         super().__init__("does not answer; insert it the right way up, or clean its contacts")
@@ -237,7 +257,7 @@ class TooSimple(BadNewPin):
 
     def __init__(self) -> None:
         super().__init__(
-            "The token's complexity rule refuses the new PIN or PUK, so nothing was changed; "
+            "The token's complexity rule refuses the new PIN or PUK; "
             "choose one that is not a run, a repeat or a common choice."
         )
 

@@ -16,7 +16,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys import pem
-from pivp11.manage import rotation_plan
+from pivp11.manage.retired import rotation_plan
 from pivp11.piv import admin_key
 from pivp11.virtual import attestation, authority
 from support import cards, quirks
@@ -253,7 +253,7 @@ def test_reset_lists_every_key_and_spends_no_try_without_consent(firmware):
     card_id = f"serial-{card.state.serial}"
     rotation_plan.save(card_id, rotation_plan.Plan([], "84", "", "", "", ""))
     on(card, "token reset --force")
-    assert firmware < b"\5" or rotation_plan.load(card_id) is None
+    assert firmware < b"\5" or not list(Path.home().rglob("rotations/*/*"))
     assert not card.state.keys and card.state.secrets[0x80].tries == 3
     on(card, INIT)
 

@@ -20,7 +20,7 @@ from pivp11.card.problems import noting
 from pivp11.containers import Container, chuid, freshness, stored_certificate
 from pivp11.containers.content import Content
 from pivp11.containers.stored_certificate import CERTIFICATE_TAG
-from pivp11.errors import CardError, CouldNotTell, Error, Malformed, UnknownCard
+from pivp11.errors import CardError, CouldNotTell, Error, Malformed, UnreadCard
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.certificate import Certificate, expect_parsing
 from pivp11.keys.digests import SHA1
@@ -47,7 +47,7 @@ class CacApplication:
         self.problems, self.data_model = layout.problems, layout.data_model
         self.holder, self.serial = "", layout.card_id.hex()[-16:] or chuid.NO_SERIAL
         self.card_id = f"cac-{layout.card_id.hex()[:64]}" if any(layout.card_id) else None
-        self.is_provisional = bool(layout.problems.unread)
+        self.is_provisional = bool(layout.problems.unread) or layout.rests_on_noes
         self._mark: tuple[Callable[[], bytes], bytes] | None = None
         self._certificates: dict[KeySlot, Certificate | None] = {}
         self._shown: dict[KeySlot, bytes] = {}  # the start of each V buffer, as far as it was read
@@ -60,7 +60,7 @@ class CacApplication:
         mark = self._find_mark()
         self.holder = first.common_name if first else ""
         if not (self._layout.identified or first or self._has_chuid()):
-            raise next(iter(self.problems.unread.values()), UnknownCard())
+            raise next(iter(self.problems.unread.values()), UnreadCard())
         if self._layout.card_id or self._layout.pin_applet:
             return
         if first:  # OpenSC's rule
@@ -69,10 +69,6 @@ class CacApplication:
             self.serial = SHA1(start[:FIRST_V1_BLOCK]).hex()[-16:]
         else:
             self.serial = chuid.ids_in(Content(mark, simple=True)).serial
-
-    def leave_open(self, name: str, problem: Error) -> None:
-        self.problems.note(name, problem)
-        self.is_provisional = True
 
     def _has_chuid(self) -> bool:
         with suppress(Malformed):

@@ -11,7 +11,7 @@ from pivp11.card.answers import Outcome, Question
 from pivp11.card.cache import HEAD
 from pivp11.containers.chuid import ERROR_CODE
 from pivp11.containers.content import Content
-from pivp11.errors import CardError, Endless, LoginRequired, Malformed
+from pivp11.errors import CardError, CouldNotTell, Endless, LoginRequired, Malformed
 from pivp11.iso7816 import apdu, simple_tlv
 from pivp11.iso7816.apdu import SHORT, Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
@@ -100,6 +100,8 @@ class CacEdge:
         question = answers.PRIVATE_BUFFER if private else answers.BUFFER
         outcome = self._ask_buffer(buffer, offset, size, question)
         data = outcome.data("read a buffer")
+        if outcome.reply.status in answers.NO_SUCH_COMMAND:  # as another applet would say
+            raise CouldNotTell(str(CardError("read a buffer", outcome.reply.status)))
         if data is None and offset:
             raise Malformed("its buffer is shorter than it claims")
         if data is None:

@@ -12,7 +12,7 @@ from pivp11.card.problems import Problems, noting
 from pivp11.containers import Container, ccc
 from pivp11.containers.ccc import CardUrl, Ccc
 from pivp11.containers.content import Content
-from pivp11.errors import Malformed, UnknownCard
+from pivp11.errors import Malformed, UnknownCard, UnreadCard
 from pivp11.system.settings import Settings
 
 CAC_V1, CAC_V2, ALT_TOKEN = "CACv1", "CACv2", "Alt token"
@@ -31,6 +31,7 @@ class Layout:
         self.pin_applet: Location | None = None  # where VERIFY must go, if the card minds
         self.problems = Problems()
         self.identified = False  # by more than 9000 to SELECT, which some cards always say
+        self.rests_on_noes = False  # that another applet, selected in between, would also give
 
 
 def names_cac_keys(capabilities: Ccc) -> bool:
@@ -68,6 +69,7 @@ def _from_applet_table(edge: CacEdge) -> Layout:
     aids: tuple[bytes, ...] = ()
     with noting(layout.problems, "Applet table"):
         aids = properties.parse_applet_table(edge.applet_table() or b"")[:_MAX_APPLETS]
+    layout.rests_on_noes = not aids
     free = iter(names.SLOTS)
     for aid in aids:
         if len(aid) != 7 or aid[:5] != names.DOD_RID or aid[5] > 1:
@@ -75,6 +77,7 @@ def _from_applet_table(edge: CacEdge) -> Layout:
         with noting(layout.problems, f"Applet {aid.hex().upper()}"):
             edge.select(Location(aid))
             listed = edge.properties() or b""
+            layout.rests_on_noes |= not listed
             # An object with no key still takes a number, as in OpenSC.
             for each, slot in zip(properties.parse_objects(listed), free, strict=False):
                 if each.has_private_key:
@@ -129,7 +132,7 @@ def discover(edge: CacEdge, settings: Settings) -> Layout:
         for each in names.TRANSITIONAL:
             layout.containers[each] = Location(names.TRANSITIONAL_AID, each.id)
     if not layout.containers and not layout.keys:
-        raise UnknownCard
+        raise UnreadCard if layout.pin_applet or problems else UnknownCard
     layout.problems.update(problems)
     layout.problems.unread.update(problems.unread)
     return layout

@@ -30,42 +30,44 @@ class Question(Record):
 
 NO_SUCH_COMMAND = (Status.UNKNOWN_INSTRUCTION, Status.UNKNOWN_CLASS, Status.NOT_SUPPORTED)
 _NOT_THERE = (Status.NOT_FOUND, Status.UNKNOWN_REFERENCE)
-_NOT_LIKE_THAT = (Status.WRONG_PARAMETERS, Status.WRONG_P1_P2, Status.WRONG_DATA)
-_NOT_UNDERSTOOD = (*NO_SUCH_COMMAND, *_NOT_LIKE_THAT, *_NOT_THERE, Status.WRONG_LENGTH)
+NOT_LIKE_THAT = (Status.WRONG_PARAMETERS, Status.WRONG_P1_P2, Status.WRONG_DATA)
+NOT_UNDERSTOOD = (*NO_SUCH_COMMAND, *NOT_LIKE_THAT, *_NOT_THERE, Status.WRONG_LENGTH)
 _COUNTS = (*range(0x6300, 0x6310), *range(Status.TRIES_LEFT, Status.TRIES_LEFT + 16))
 
 # SELECT. ISO 7816-4 gives 6A82, and Java Card 6999. PivApplet gives 6D00.
-APPLICATION = Question((Status.NOT_FOUND,), (*_NOT_UNDERSTOOD, Status.SELECTION_FAILED))
+APPLICATION = Question((Status.NOT_FOUND,), (*NOT_UNDERSTOOD, Status.SELECTION_FAILED))
 # GET DATA (SP 800-73-4 part 2, 3.1.2). Cards from before a tag was defined call it wrong.
 OBJECT = Question((Status.NOT_FOUND,), (Status.WRONG_DATA, Status.UNKNOWN_REFERENCE))
+# The same, where the card must know the tag.
+KNOWN_OBJECT = Question(OBJECT.no)
 PRIVATE_OBJECT = Question(OBJECT.no, OBJECT.no_if_repeated, needs_pin=True)
 # PUT DATA. CanoKey has no place for Key History.
 PLACE = Question(no_if_repeated=_NOT_THERE)
 # A command that the standard does not have, such as GET VERSION.
-FEATURE = Question(no_if_repeated=_NOT_UNDERSTOOD)
+FEATURE = Question(no_if_repeated=NOT_UNDERSTOOD)
 # GET SERIAL. A YubiKey whose owner has hidden the number gives 6985.
-SERIAL = Question(no_if_repeated=(*_NOT_UNDERSTOOD, Status.CONDITIONS_NOT_SATISFIED))
+SERIAL = Question(no_if_repeated=(*NOT_UNDERSTOOD, Status.CONDITIONS_NOT_SATISFIED))
 # A command sent with no rights and no valid key: any objection shows that the card knows it.
 COMMAND = Question(
     no_if_repeated=NO_SUCH_COMMAND,
-    yes=(Status.SECURITY_NOT_SATISFIED, *_NOT_LIKE_THAT, *_NOT_THERE),
+    yes=(Status.SECURITY_NOT_SATISFIED, *NOT_LIKE_THAT, *_NOT_THERE),
 )
 # MOVE KEY itself, which is safe to send again: a card moves no key onto another.
 MOVE = Question(no_if_repeated=NO_SUCH_COMMAND)
 # ATTEST. A YubiKey gives 6A80 for a key that was imported.
-ATTESTATION = Question(no_if_repeated=(*_NOT_UNDERSTOOD, Status.CONDITIONS_NOT_SATISFIED))
+ATTESTATION = Question(no_if_repeated=(*NOT_UNDERSTOOD, Status.CONDITIONS_NOT_SATISFIED))
 # RESET, which is refused in one of three ways until the PIN and the PUK are blocked.
 NOT_YET = (Status.CONDITIONS_NOT_SATISFIED, Status.SECURITY_NOT_SATISFIED, Status.NOTHING_SELECTED)
 RESET = Question(no_if_repeated=(*NO_SUCH_COMMAND, *NOT_YET))
-# GET METADATA. PivApplet gives 6A86 for a slot that it lacks. See also NO_SUCH_COMMAND.
-METADATA = Question(_NOT_THERE, (*_NOT_LIKE_THAT, *NO_SUCH_COMMAND))
+# GET METADATA. Whether a no means an empty slot depends on the card's other answers.
+METADATA = Question(_NOT_THERE, (*NOT_LIKE_THAT, *NO_SUCH_COMMAND))
 # GSC-IS 2.1. Another applet, selected in between, would say 6A82 too.
-APPLET_OBJECT = Question(no_if_repeated=_NOT_UNDERSTOOD)
+APPLET_OBJECT = Question(no_if_repeated=NOT_UNDERSTOOD)
 # READ BUFFER, which a CACv1 lacks, and which is refused past the buffer's end.
-BUFFER = Question(no_if_repeated=_NOT_UNDERSTOOD)
-PRIVATE_BUFFER = Question(no_if_repeated=_NOT_UNDERSTOOD, needs_pin=True)
+BUFFER = Question(no_if_repeated=NOT_UNDERSTOOD)
+PRIVATE_BUFFER = Question(no_if_repeated=NOT_UNDERSTOOD, needs_pin=True)
 # An empty VERIFY.
-PIN = Question(no_if_repeated=_NOT_UNDERSTOOD, yes=(*_COUNTS, Status.BLOCKED))
+PIN = Question(no_if_repeated=NOT_UNDERSTOOD, yes=(*_COUNTS, Status.BLOCKED))
 # GENERAL AUTHENTICATE with a key of one algorithm (part 2, 3.2.4). YubiKeys give 6A80.
 KEY = Question((Status.WRONG_PARAMETERS, *_NOT_THERE), (Status.WRONG_DATA,), needs_pin=True)
 # Above RSA-2048, a card that could not use such a key may object to the size of the data first.
@@ -77,7 +79,7 @@ UNUSED_KEY = Question(
     KEY.no, yes=(Status.WRONG_DATA, Status.WRONG_LENGTH, Status.SECURITY_NOT_SATISFIED)
 )
 # The same with the administration key. Some cards refuse a second challenge in a row, once.
-WITNESS = Question(no_if_repeated=(*_NOT_LIKE_THAT, *_NOT_THERE))
+WITNESS = Question(no_if_repeated=(*NOT_LIKE_THAT, *_NOT_THERE))
 
 # After these, a command that presents a secret was not run, and so has spent no try.
 NOT_RUN = (

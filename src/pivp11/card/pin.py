@@ -97,12 +97,7 @@ def _unclear(ins: int, secret: str, status: int) -> UnclearSecret:
     if ins == Ins.VERIFY:
         return UnclearSecret(f"The card did not say whether the PIN is right ({said}).", lost)
     changing = "PIN" if ins == Ins.RESET_RETRY_COUNTER else secret
-    likely = "new" if lost else "old"
-    return UnclearSecret(
-        f"The card did not say whether the {changing} is changed ({said}); "
-        f"keep both, and try the {likely} one first.",
-        lost,
-    )
+    return UnclearSecret(f"The card did not say whether the {changing} is changed ({said}).", lost)
 
 
 def send_once(channel: Channel, command: Command) -> Reply:
@@ -140,7 +135,7 @@ def _from_pin_pad(plain: PlainChannel, command: Command, interface: Interface) -
     if status == Status.PIN_PAD_CANCELLED:
         raise Cancelled("PIN entry was cancelled on the PIN pad.")
     if status == _PIN_PAD_MISMATCH:
-        raise BadNewPin("The two new PINs on the PIN pad differ, so nothing was changed.")
+        raise BadNewPin("The two new PINs on the PIN pad differ.")
     if status == Status.PIN_PAD_WRONG_LENGTH:
         raise BadPinFormat("The PIN on the PIN pad was too short or too long; try again.")
     _check(Reply(b"", status), command.ins, "PIN", interface)

@@ -39,9 +39,7 @@ class Problems(dict[str, str]):
     def require_read(self, *names: str) -> None:
         """Before acting on what these objects hold, or on their absence."""
         for name in filter(self.unread.__contains__, names):
-            raise CouldNotTell(
-                f"{name} could not be read ({self[name]}), so nothing was changed; try again."
-            )
+            raise CouldNotTell(f"{name} could not be read ({self[name]}); try again.")
 
 
 @contextmanager

@@ -1,13 +1,12 @@
 """The command's entry point, and the one place where errors become a sentence and an exit code."""
 
-import errno
 from importlib import import_module
 from typing import Any
 
 import click
 
 import pivp11
-from pivp11.errors import Error, Malformed
+from pivp11.errors import Error, sentence
 from pivp11.system import log
 from pivp11.system.text import printable
 
@@ -52,15 +51,10 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except Malformed as problem:
-            message = f"The data is damaged: {problem}; if it is the card's, run `pivp11 doctor`."
-        except Error as problem:
-            message = str(problem)
-        except OSError as problem:
-            if problem.errno == errno.EPIPE:
-                raise
-            message = f"{problem.filename or 'The output'} cannot be used: {problem.strerror}."
-        raise click.ClickException(printable(message))
+        except BrokenPipeError:
+            raise
+        except (Error, OSError) as problem:
+            raise click.ClickException(printable(sentence(problem))) from None
 
 
 @click.group(

@@ -8,10 +8,11 @@ from pivp11.card import pin
 from pivp11.card.pin import Pin
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.results import recoded
-from pivp11.errors import BadPinFormat, LoginRequired, RefusedAfterPin, WrongPin
-from pivp11.manage import kept_key, new_key
-from pivp11.manage.editor import Editor, administration_of
-from pivp11.manage.kept_key import WithPin
+from pivp11.errors import BadPinFormat, Error, LoginRequired, RefusedAfterPin, WrongPin
+from pivp11.manage.life.admin_key import KeyChange, cipher_for
+from pivp11.manage.steps import kept_key
+from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.kept_key import WithPin, administration_of
 from pivp11.piv import admin_key
 from pivp11.piv.administration import ADMIN
 from pivp11.piv.identity import EXTENSIONS
@@ -43,12 +44,13 @@ def _key_behind(token: Token, text: Pin) -> tuple[bytes, WithPin] | None:
     is_pin = 0 < len(text) <= pin.LONGEST or (not text and token.link.connection.has_pin_pad)
     if not is_pin or (piv.version is None and EXTENSIONS not in piv.problems):
         return None
-    kept, secret = token.on(piv, administration_of(token).admin_data), text or None
-    if not kept.is_behind_pin:
+    card = administration_of(token)
+    kept, secret = token.on(piv, card.admin_data), text or None
+    if not kept.is_behind_pin and (kept.has_place or token.on(piv, card.is_default)):
         return None
     token.on(piv, lambda: token.login.verify(piv, secret))
     with_pin = _holding(token, secret)
-    key = kept_key.find(token, kept, secret, with_pin)
+    key = kept_key.behind(token, kept, secret, with_pin)
     if key is None:
         raise WrongPin(None, f"{ADMIN} that the token keeps")
     return key, with_pin
@@ -65,15 +67,28 @@ def _prove(token: Token, text: Pin) -> tuple[bytes, WithPin | None]:
 
 
 def log_in(token: Token, text: Pin) -> None:
-    token.login.begin_as_officer(_prove(token, text)[0])
+    """The rights end at once, and are asked for again for each write."""
+    try:
+        key = _prove(token, text)[0]
+    finally:
+        with suppress(Error):
+            token.login.end_rights()
+    if not token.link.removed:
+        token.login.begin_as_officer(key)
 
 
-def change_key(token: Token, old: Pin, new: Pin, confirm: Callable[[str], None]) -> None:
+def change_key(change: Change, old: Pin, new: Pin) -> None:
     """The new key is kept behind the PIN if `old` is that PIN."""
+    token, writer = change.token, change.writer
     with recoded({BadPinFormat: ck.CKR_PIN_INVALID}):
         key = admin_key.from_hex(new)
-    editor = Editor(token, lambda: current, confirm)
-    algorithm = new_key.cipher_for(editor, len(key))
-    current, with_pin = _prove(token, old)
-    new_key.KeyChange(editor, key, algorithm, with_pin is not None, with_pin).run()
-    token.login.begin_as_officer(key)
+    cipher = cipher_for(change, len(key))
+    try:
+        writer.admin_key, with_pin = _prove(token, old)
+        writer.with_pin = with_pin or writer.with_pin
+        KeyChange(change, key, cipher, protect=bool(with_pin), has_pin=bool(with_pin)).run()
+    finally:
+        with suppress(Error):
+            token.login.end_rights()
+        if writer.admin_key and token.login.is_officer:
+            token.login.begin_as_officer(writer.admin_key)

@@ -13,6 +13,7 @@ from pivp11.errors import (
     Malformed,
     NoCard,
     UnknownCard,
+    UnreadCard,
     UnwantedCard,
 )
 from pivp11.readers import Insertion, Readers
@@ -33,6 +34,7 @@ class Slot:
         self._card: Card | None = None
         self._unknown: Insertion | None = None  # probed once, and not a card of ours
         self._unwanted: Insertion | None = None  # the settings hide it, by its serial number
+        self._unread = 0  # how often it was asked for, and may have been one of ours
         self._opening = RLock()
 
     def update(self, insertion: Insertion | None) -> None:
@@ -40,7 +42,7 @@ class Slot:
         card = self._card
         if insertion != self.insertion or (card is not None and not card.token.link.is_alive()):
             self.insertion, self._card, self._unknown, self.has_event = insertion, None, None, True
-            self._unwanted = None
+            self._unwanted, self._unread = None, 0
             if card is not None:
                 card.token.link.drop()
 
@@ -70,8 +72,12 @@ class Slot:
         if insertion == self._unknown:
             raise UnknownCard
         from pivp11.cryptoki.card import Card
+        from pivp11.token.discovery import is_time_to_look
         from pivp11.token.token import Token
 
+        if not is_time_to_look(self._unread):
+            self._unread += 1
+            raise UnknownCard
         try:
             return Card(Token(self._readers.connect(self.reader, insertion), self._settings))
         except CardRemoved as problem:
@@ -83,7 +89,9 @@ class Slot:
             if isinstance(problem, BadInput):
                 log.notice(str(problem))
             log.trace(f"{self.reader}: {problem}")
-            if isinstance(problem, UnknownCard | BadInput):  # a failed read is asked again
+            if isinstance(problem, UnreadCard):
+                self._unread += 1
+            elif isinstance(problem, UnknownCard | BadInput):  # a failed read is asked again
                 self._unknown = insertion
             raise UnknownCard from None
 

@@ -15,8 +15,8 @@ from pivp11.keys.private import PrivateKey
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
 from pivp11.mail.keyring import MailKey
-from pivp11.manage import offcard
-from pivp11.manage.possession import Unlock
+from pivp11.manage.retired import offcard
+from pivp11.manage.steps.possession import Unlock
 from pivp11.piv import slots
 from pivp11.piv.offcard import replaced
 from pivp11.token.survey import key_history

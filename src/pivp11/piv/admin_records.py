@@ -39,6 +39,7 @@ class AdminData:
     """The content of object 5FFF00."""
 
     content: bytes = b""
+    has_place: bool = True  # without one, nothing marks a key that is stored behind the PIN
 
     def _get(self, tag: int) -> bytes:
         return _record(self.content, _SETTINGS).get(tag, b"")
@@ -66,8 +67,12 @@ class AdminData:
     def is_behind_pin(self) -> bool:
         return self.is_protected or bool(self.salt)
 
+    @property
+    def may_be_behind_pin(self) -> bool:
+        return self.is_behind_pin or not self.has_place
+
     def _with(self, flags: int, salt: bytes) -> bytes:
-        if (flags, salt) == (self._flags, self._get(_SALT)):
+        if (flags, salt) == (self._flags, self._get(_SALT)) or not self.has_place:
             return self.content
         changes = {_FLAGS: bytes([flags]) if flags else b"", _SALT: salt}
         return _changed(self.content, _SETTINGS, changes)

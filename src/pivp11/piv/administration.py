@@ -3,12 +3,21 @@
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from pivp11 import containers
 from pivp11.card import answers
 from pivp11.card.answers import Answer
 from pivp11.card.credential import TouchRule
-from pivp11.errors import Cancelled, CardError, ContactRequired, Malformed, Unsupported, WrongPin
+from pivp11.errors import (
+    Cancelled,
+    CardError,
+    ContactRequired,
+    CouldNotTell,
+    Malformed,
+    Unsupported,
+    WrongPin,
+)
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Status
 from pivp11.piv import admin_key, slots, yubikey
@@ -20,10 +29,11 @@ from pivp11.piv.edge import (
     WITNESS,
     PivEdge,
     authentication,
+    has_head,
     unwrap,
 )
 from pivp11.piv.extensions import Extensions
-from pivp11.piv.yubikey import TOUCH_SECONDS, YubicoIns
+from pivp11.piv.yubikey import TOUCH_SECONDS, YubicoIns, names_yubikey
 from pivp11.system import log
 
 ADMIN = "administration key"
@@ -51,11 +61,30 @@ class Administration:
         """`on_shown` is told before the card may grant the rights, which must then be ended."""
         self._edge, self._extensions, self._on_shown = edge, extensions, on_shown
         self._algorithm, self._needs_touch = admin_key.TDES, False
+        self._has_judged = False  # the last key, and not merely objected to the command
 
     def admin_data(self) -> AdminData:
         """Raises CouldNotTell."""
-        data = self._edge.get_data(yubikey.ADMIN_DATA) or b""
-        return AdminData(_content(yubikey.ADMIN_DATA, data))
+        edge, extensions = self._edge, self._extensions
+        try:
+            data = edge.get_data(yubikey.ADMIN_DATA, public=answers.KNOWN_OBJECT)
+        except CouldNotTell:
+            if self._knows_yubicos_tags():
+                raise
+            data = edge.get_data(yubikey.ADMIN_DATA)
+        # CanoKey says that it is 5.7, and cannot move a key.
+        is_canokey = not data and (extensions.version or ()) >= (5, 7) and not extensions.can_move()
+        return AdminData(_content(yubikey.ADMIN_DATA, data or b""), not is_canokey)
+
+    def _knows_yubicos_tags(self) -> bool:
+        """If it does, to call one of them wrong is a fault, and no word for "absent"."""
+        if self._extensions.version is None or names_yubikey(self._edge.plain.connection.atr):
+            return True
+        with suppress(CouldNotTell):
+            tag = yubikey.ATTESTATION_CERTIFICATE
+            self._edge.get_data(tag, has_head, public=answers.KNOWN_OBJECT)
+            return True
+        return False
 
     def protected(self) -> Protected:
         """Needs the PIN."""
@@ -73,7 +102,9 @@ class Administration:
         return self._algorithm
 
     def is_default(self) -> bool:
-        return self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT) == b"\1"
+        """A token from before metadata cannot say, and trying the factory's key costs nothing."""
+        said = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT)
+        return self.is_key(admin_key.DEFAULT) if said is None else said == b"\1"
 
     def _witness(self, algorithms: list[int]) -> bytes:
         """Asking for one costs nothing, and so tells TDES from AES-192."""
@@ -109,6 +140,7 @@ class Administration:
         waited = time.monotonic() - started > TOUCH_SECONDS
         if reply.status in _REFUSALS and (waited or self._needs_touch):
             raise _not_touched(or_wrong=not waited)
+        self._has_judged = reply.status in _REFUSALS
         if reply.status in (*_REFUSALS, Status.WRONG_DATA):
             return False
         if not reply.ok:
@@ -128,14 +160,20 @@ class Administration:
             log.ask_for_touch()
         named = facts.get(yubikey.ALGORITHM) or admin_key.KEY_SIZES
         algorithms = [each for each in named if admin_key.KEY_SIZES.get(each) == len(key)]
+        self._has_judged = not algorithms
         if not (self._accepts(key, algorithms) or self._accepts(key, [self._algorithm])):
             raise WrongPin(None, ADMIN)
 
-    def is_key(self, key: bytes) -> bool:
-        """If it is, we have the administrator's rights. It costs no PIN try."""
+    def is_key(self, key: bytes, surely: bool = False) -> bool:
+        """If it is, we have the administrator's rights. It costs no PIN try.
+
+        With `surely`, an objection that a fault could also cause is no answer.
+        """
         try:
             self.authenticate(key)
         except WrongPin:
+            if surely and not self._has_judged:
+                raise CouldNotTell(f"The card would not check its {ADMIN}; try again.") from None
             return False
         return True
 

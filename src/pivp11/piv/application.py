@@ -155,11 +155,15 @@ class PivApplication:
     def select(self) -> None:
         self.edge.ensure_selected()
 
+    def doubt(self) -> None:
+        """Ask the card again for all that it has said of its slots and objects."""
+        self.certificates.forget_heads()
+        self.data.forget()
+        self._credentials.forget_listings()
+
     def together(self, questions: Callable[[], T], forget: Callable[[], None]) -> T:
         def forget_all() -> None:
-            self.certificates.forget_heads()
-            self.data.forget()
-            self._credentials.forget_listings()
+            self.doubt()
             forget()
 
         if containers.KEY_HISTORY.label in self.problems.unread:

@@ -226,10 +226,14 @@ class PivEdge:
         return self.channel.exchange(command)
 
     def get_data(
-        self, tag: int, enough: Enough | None = None, glance: Glance | None = None
+        self,
+        tag: int,
+        enough: Enough | None = None,
+        glance: Glance | None = None,
+        public: Question = answers.OBJECT,
     ) -> bytes | None:
         """The object with its wrapper, or its start; None if it is absent or empty."""
-        question = answers.PRIVATE_OBJECT if tag in _PRIVATE else answers.OBJECT
+        question = answers.PRIVATE_OBJECT if tag in _PRIVATE else public
         outcome = self.ask(question, _get_data(tag), enough, tlv.starts_whole, glance)
         if self.contactless and tag not in _PRIVATE and outcome.reply.status in _BARRED:
             raise ContactRequired

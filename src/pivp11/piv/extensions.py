@@ -15,6 +15,7 @@ from pivp11.keys import certificate
 from pivp11.keys.public import PublicKey
 from pivp11.piv import slots, yubikey
 from pivp11.piv.edge import PivEdge
+from pivp11.piv.properties import PIV_PIN
 from pivp11.piv.yubikey import KeyMetadata, YubicoIns
 from pivp11.system.record import Record
 
@@ -60,6 +61,7 @@ class Extensions:
         self.version: tuple[int, ...] | None = None
         self.serial: int | None = None
         self._has_metadata: bool | None = None
+        self._said_yes = False  # since `doubt`
         self._can_move: bool | None = None
 
     def probe(self) -> None:
@@ -101,10 +103,16 @@ class Extensions:
                 raise CouldNotTell(f"The card refused to {action}, though it describes others.")
             self._has_metadata = False
             return Listing(Answer.UNKNOWN)
-        if data is None:
-            return Listing(Answer.NO)
-        self._has_metadata = True
+        if data is None:  # PivApplet gives 6A86 for a slot that it lacks
+            lacks = self._is_pivapplet and outcome.reply.status == Status.WRONG_PARAMETERS
+            is_empty = lacks or outcome.reply.status not in answers.NOT_LIKE_THAT
+            return Listing(Answer.NO if is_empty else Answer.UNKNOWN)
+        self._has_metadata = self._said_yes = True
         return Listing(Answer.YES, data)
+
+    def doubt(self) -> None:
+        """The next no must be followed by a yes."""
+        self._said_yes = False
 
     def describe(self, reference: int) -> dict[int, bytes]:
         """The metadata of a PIN or of the administration key, by tag; empty if there is none."""
@@ -114,6 +122,11 @@ class Extensions:
     def listing(self, slot: KeySlot) -> Listing:
         """Raises CouldNotTell if a card that lists its keys did not answer."""
         found = self._metadata(slots.reference(slot), yubikey.PUBLIC_KEY)
+        # A card that will not describe what it always has says no to everything.
+        if found.answer is Answer.NO and not (
+            self._said_yes or self.describe(PIV_PIN) or self.describe(slots.ADMIN_KEY)
+        ):
+            return Listing(Answer.UNKNOWN)
         return Listing(_key_in(found.data), found.data) if found.answer is Answer.YES else found
 
     def attested_key(self, slot: KeySlot) -> PublicKey | None:

@@ -10,7 +10,7 @@ from pivp11.card.problems import Problems, noting
 from pivp11.containers import CCC, CHUID, DISCOVERY, ccc, chuid
 from pivp11.containers.ccc import Ccc
 from pivp11.containers.content import Content
-from pivp11.errors import ContactRequired, CouldNotTell, Malformed, UnknownCard
+from pivp11.errors import ContactRequired, CouldNotTell, Malformed, UnreadCard
 from pivp11.iso7816 import tlv
 from pivp11.piv import acquaintance, properties, slots
 from pivp11.piv.acquaintance import Acquaintance
@@ -56,7 +56,7 @@ class Identity:
         )
         self.properties = properties.parse_select(self._select_reply)
         if not (self.known or properties.names_piv(self._select_reply) or self._has_piv_objects()):
-            raise UnknownCard  # some cards answer 9000 to every SELECT
+            raise UnreadCard
         self.looks_like_token = properties.looks_like_token(self._select_reply)
         self.discovery = properties.Discovery()
         self.is_pin_recalled = self.known is not None
@@ -144,6 +144,14 @@ class Identity:
         glance = Glance(_IDS_SIZE, lambda data: data if _has_ids(data) else None)
         head = self._data.head(CHUID, glance) or b""
         return head[: _IDS_SIZE if _has_ids(head) else HEAD]
+
+    def learn_chuid(self) -> None:
+        """We have written it, and must still know the card."""
+        self._problems.unread[CHUID.label] = CouldNotTell()
+        with suppress(Malformed):
+            self._chuid_head = b""
+            self._chuid_head = self._read_chuid_head()
+        self._problems.forget(CHUID.label)
 
     def is_same(self) -> bool | None:
         """None if the card has nothing unique here. Raises CouldNotTell."""

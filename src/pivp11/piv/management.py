@@ -83,7 +83,7 @@ class Management:
             raise CardError(action, reply.status)
         return reply.data
 
-    def _send(self, action: str, command: Command) -> bytes:
+    def _put_key(self, action: str, command: Command) -> bytes:
         self._edge.ensure_selected()
         return self._check(action, self._edge.channel.exchange(command))
 
@@ -108,7 +108,7 @@ class Management:
         data = (_tag_list(tag) if wrapper == DATA_WRAPPER else b"") + tlv.encode(wrapper, content)
         outcome = self._edge.ask(answers.PLACE, Command(Ins.PUT_DATA, 0x3F, 0xFF, data))
         if outcome.answer is Answer.NO and content:
-            raise NoPlace(f"This card has no place for object {tag:02X}; choose another slot.")
+            raise NoPlace(f"This card has no place for object {tag:02X}.")
         if outcome.reply.status == Status.WRONG_LENGTH:
             raise CardFull
         if outcome.answer is not Answer.NO:
@@ -120,12 +120,13 @@ class Management:
         identifier = slots.ALGORITHM_IDS[algorithm]
         data = tlv.encode(0xAC, tlv.encode(0x80, bytes([identifier])), policy)
         command = Command(Ins.GENERATE_KEY_PAIR, 0, slots.reference(slot), data, LONG)
-        reply = self._send(f"generate a key of type {algorithm}", command)
+        reply = self._put_key(f"generate a key of type {algorithm}", command)
         return yubikey.parse_public_key(identifier, tlv.find(reply, 0x7F49))
 
     def import_key(self, slot: KeySlot, key: SoftwareKey, policy: bytes) -> None:
         header = YubicoIns.IMPORT_KEY, slots.algorithm_id(key.public_key), slots.reference(slot)
-        self._send("import the key", Command(*header, _import_data(key) + policy))
+        action = f"import a key of type {key.public_key.algorithm}"
+        self._put_key(action, Command(*header, _import_data(key) + policy))
 
     def move_key(self, source: KeySlot, target: KeySlot | None) -> None:
         """With no target, the key is destroyed."""
@@ -153,7 +154,7 @@ class Management:
         self._edge.ensure_selected()
         outcome = self._edge.ask(answers.RESET, Command(YubicoIns.RESET))
         if outcome.answer is Answer.NO and outcome.reply.status not in answers.NOT_YET:
-            raise Unsupported("This token has no command to reset it; nothing was changed.")
+            raise Unsupported("This token has no command to reset it.")
         return outcome.data("be reset") is not None
 
     def attest(self, slot: KeySlot) -> bytes | None:

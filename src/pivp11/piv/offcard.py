@@ -74,12 +74,16 @@ def load_certificate(card_id: str, slot: KeySlot) -> Certificate | None:
 
 def drop_certificate(card_id: str, slot: KeySlot) -> None:
     """Only the link to the slot goes. The certificate itself stays in the store."""
-    if path := _path("cards", card_id, slot.name):
+    if (path := _path("cards", card_id, slot.name)) and path.is_there():
         path.remove()
 
 
 def keep_replaced(old: Certificate) -> None:
     """Old mail names its recipient by certificate, so one that leaves a card is still needed."""
+    name = SHA256(old.der).hex()
+    with suppress(Malformed):
+        if _read("replaced", name) is not None and _load(name):  # even on a read-only disk
+            return
     _write(b"", "replaced", save(old.der))
 
 

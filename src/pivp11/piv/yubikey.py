@@ -42,6 +42,10 @@ class KeyMetadata(Record):
     generated: bool
 
 
+def names_yubikey(atr: bytes) -> bool:
+    return b"yubikey" in atr.lower()
+
+
 def parse_public_key(algorithm: int, template: bytes) -> PublicKey:
     """The content of a 7F49 template (SP 800-73-4 part 2, section 3.3.2)."""
     name = ALGORITHM_NAMES.get(algorithm)

@@ -57,6 +57,22 @@ def replace(folder: int | None, name: str, data: bytes, mode: int, durable: bool
         raise
 
 
+def create(path: Location, data: bytes, *, mode: int = 0o600) -> None:
+    """Raises FileExistsError, even for a file that another program made a moment ago."""
+    target = os.path.realpath(path)
+    make_private_dirs(os.path.dirname(target))
+    made = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        with open(made, "wb") as file:
+            os.fchmod(made, mode)
+            file.write(data)
+            file.flush()
+            os.fsync(made)
+    except BaseException:
+        os.unlink(target)
+        raise
+
+
 def write(path: Location, data: bytes, *, mode: int = 0o600) -> None:
     target = os.path.realpath(path)
     make_private_dirs(os.path.dirname(target))

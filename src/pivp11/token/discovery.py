@@ -4,14 +4,20 @@ from pivp11.cac import layout
 from pivp11.cac.application import CacApplication
 from pivp11.cac.edge import CacEdge
 from pivp11.card.application import Application
-from pivp11.errors import CouldNotTell, UnknownCard
+from pivp11.errors import CouldNotTell, UnknownCard, UnreadCard
 from pivp11.iso7816 import atr
 from pivp11.piv.application import PivApplication
 from pivp11.system.settings import Settings
 from pivp11.token.link import Link
 
+_EAGER_LOOKS, _LATER_LOOKS = 16, 32
 _FRAMING = 9  # header, Lc and Le of an extended APDU
 _ANY_COMMAND = 2038 - _FRAMING  # the smallest limit among YubiKeys that take extended APDUs
+
+
+def is_time_to_look(looks: int) -> bool:
+    """Again, at a card that left a question open. One that never answers must not slow a host."""
+    return looks <= _EAGER_LOOKS or looks % _LATER_LOOKS == 0
 
 
 def discover(link: Link, settings: Settings) -> list[Application]:
@@ -19,15 +25,17 @@ def discover(link: Link, settings: Settings) -> list[Application]:
     edge = CacEdge(link.channel)
     try:
         piv = PivApplication(link.channel, settings)
-    except UnknownCard:
-        return [_only_cac(edge, settings)]
-    except CouldNotTell as problem:
+    except (UnreadCard, CouldNotTell) as problem:
         try:
             cac = _only_cac(edge, settings)
         except UnknownCard:
             raise problem from None
-        cac.leave_open("PIV application", problem)
+        cac.is_provisional = True
+        if isinstance(problem, CouldNotTell):
+            cac.problems.note("PIV application", problem)
         return [cac]
+    except UnknownCard:
+        return [_only_cac(edge, settings)]
     announced = piv.identity.properties.max_command
     link.channel.extended_limit = _extended_limit(link, settings, announced)
     # Selecting a CAC applet, even an absent one, can end the login. So the PIV side must say

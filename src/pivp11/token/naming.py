@@ -24,7 +24,7 @@ def serials(card: Application) -> list[str]:
 def _is_among(card: Application, listed: tuple[str, ...]) -> bool:
     """ykman and the print on a token differ in their leading zeros."""
     ours = {serial.lstrip("0") for serial in serials(card)}
-    return any(each.strip().lower().lstrip("0") in ours for each in listed)
+    return any(each.strip().lower().lstrip("0") in ours for each in listed if each.strip())
 
 
 def check_wanted(card: Application, settings: Settings) -> None:

@@ -20,14 +20,13 @@ from pivp11.system.record import Record
 from pivp11.system.settings import Settings
 from pivp11.token import naming
 from pivp11.token.contents import Contents
-from pivp11.token.discovery import discover
+from pivp11.token.discovery import discover, is_time_to_look
 from pivp11.token.key_use import Job, KeyUse
 from pivp11.token.link import Link
 from pivp11.token.login import Login
 from pivp11.token.secret import KeptPin
 
 T = TypeVar("T")
-_EAGER_LOOKS, _LATER_LOOKS = 16, 32  # a card that never answers must not slow every search
 
 
 class Token:
@@ -69,7 +68,7 @@ class Token:
         if not self.is_provisional or (self.login.active and self.login.kept_pin is None):
             return
         self._looks += 1
-        if self._looks > _EAGER_LOOKS and self._looks % _LATER_LOOKS:
+        if not is_time_to_look(self._looks):
             return
 
         def action() -> None:
@@ -138,7 +137,19 @@ class Token:
         self.key_use.forget(slot)
         self._has_key = False
 
-    def reload_history(self) -> None:
+    def doubt(self) -> None:
+        """Another program may have written to the card."""
+        if self.piv:
+            self.piv.doubt()
+            self.piv.forget_history()
+        for slot in self.slots:
+            self._contents.forget(slot)
+        self._contents.forget_containers()
+        self._has_key = False
+
+    def reload_objects(self) -> None:
+        """After a write to an object that is no certificate."""
+        self.require_piv().data.forget()
         self.require_piv().forget_history()
         self._contents.forget_containers()
 

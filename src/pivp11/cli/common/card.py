@@ -8,7 +8,7 @@ from typing import TypeVar
 import click
 
 from pivp11.card.credential import KeySlot
-from pivp11.errors import BadInput, Error, NoCard, UnwantedCard
+from pivp11.errors import BadInput, Error, MuteCard, NoCard, UnknownCard, UnreadCard, UnwantedCard
 from pivp11.readers import Readers, matches
 from pivp11.system import log, settings
 from pivp11.system.settings import Settings
@@ -19,14 +19,24 @@ Command = TypeVar("Command", bound=Callable[..., object])
 _SERIAL = "pivp11.serial"
 
 
-def _note_serial(context: click.Context, _: click.Parameter, serial: str | None) -> None:
-    context.meta[_SERIAL] = serial
+def _not_blank(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    """A shell variable that is not set must not stand for whichever card is there."""
+    if value is not None and not value.strip():
+        raise click.BadParameter("is empty.")
+    return value
+
+
+def _note_serial(context: click.Context, option: click.Parameter, serial: str | None) -> None:
+    context.meta[_SERIAL] = _not_blank(context, option, serial)
 
 
 def reader_option(command: Command) -> Command:
     """The command gets `reader`. `command_settings` takes up --serial."""
     reader = click.option(
-        "--reader", metavar="NAME", help="Use the card in the reader whose name contains NAME."
+        "--reader",
+        metavar="NAME",
+        callback=_not_blank,
+        help="Use the card in the reader whose name contains NAME.",
     )
     serial = click.option(
         "--serial",
@@ -73,9 +83,21 @@ def _no_card(readers: Readers, names: list[str], wanted: str | None) -> Error:
     return NoCard("There is no card in the reader; insert one.")
 
 
+def _is_named(card: OpenCard) -> bool:
+    """By a serial number that no other card has."""
+    wanted = card.token.settings.serials
+    return len(wanted) == 1 and bool(wanted[0].strip().strip("0"))
+
+
 @contextmanager
-def open_card(wanted: str | None, trust_cache: bool = True) -> Iterator[OpenCard]:
-    """The one card that fits. Other kinds of card in other readers are passed over."""
+def open_card(
+    wanted: str | None, trust_cache: bool = True, only_reads: bool = False
+) -> Iterator[OpenCard]:
+    """The one card that fits. Other kinds of card in other readers are passed over.
+
+    One that could not be opened may be the one that was meant. A command that `only_reads`, with
+    no PIN, says so and goes on.
+    """
     chosen = load_settings()
     chosen.trust_cache = trust_cache
     readers = Readers(chosen)
@@ -83,8 +105,7 @@ def open_card(wanted: str | None, trust_cache: bool = True) -> Iterator[OpenCard
         stack.callback(readers.close)
         found = readers.poll()
         names = [wanted] if wanted in found else [n for n in found if matches(n, (wanted or "",))]
-        cards, problem = [], _no_card(readers, list(found), wanted)
-        passed_over, failed = [], False
+        cards, passed_over, failed = [], [], dict[str, Error]()
         for name in filter(found.get, names):
             try:
                 cards.append(OpenCard(name, Token(readers.connect(name, found[name]), chosen)))
@@ -92,19 +113,29 @@ def open_card(wanted: str | None, trust_cache: bool = True) -> Iterator[OpenCard
             except UnwantedCard as failure:
                 passed_over.append(failure.serials[0])
             except Error as failure:
-                problem, failed = failure, True
+                failed[name] = failure
+        unsure = {
+            name: failure
+            for name, failure in failed.items()
+            if isinstance(failure, MuteCard | UnreadCard) or not isinstance(failure, UnknownCard)
+        }
         if not cards and passed_over and not failed:
             raise NoCard(
                 "No card has a serial number that --serial or the settings allow; "
                 f"the cards here have {', '.join(passed_over)}."
             )
         if not cards:
-            raise problem
+            raise [*unsure.values(), *failed.values(), _no_card(readers, list(found), wanted)][0]
+        listed = ", ".join(f"'{c.reader}' ({naming.serials(c.token.main)[0]})" for c in cards)
         if len(cards) > 1:
-            listed = ", ".join(f"'{c.reader}' ({naming.serials(c.token.main)[0]})" for c in cards)
             raise BadInput(
                 f"There are several cards; choose one with --reader or --serial: {listed}."
             )
+        for name, cause in unsure.items() if not _is_named(cards[0]) else ():
+            doubt = f"The card in '{name}' may be the one you mean, and could not be opened."
+            if not only_reads:
+                raise BadInput(f"{doubt} {cause} Or choose {listed} with --reader or --serial.")
+            log.notice(f"{doubt} This is the card in {listed}.")
         yield cards[0]
 
 

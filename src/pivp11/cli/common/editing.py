@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +14,19 @@ from pivp11.cli.common import secrets
 from pivp11.cli.common.card import open_card, reader_option
 from pivp11.cli.common.login import fingerprint_option, unlocker
 from pivp11.cli.common.output import force_option, say
+from pivp11.cli.common.telling import told
 from pivp11.errors import Cancelled, Prohibited
-from pivp11.manage import kept_key
-from pivp11.manage.editor import Editor
+from pivp11.manage.steps import kept_key
+from pivp11.manage.steps.change import Change
 from pivp11.piv import admin_key, slots
 
 
 def confirm(force: bool, loss: str) -> None:
     if not force and not secrets.has_terminal():
-        raise Prohibited(f"{loss} Nothing was changed; add --force if you mean it.")
+        raise Prohibited(f"{loss} Add --force if you mean it.")
     say(loss, err=True)
     if not force and not click.confirm("Go on?", err=True):
-        raise Cancelled("Nothing was changed.")
+        raise Cancelled("You did not agree.")
 
 
 def _choose(question: str, options: list[str]) -> str:
@@ -36,48 +37,34 @@ def _choose(question: str, options: list[str]) -> str:
     return str(click.prompt("Which?", type=click.Choice(options, False), err=True)).upper()
 
 
-def _key_on_card(editor: Editor) -> bytes | None:
-    token, piv, card = editor.token, editor.piv, editor.administration
-    if piv.version is None:
-        return None
-    kept = token.on(piv, card.admin_data)
-    assert editor.unlock is not None
-    if kept.is_behind_pin:
-        editor.unlock()
-        if found := kept_key.find(token, kept, token.login.kept_pin, kept_key.as_user(token)):
-            return found
-    return admin_key.DEFAULT if token.on(piv, card.is_default) else None
-
-
 @dataclass(frozen=True, slots=True)
 class Editing:
     reader: str | None
-    pin_file: Path | None
-    admin_key_file: Path | None
-    force: bool
-    break_security_object: bool
+    pin_file: Path | None = None
+    admin_key_file: Path | None = None
+    force: bool = False
+    break_security_object: bool = False
 
-    def _admin_key(self, editor: Editor) -> bytes:
-        found = None if self.admin_key_file else _key_on_card(editor)
+    def _admin_key(self, change: Change) -> bytes:
+        assert change.unlock is not None
+        found = None if self.admin_key_file else kept_key.on_token(change.token, change.unlock)
         if found:
             return found
         typed = secrets.ask("administration key (hex)", self.admin_key_file, "--admin-key-file")
         return admin_key.from_hex(typed)
 
     @contextmanager
-    def open(self) -> Iterator[Editor]:
-        with open_card(self.reader, trust_cache=False) as card:
-            editor: Editor = Editor(
+    def open(self, trust_cache: bool = False) -> Iterator[Change]:
+        with told() as record, open_card(self.reader, trust_cache) as card:
+            yield Change(
                 card.token,
-                cache(lambda: self._admin_key(editor)),
+                record,
                 partial(confirm, self.force),
+                self._admin_key,
                 unlocker(card.token, self.pin_file),
                 self.break_security_object,
                 _choose,
             )
-            yield editor
-            for note in editor.notes:
-                say(note, err=True)
 
 
 def editing_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,7 +1,8 @@
 """Logs a command in, once, and only when it turns out to need the PIN."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
 import click
@@ -9,7 +10,7 @@ import click
 from pivp11.cli.common import secrets
 from pivp11.cli.common.output import say
 from pivp11.errors import BadInput, Cancelled, NoMatch, PinBlocked, Unsupported
-from pivp11.manage.possession import Unlock
+from pivp11.manage.steps.possession import Unlock
 from pivp11.token.token import Token
 
 _FINGERPRINT = "pivp11.fingerprint"
@@ -44,6 +45,20 @@ def guard_last_try(tries_left: int | None, secret: str, agreed: bool = False) ->
         raise Cancelled(f"{warning}; run this in a terminal, to confirm.")
     if not click.confirm(f"{warning}. Go on?", err=True):
         raise Cancelled("Nothing was tried.")
+
+
+@contextmanager
+def guarding_last_try(
+    count: Callable[[], int | None], told: int | None, secret: str, agreed: bool = False
+) -> Iterator[None]:
+    """Around a prompt, at which another program may use up tries."""
+    guard_last_try(told, secret, agreed)
+    yield
+    guard_last_try(count(), secret, agreed or told == 1)
+
+
+def pin_tries(token: Token) -> int | None:
+    return token.on(token.main, lambda: token.login.count_tries(token.main)).tries_left
 
 
 def _current_pin(token: Token, pin_file: Path | None) -> bytes:
@@ -89,10 +104,12 @@ def unlocker(
             if by_finger and not token.login.sensor.has_failed_a_key and _try_finger(token):
                 return
             token.settings.fingerprint_login = False
-            guard_last_try(token.login.pin.tries_left, "PIN")
             try:
                 on_pad = token.link.connection.has_pin_pad and not secrets.has_pin(pin_file)
-                pin = None if on_pad else _current_pin(token, pin_file)
+                with guarding_last_try(
+                    partial(pin_tries, token), token.login.pin.tries_left, "PIN"
+                ):
+                    pin = None if on_pad else _current_pin(token, pin_file)
             except BadInput as problem:  # it must end the run, and not count against one message
                 raise Cancelled(str(problem)) from None
             if on_pad:

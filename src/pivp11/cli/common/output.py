@@ -47,4 +47,4 @@ def write_result(data: bytes, path: Path | None, force: bool, mode: int = 0o644)
         path.write_bytes(data)
     else:
         refuse_to_replace(path, force)
-        files.write(path, data, mode=mode)
+        (files.write if force else files.create)(path, data, mode=mode)

@@ -15,7 +15,7 @@ from pivp11.cli.use.status import describe_key
 from pivp11.containers import KEY_HISTORY
 from pivp11.errors import BadInput, Malformed
 from pivp11.keys import formats
-from pivp11.manage import offcard
+from pivp11.manage.retired import offcard
 from pivp11.piv.credentials import OFF_CARD_FILE
 from pivp11.piv.history import looks_like_file
 from pivp11.piv.slots import RETIRED
@@ -43,7 +43,7 @@ def _row(key: dict[str, Any]) -> list[object]:
 @json_option
 def show(reader: str | None, as_json: bool) -> None:
     """List each retired key, where its certificate is, and what is missing."""
-    with open_card(reader) as card:
+    with open_card(reader, only_reads=True) as card:
         card.token.login.check_available()
         found = survey(card.token)
     keys = {
@@ -96,7 +96,7 @@ def fetch(timeout: int, offline: bool, reader: str | None) -> None:
     """Download the off-card certificates from the address on the card."""
     if offline:
         raise BadInput("Nothing is fetched with --offline; use `pivp11 history import FILE`.")
-    with open_card(reader) as card:
+    with open_card(reader, only_reads=True) as card:
         _stored(offcard.fetch(card.token, timeout))
 
 

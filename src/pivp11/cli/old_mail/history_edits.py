@@ -9,8 +9,9 @@ from pivp11.cli.common import secrets
 from pivp11.cli.common.editing import Editing, editing_options, file_argument, to_slot
 from pivp11.cli.common.output import say, write_result
 from pivp11.keys.software import ALGORITHMS
-from pivp11.manage import recovery, retired, rotation
-from pivp11.manage.rotation_layout import Choices
+from pivp11.manage.retired import history as retired
+from pivp11.manage.retired import recovery, rotation
+from pivp11.manage.retired.rotation_layout import Choices
 from pivp11.piv.slots import RETIRED, RETIRED_COUNT
 from pivp11.token.survey import key_history
 
@@ -26,13 +27,14 @@ _host_option = click.option(
 def add(file: Path, password_file: Path | None, editing: Editing) -> None:
     """Put the keys from escrow (.p12) in retired slots."""
     keys = secrets.read_certified_keys(file, password_file)
-    with editing.open() as editor:
-        for number, (slot, was_there) in enumerate(recovery.add_all(editor, keys), 1):
-            which = f"Key {number} of {len(keys)}" if keys[1:] else "The key"
-            kind = "retired key" if slot in RETIRED else "key"
-            note = " It was on the card already." if was_there else ""
-            say(f"{which} is {kind} {slot.name}.{note}")
-        known = key_history(editor.token)
+    with editing.open() as change:
+        known = key_history(change.token)
+        placed = recovery.add_all(change, keys)
+    for number, (slot, was_there) in enumerate(placed, 1):
+        which = f"Key {number} of {len(keys)}" if keys[1:] else "The key"
+        kind = "retired key" if slot in RETIRED else "key"
+        note = " It was on the card already." if was_there else ""
+        say(f"{which} is {kind} {slot.name}.{note}")
     if known and known.url:
         say("The published file does not list it yet; see `pivp11 history export`.")
 
@@ -81,9 +83,9 @@ def rotate(
         raise click.UsageError("--drop goes with --drop-oldest.")
     found = secrets.read_key_file(key, password_file) if key else None
     new, certificate = (found.key, found.certificate) if found else (None, None)
-    with editing.open() as editor:
+    with editing.open() as change:
         slot, known = rotation.rotate(
-            editor, Choices(algorithm, new, certificate, on_card, drop_oldest, host, drop)
+            change, Choices(algorithm, new, certificate, on_card, drop_oldest, host, drop)
         )
     say(f"The old key is retired key {slot.name}, and slot 9D has a new one.")
     if certificate is None:
@@ -98,8 +100,8 @@ def rotate(
 @editing_options
 def repair(editing: Editing) -> None:
     """Write a correct Key History object, so that other software sees the retired keys."""
-    with editing.open() as editor:
-        written = retired.repair(editor)
+    with editing.open() as change:
+        written = retired.repair(change)
     if written:
         say(f"Key History now counts {written.on_card} on-card and {written.off_card} off-card.")
     else:
@@ -122,13 +124,13 @@ def repair(editing: Editing) -> None:
 @editing_options
 def export(output: Path, host: str | None, update_card: bool, editing: Editing) -> None:
     """Write the OffCardKeyHistoryFile, and print the URL at which to publish it."""
-    with editing.open() as editor:
-        file, url = retired.export(editor.token, host)
+    with editing.open() as change:
+        file, url = retired.export(change.token, host)
         named_by_hash = output.is_dir()
         path = output / url.rpartition("/")[2] if named_by_hash else output
         write_result(file, path, editing.force or named_by_hash)
         if update_card:
-            retired.point_card_at(editor, file, url)
+            retired.point_card_at(change, file, url)
     say(f"Wrote {path}. Publish it at:", err=True)
     say(url, err=str(output) == "-")
 

@@ -13,9 +13,9 @@ from pivp11.cli.common.login import fingerprint_option, unlocker
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.errors import BadInput
 from pivp11.keys import pem
-from pivp11.manage import keys
-from pivp11.manage import request as requests
-from pivp11.manage.possession import with_unlock
+from pivp11.manage.keys import certificates
+from pivp11.manage.keys import request as requests
+from pivp11.manage.steps.possession import with_unlock
 
 
 @click.group(
@@ -72,8 +72,8 @@ def request(
 def import_(slot: KeySlot, file: Path, password_file: Path | None, editing: Editing) -> None:
     """Write a certificate from PEM, DER, PKCS#7 or PKCS#12, once it is proved against the key."""
     candidates = secrets.read_any_certificates(file, password_file)
-    with editing.open() as editor:
-        keys.import_certificate(editor, slot, candidates)
+    with editing.open() as change:
+        certificates.import_certificate(change, slot, candidates)
     say(f"Slot {slot.name} has the certificate.")
 
 
@@ -82,6 +82,6 @@ def import_(slot: KeySlot, file: Path, password_file: Path | None, editing: Edit
 @editing_options
 def delete(slot: KeySlot, editing: Editing) -> None:
     """Delete a certificate. Its key stays on the card."""
-    with editing.open() as editor:
-        keys.delete_certificate(editor, slot)
+    with editing.open() as change:
+        certificates.delete_certificate(change, slot)
     say(f"Slot {slot.name} has no certificate now.")

@@ -12,8 +12,8 @@ from pivp11.cli.common.editing import Editing, editing_options, file_argument, s
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.keys import formats, pem
 from pivp11.keys.software import ALGORITHMS
-from pivp11.manage import attest as attesting
-from pivp11.manage import keys
+from pivp11.manage.keys import attest as attesting
+from pivp11.manage.keys import private_keys
 from pivp11.piv.management import policies
 
 
@@ -49,9 +49,10 @@ def generate(
     editing: Editing,
 ) -> None:
     """Generate a key on the card, and print its public key."""
-    with editing.open() as editor:
-        public = keys.generate(editor, slot, algorithm, policies(pin_policy, touch_policy))
-    click.echo(pem.encode("PUBLIC KEY", public.spki), nl=False)
+    with editing.open() as change:
+        public = private_keys.generate(change, slot, algorithm, policies(pin_policy, touch_policy))
+        change.record.advise = lambda _: f"`pivp11 export public-key {slot.name}` prints it."
+        click.echo(pem.encode("PUBLIC KEY", public.spki), nl=False)
     say(f"Slot {slot.name} has a new {algorithm} key. Next: `pivp11 cert request`.", err=True)
 
 
@@ -75,9 +76,9 @@ def import_(
 ) -> None:
     """Import a key from PEM, DER or PKCS#12, with its certificate if FILE has it."""
     found = secrets.read_key_file(file, password_file)
-    with editing.open() as editor:
-        keys.import_key(
-            editor, slot, found.key, found.certificate, policies(pin_policy, touch_policy)
+    with editing.open() as change:
+        private_keys.import_key(
+            change, slot, found.key, found.certificate, policies(pin_policy, touch_policy)
         )
     say(f"Slot {slot.name} has the key{' and its certificate' if found.certificate else ''}.")
 
@@ -113,7 +114,7 @@ def attest(
         for paths in (trust, chain)
     )
     refuse_to_replace(output, force)
-    with open_card(reader, trust_cache=False) as card:
+    with open_card(reader, trust_cache=False, only_reads=True) as card:
         made = attesting.attest(card.token, slot)
     root = attesting.verify(made, roots, others) if trust else None
     both = (pem.encode("CERTIFICATE", each.der) for each in (made.of_key, made.of_token))

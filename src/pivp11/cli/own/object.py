@@ -6,11 +6,13 @@ from pathlib import Path
 import click
 
 from pivp11.cli.common import secrets
-from pivp11.cli.common.card import reader_option
+from pivp11.cli.common.card import open_card, reader_option
 from pivp11.cli.common.editing import Editing, editing_options, file_argument
+from pivp11.cli.common.login import unlocker
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.errors import BadInput
-from pivp11.manage import objects
+from pivp11.manage.keys import objects
+from pivp11.manage.steps.writer import title
 from pivp11.system import files
 
 _TAGS = f"1 to 3 bytes in hex, as 5FC102, or one of: {', '.join(objects.NAMES)}, cert-SLOT"
@@ -46,11 +48,11 @@ def read(
 ) -> None:
     """Write out an object's content. A terminal gets hex."""
     refuse_to_replace(output, force)
-    with Editing(reader, pin_file, None, force, False).open() as editor:
-        content = objects.read(editor, tag)
-        is_private = editor.token.login.active or objects.is_private(tag)
+    with open_card(reader, trust_cache=False) as card:
+        content = objects.read(card.token, tag, unlocker(card.token, pin_file))
+        is_private = card.token.login.active or objects.is_private(tag)
     if not content:
-        raise BadInput(f"The card has no object {objects.title(tag)}.")
+        raise BadInput(f"The card has no object {title(tag)}.")
     if objects.holds_admin_key(tag, content):
         say("This object holds the administration key; keep it secret.", err=True)
     if (output is None or str(output) == "-") and sys.stdout.isatty():
@@ -69,9 +71,9 @@ def write(tag: int, file: Path, editing: Editing) -> None:
     content = files.read(source, objects.MAX_CONTENT, pipes=True)
     if not content:
         raise BadInput(f"{source} is empty; to remove an object, use `pivp11 object delete`.")
-    with editing.open() as editor:
-        objects.write(editor, tag, content)
-    say(f"Object {objects.title(tag)} has {len(content)} bytes.")
+    with editing.open() as change:
+        objects.write(change, tag, content)
+    say(f"Object {title(tag)} has {len(content)} bytes.")
 
 
 @object.command(epilog="Example: pivp11 object delete 5FC301")
@@ -79,6 +81,6 @@ def write(tag: int, file: Path, editing: Editing) -> None:
 @editing_options
 def delete(tag: int, editing: Editing) -> None:
     """Delete an object."""
-    with editing.open() as editor:
-        objects.write(editor, tag, b"")
-    say(f"The card has no object {objects.title(tag)} now.")
+    with editing.open() as change:
+        objects.write(change, tag, b"")
+    say(f"The card has no object {title(tag)} now.")

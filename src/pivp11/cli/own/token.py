@@ -1,6 +1,7 @@
 """pivp11 token"""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import click
@@ -9,17 +10,19 @@ from pivp11.card.credential import PinRule, TouchRule
 from pivp11.cli.common import secrets
 from pivp11.cli.common.card import reader_option
 from pivp11.cli.common.editing import Editing, editing_options
-from pivp11.cli.common.login import guard_last_try
+from pivp11.cli.common.login import guarding_last_try, pin_tries
 from pivp11.cli.common.output import say
 from pivp11.cli.own.key import policy_options
 from pivp11.cli.use.export import ssh_line
-from pivp11.errors import BadInput, Error
+from pivp11.errors import BadInput
 from pivp11.keys.software import ALGORITHMS
-from pivp11.manage import factory, kept_key, new_key, pins, request
-from pivp11.manage.editor import Editor
-from pivp11.manage.kept_key import WithPin
-from pivp11.manage.personalise import Choices, Personalisation
-from pivp11.manage.retries import set_retries
+from pivp11.manage.keys import request
+from pivp11.manage.life import admin_key as new_key
+from pivp11.manage.life import factory, pins
+from pivp11.manage.life import init as first_use
+from pivp11.manage.life.reset import reset as reset_token
+from pivp11.manage.life.retries import set_retries
+from pivp11.manage.steps.change import Change
 from pivp11.piv import admin_key, yubikey
 from pivp11.piv.management import policies
 from pivp11.piv.properties import PIV_PIN, PUK
@@ -36,38 +39,43 @@ def token() -> None:
     """Set up, reset or administer a token that you own."""
 
 
-def _with_pin(editor: Editor, editing: Editing, protect: bool) -> WithPin | None:
+def _log_in(change: Change, editing: Editing, protect: bool) -> bool:
     """The PIN stores a new key. It also clears an old one, which is useless but for that."""
-    kept = editor.token.on(editor.piv, editor.administration.admin_data)
+    kept = change.on(change.writer.administration.admin_data)
     is_at_hand = secrets.has_pin(editing.pin_file) or secrets.has_terminal()
-    is_usable = is_at_hand and editor.token.login.pin.tries_left != 0
-    if not (protect or (kept.is_protected and is_usable)):
-        return None
-    assert editor.unlock is not None
-    editor.unlock()
-    return kept_key.as_user(editor.token)
+    is_usable = is_at_hand and change.token.login.pin.tries_left != 0
+    if change.unlock and (protect or (is_usable and (kept.is_protected or not kept.has_place))):
+        change.unlock()
+    return change.token.login.active
+
+
+def _exists(output: Path) -> BadInput:
+    return BadInput(
+        f"{output} exists, and may be the only copy of a key; choose another name, "
+        "or finish an earlier change with --new-key-file."
+    )
 
 
 def _hand_over(key: bytes, output: Path | None) -> None:
     """Raises unless the key has left this process."""
     line = key.hex().encode() + b"\n"
-    if output is not None:
-        files.write(output, line)
-        folder = os.open(output.resolve().parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
-    else:
+    if output is None:
         click.echo(line, nl=False)
+        return
+    try:
+        files.create(output, line)
+    except FileExistsError:
+        raise _exists(output) from None
+    folder = os.open(output.resolve().parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
 
 
 def _check_destination(output: Path | None, protect: bool) -> None:
     if output is not None and os.path.lexists(output):
-        raise BadInput(
-            f"{output} exists, and may be the only copy of a key; choose another name, "
-            "or finish an earlier change with --new-key-file."
-        )
+        raise _exists(output)
     if output is None and not protect and _prints_to_nowhere():
         raise BadInput("The new key would be printed to nowhere; give -o FILE, or --protect.")
 
@@ -112,39 +120,29 @@ def change_admin_key(
     given = admin_key.from_hex(secrets.from_file(new_key_file)) if new_key_file else None
     if generate:
         _check_destination(output, protect)
-    with editing.open() as editor:
+    with editing.open() as change:
         cipher = new_key.cipher_for(
-            editor, len(given) if given else None, _CIPHERS.get(algorithm or "")
+            change, len(given) if given else None, _CIPHERS.get(algorithm or "")
         )
         key = given or new_key.random_key(cipher)
-        change = new_key.KeyChange(
-            editor, key, cipher, protect, _with_pin(editor, editing, protect)
-        )
-        if output or prints:
-            _hand_over(key, output)
-        try:
-            change.run()
-        except Error as problem:
-            step = "run this again" if protect else "keep both, and finish with --new-key-file"
-            outcome = f"may have either key: {step}" if change.may_be_taken else "keeps its old key"
-            problem.args = (f"{problem} The token {outcome}.",)
-            raise
+        job = new_key.KeyChange(change, key, cipher, protect, _log_in(change, editing, protect))
+        job.run(partial(_hand_over, key, output) if output or prints else lambda: None)
     place = ", kept behind the PIN" if protect else f", which is in {output}" if output else ""
     say(f"The token has a new {admin_key.NAMES[cipher]} administration key{place}.", err=True)
 
 
 @token.command(epilog="Example: pivp11 token retries 5 3")
-@click.argument("pin_tries", type=_TRIES)
-@click.argument("puk_tries", type=_TRIES)
+@click.argument("pin", metavar="PIN_TRIES", type=_TRIES)
+@click.argument("puk", metavar="PUK_TRIES", type=_TRIES)
 @editing_options
-def retries(pin_tries: int, puk_tries: int, editing: Editing) -> None:
+def retries(pin: int, puk: int, editing: Editing) -> None:
     """Set the tries of the PIN and PUK. It resets both.
 
     The PIN becomes 123456 and the PUK 12345678. Keys and certificates stay.
     """
-    with editing.open() as editor:
-        set_retries(editor, pin_tries, puk_tries)
-    say(f"The PIN has {pin_tries} tries and the PUK {puk_tries}. They are now {factory.SECRETS}.")
+    with editing.open() as change:
+        set_retries(change, pin, puk)
+    say(f"The PIN has {pin} tries and the PUK {puk}. They are now {factory.SECRETS}.")
     say("Next: `pivp11 pin change` and `pivp11 pin change-puk`.", err=True)
 
 
@@ -156,12 +154,15 @@ def reset(force: bool, reader: str | None) -> None:
 
     It lists the keys first, needs no PIN, and never resets an agency's card.
     """
-    with Editing(reader, None, None, force, False).open() as editor:
-        job, serial = factory.Reset(editor), editor.piv.extensions.serial or editor.piv.serial
-        say(f"Token {serial} holds{':' if job.losses else ' no key.'}", err=True)
-        for words in job.losses.values():
+
+    def show(losses: list[str]) -> None:
+        serial = change.piv.extensions.serial or change.piv.serial
+        say(f"Token {serial} holds{':' if losses else ' no key.'}", err=True)
+        for words in losses:
             say(f"  {words}", err=True)
-        job.run()
+
+    with Editing(reader, force=force).open() as change:
+        reset_token(change, show)
     say(f"The token is blank. Its PIN and PUK are {factory.SECRETS}.")
     say("Next: `pivp11 token init`.", err=True)
 
@@ -175,11 +176,11 @@ def _subject(given: str | None, has_flags: bool) -> bytes:
     return request.names(text if "=" in text else "CN=" + text.replace(",", "\\,"), [])[0]
 
 
-def _current(job: Personalisation, reference: int, path: Path | None) -> bytes:
+def _current(reference: int, path: Path | None, is_factory: bool) -> bytes:
     name, usual = (
         ("PIN", yubikey.FACTORY_PIN) if reference == PIV_PIN else ("PUK", yubikey.FACTORY_PUK)
     )
-    if path is None and job.has_factory_secret(reference):
+    if path is None and is_factory:
         return usual
     given = secrets.given_pin(path) if reference == PIV_PIN else None
     return given or secrets.ask(f"current {name}", path, f"--{name.lower()}-file").strip()
@@ -208,19 +209,26 @@ def init(
     It gets a PIN, a PUK, a random administration key behind the PIN, a CHUID, a CCC, and a key in
     9A with a self-signed certificate. If this is cut short, run it again.
     """
-    with editing.open() as editor:
-        job = Personalisation(editor)
-        editor.token.login.check_available()
-        guard_last_try(editor.token.login.pin.tries_left, "PIN")
-        guard_last_try(pins.puk_tries(editor.token), "PUK")
-        current = _current(job, PIV_PIN, editing.pin_file), _current(job, PUK, puk_file)
-        pin = secrets.ask("new PIN", new_pin_file, "--new-pin-file", twice=True).strip()
-        puk = secrets.ask("new PUK", new_puk_file, "--new-puk-file", twice=True).strip()
-        name = _subject(subject, bool(new_pin_file and new_puk_file))
-        choices = Choices(pin, puk, name, algorithm, policies(pin_policy, touch_policy))
-        made = job.run(choices, *current)
-    say(
-        "The token is ready. Keep the PUK apart from it. This line is for authorized_keys:",
-        err=True,
-    )
-    click.echo(ssh_line(made), nl=False)
+
+    def ask(is_factory: dict[int, bool]) -> first_use.Choices:
+        card = change.token
+        with (
+            guarding_last_try(partial(pin_tries, card), card.login.pin.tries_left, "PIN"),
+            guarding_last_try(partial(pins.puk_tries, card), pins.puk_tries(card), "PUK"),
+        ):
+            return first_use.Choices(
+                _current(PIV_PIN, editing.pin_file, is_factory[PIV_PIN]),
+                _current(PUK, puk_file, is_factory[PUK]),
+                secrets.ask("new PIN", new_pin_file, "--new-pin-file", twice=True).strip(),
+                secrets.ask("new PUK", new_puk_file, "--new-puk-file", twice=True).strip(),
+                _subject(subject, bool(new_pin_file and new_puk_file)),
+                algorithm,
+                policies(pin_policy, touch_policy),
+            )
+
+    with editing.open() as change:
+        made = first_use.init(change, ask)
+        change.record.advise = lambda _: "It is ready; `pivp11 export ssh 9A` prints its line."
+        ready = "The token is ready. Keep the PUK apart from it. This line is for authorized_keys:"
+        say(ready, err=True)
+        click.echo(ssh_line(made), nl=False)

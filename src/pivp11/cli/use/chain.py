@@ -14,7 +14,7 @@ from pivp11.integrate.check_chains import CardChains
 from pivp11.keys import bundles, chains
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.chains import title
-from pivp11.manage import chains as filling
+from pivp11.manage.keys import chains as filling
 from pivp11.system import network
 from pivp11.token import chain_store
 
@@ -99,7 +99,7 @@ def fetch(timeout: int, offline: bool, reader: str | None) -> None:
     """Download the CAs that the card's certificates link to."""
     if offline:
         raise BadInput("Nothing is fetched with --offline; use `pivp11 chain add FILE`.")
-    with open_card(reader) as card:
+    with open_card(reader, only_reads=True) as card:
         found = check_chains.read(card.token)
     if not found.leaves:
         raise BadInput("The card has no certificate, so there is no link to follow.")
@@ -122,7 +122,7 @@ def show(reader: str | None, as_json: bool) -> None:
     stored, found = chain_store.load(problems), None
     problems = {f"Stored certificate {name[:16]}": text for name, text in problems.items()}
     try:
-        with open_card(reader) as card:
+        with open_card(reader, only_reads=True) as card:
             found = check_chains.read(card.token)
         problems |= found.problems
     except Error as problem:

@@ -51,7 +51,7 @@ _FORMATS: dict[str, tuple[Format, str]] = {
 
 def _face(reader: str | None, pin_file: Path | None, output: Path | None, force: bool) -> None:
     refuse_to_replace(output, force)
-    with open_card(reader) as card:
+    with open_card(reader, only_reads=True) as card:
         unlocker(card.token, pin_file)()
         content = card.token.read(containers.FACE)
     if content is None:
@@ -99,7 +99,7 @@ def export(
     if der and (len(slots) != 1 or what == "ssh"):
         raise click.UsageError("--der takes one certificate or public key; name its SLOT.")
     render, noun = _FORMATS[what]
-    with open_card(reader) as card:
+    with open_card(reader, only_reads=True) as card:
         wanted = [slot_named(card.token, name) for name in slots]
         found = {each.slot: render(each, der) for each in card.token.credentials(wanted or None)}
     for slot in wanted:

@@ -1,5 +1,7 @@
 """pivp11 pin"""
 
+from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 
 import click
@@ -7,10 +9,12 @@ import click
 from pivp11 import containers
 from pivp11.cli.common import editing, secrets
 from pivp11.cli.common.card import open_card, reader_option
-from pivp11.cli.common.login import guard_last_try, unlocker
+from pivp11.cli.common.editing import Editing
+from pivp11.cli.common.login import guarding_last_try, pin_tries, unlocker
 from pivp11.cli.common.output import say
 from pivp11.errors import BadInput, Prohibited, Unsupported
-from pivp11.manage import pins
+from pivp11.manage.life import pins
+from pivp11.manage.steps.change import Change
 from pivp11.piv.secure import pairing
 from pivp11.token.token import Token
 
@@ -27,25 +31,30 @@ def pin() -> None:
     """Change or unblock the PIN, change the PUK, or pair the card for contactless use."""
 
 
-def _show_tries(secret: str, tries: int | None, force: bool) -> None:
+def _guarded(token: Token, secret: str, force: bool) -> AbstractContextManager[None]:
+    token.login.check_available()
+    count = partial(pin_tries if secret == "PIN" else pins.puk_tries, token)
+    tries = token.login.pin.tries_left if secret == "PIN" else count()
     say(f"{secret} tries left: {'the card does not say' if tries is None else tries}", err=True)
-    guard_last_try(tries, secret, force)
+    return guarding_last_try(count, tries, secret, force)
 
 
-def _puk(token: Token, path: Path | None, force: bool) -> bytes:
-    _show_tries("PUK", pins.puk_tries(token), force)
-    return secrets.ask("PUK", path, "--puk-file").strip()
+def _puk_and_new(
+    token: Token, puk_file: Path | None, secret: str, new_file: Path | None, force: bool
+) -> tuple[bytes, bytes]:
+    with _guarded(token, "PUK", force):
+        return secrets.ask("PUK", puk_file, "--puk-file").strip(), _new(secret, new_file)
 
 
 def _new(secret: str, path: Path | None) -> bytes:
     return secrets.ask(f"new {secret}", path, f"--new-{secret.lower()}-file", twice=True).strip()
 
 
-def _can_use_pad(token: Token) -> bool:
+def _can_use_pad(job: Change) -> bool:
     try:
-        pins.check_pin_pad(token)
+        pins.check_pin_pad(job)
     except (Unsupported, Prohibited) as problem:
-        if token.link.connection.has_pin_pad:
+        if job.token.link.connection.has_pin_pad:
             say(f"{problem} Type the PINs here instead.", err=True)
         return False
     return True
@@ -63,16 +72,18 @@ def change(
 
     A PIN from a file or from PIVP11_PIN is used instead of the pad.
     """
-    with open_card(reader) as card:
-        card.token.login.check_available()
-        _show_tries("PIN", card.token.login.pin.tries_left, force)
-        if not (secrets.has_pin(pin_file) or new_pin_file) and _can_use_pad(card.token):
+    with Editing(reader, force=force).open(trust_cache=True) as job:
+        with _guarded(job.token, "PIN", force):
+            on_pad = not (secrets.has_pin(pin_file) or new_pin_file) and _can_use_pad(job)
+            if not on_pad:
+                given = secrets.given_pin(pin_file)
+                old = given or secrets.ask("PIN", pin_file, "--pin-file or PIVP11_PIN")
+                new = _new("PIN", new_pin_file)
+        if on_pad:
             say("On the reader, enter the PIN, and then the new one twice.", err=True)
-            pins.change_on_pin_pad(card.token)
+            pins.change_on_pin_pad(job)
         else:
-            given = secrets.given_pin(pin_file)
-            old = given or secrets.ask("PIN", pin_file, "--pin-file or PIVP11_PIN")
-            pins.change(card.token, old, _new("PIN", new_pin_file))
+            pins.change_pin(job, old, new)
     say("The PIN is changed.")
 
 
@@ -101,12 +112,9 @@ def unblock(
         typed = click.prompt("Old PIN", "", hide_input=True, show_default=False, err=True)
         return str(typed).encode()
 
-    def confirm(loss: str) -> None:
-        editing.confirm(force, f"{loss} --pin-file gives it.")
-
-    with open_card(reader) as card:
-        puk, new = _puk(card.token, puk_file, force), _new("PIN", new_pin_file)
-        pins.unblock(card.token, puk, new, confirm, old_pin)
+    with Editing(reader).open(trust_cache=True) as job:
+        job.confirm = lambda loss: editing.confirm(force, f"{loss} --pin-file gives it.")
+        pins.unblock(job, *_puk_and_new(job.token, puk_file, "PIN", new_pin_file, force), old_pin)
     say("The PIN is set, and its tries are restored.")
 
 
@@ -119,8 +127,8 @@ def change_puk(
     puk_file: Path | None, new_puk_file: Path | None, force: bool, reader: str | None
 ) -> None:
     """Change the PUK."""
-    with open_card(reader) as card:
-        pins.change_puk(card.token, _puk(card.token, puk_file, force), _new("PUK", new_puk_file))
+    with Editing(reader).open(trust_cache=True) as job:
+        pins.change_puk(job, *_puk_and_new(job.token, puk_file, "PUK", new_puk_file, force))
     say("The PUK is changed.")
 
 

@@ -109,7 +109,7 @@ def _tries(pin: dict[str, Any]) -> object:
 @json_option
 def status(reader: str | None, as_json: bool) -> None:
     """Show the card, its holder and its keys. Needs no PIN."""
-    with open_card(reader) as card:
+    with open_card(reader, only_reads=True) as card:
         report = _describe(card)
     if as_json:
         say_json(report)

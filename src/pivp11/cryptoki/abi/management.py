@@ -1,15 +1,14 @@
 """Calls that change the card. Hosts that only use it never import this."""
 
-from functools import partial
-
 from pivp11.card import pin
 from pivp11.cryptoki import card_objects, library, officer
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.abi.memory import Pointer, not_null, read, read_template
 from pivp11.cryptoki.abi.parameters import read_mechanism
+from pivp11.cryptoki.changes import changing
 from pivp11.cryptoki.results import recoded, require
 from pivp11.errors import BadPinFormat
-from pivp11.manage import pins
+from pivp11.manage.life import pins
 
 _UNBLOCK = b"unblock:"  # before the PUK. PKCS#11 has no call of its own for this.
 
@@ -18,23 +17,23 @@ def C_SetPIN(handle: int, old_pin: Pointer, old_size: int, new_pin: Pointer, new
     session = library.current().session(handle)
     token = session.card.token
     require(session.writable, ck.CKR_SESSION_READ_ONLY)
-    if token.login.is_officer:
+    with changing(token) as change:
+        on_pad = token.link.connection.has_pin_pad and not (old_size or new_size)
+        if on_pad and not token.login.is_officer:
+            pins.change_on_pin_pad(change)
+            return
         not_null(old_pin, new_pin)
-        secrets = read(old_pin, old_size), read(new_pin, new_size)
-        officer.change_key(token, *secrets, partial(card_objects.permit, token))
-        return
-    if token.link.connection.has_pin_pad and not (old_size or new_size):
-        pins.change_on_pin_pad(token)
-        return
-    not_null(old_pin, new_pin)
-    old, new = read(old_pin, old_size), read(new_pin, new_size)
-    require(pin.SHORTEST <= len(new) <= pin.LONGEST, ck.CKR_PIN_LEN_RANGE)
-    with recoded({BadPinFormat: ck.CKR_PIN_INVALID}):
-        token.main.check_pin(new, new=True)
-    if old.startswith(_UNBLOCK) and old != _UNBLOCK:
-        pins.unblock(token, old.removeprefix(_UNBLOCK), new, partial(card_objects.permit, token))
-    else:
-        pins.change(token, old, new)
+        old, new = read(old_pin, old_size), read(new_pin, new_size)
+        if token.login.is_officer:
+            officer.change_key(change, old, new)
+            return
+        require(pin.SHORTEST <= len(new) <= pin.LONGEST, ck.CKR_PIN_LEN_RANGE)
+        with recoded({BadPinFormat: ck.CKR_PIN_INVALID}):
+            token.main.check_pin(new, new=True)
+        if old.startswith(_UNBLOCK) and old != _UNBLOCK:
+            pins.unblock(change, old.removeprefix(_UNBLOCK), new)
+        else:
+            pins.change_pin(change, old, new)
 
 
 def C_GenerateKeyPair(

@@ -5,7 +5,7 @@ from pivp11.containers import CHUID, KEY_HISTORY
 from pivp11.errors import BadInput, Malformed, Unsupported
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
-from pivp11.manage.possession import Unlock, holds
+from pivp11.manage.steps.possession import Unlock, holds
 from pivp11.piv import history, offcard, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.identity import EXTENSIONS

@@ -55,7 +55,7 @@ def may_hold_key(token: Token, slot: KeySlot, unlock: Unlock | None) -> bool:
     return _any_works(token, (each for name in names for each in presence.probes(slot, name)))
 
 
-def holds(token: Token, slot: KeySlot, key: PublicKey, unlock: Unlock) -> bool:
+def holds(token: Token, slot: KeySlot, key: PublicKey, unlock: Unlock | None = None) -> bool:
     """From the card's metadata where there is some. Otherwise the key must answer a challenge."""
     piv = token.require_piv()
     listing = token.on(piv, lambda: piv.extensions.listing(slot))
@@ -65,10 +65,10 @@ def holds(token: Token, slot: KeySlot, key: PublicKey, unlock: Unlock) -> bool:
     assumed = Credential(slot, key, None, Usage(0), rule, any_policy=piv.version is not None)
     by_agreement = Usage.DERIVE in slots.federal_role(slot)
     challenge = partial(prove, token.key(assumed), by_agreement)
-    if rule is not PinRule.NEVER:
+    if unlock and rule is not PinRule.NEVER:
         unlock()
     try:
-        with_unlock(challenge, unlock)
+        with_unlock(challenge, unlock) if unlock else challenge()
     except KeyMismatch:
         return False
     except CardError as problem:

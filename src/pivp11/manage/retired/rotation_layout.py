@@ -6,17 +6,19 @@ from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, CardFull, Unsupported
 from pivp11.keys.certificate import Certificate, valid_from
 from pivp11.keys.software import SoftwareKey
-from pivp11.manage import claim, retired
-from pivp11.manage.editor import LOST_MAIL, Editor
-from pivp11.manage.occupancy import examine
-from pivp11.manage.possession import holds
-from pivp11.manage.rotation_plan import Move, Plan
+from pivp11.manage.retired import history as retired
+from pivp11.manage.retired.rotation_plan import Move, Plan
+from pivp11.manage.steps import claim
+from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.key_history import true_history
+from pivp11.manage.steps.possession import holds
 from pivp11.piv import history, management, offcard, placeholder, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT, RETIRED
-from pivp11.token.survey import key_history, on_card_slots
+from pivp11.token.survey import on_card_slots
 
 FROM_ESCROW = "first put 9D's copy from escrow in a retired slot with `pivp11 history add`"
+_FULL = "All 20 retired slots are in use; --drop-oldest destroys the oldest key."
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,30 +32,28 @@ class Choices:
     drop: KeySlot | None = None  # among keys that are equally old
 
 
-def _to_drop(editor: Editor, tied: list[KeySlot], named: KeySlot | None) -> KeySlot:
+def _to_drop(change: Change, tied: list[KeySlot], named: KeySlot | None) -> KeySlot:
     names = [slot.name for slot in tied]
     if named and named not in tied:
         raise BadInput(f"The oldest key is in slot {' or '.join(names)}, not in {named.name}.")
     if named or len(tied) == 1:
         return named or tied[0]
     question = f"The keys in slots {' and '.join(names)} are equally old; name one with --drop."
-    return BY_NAME[editor.choose(question, names)]
+    return BY_NAME[change.choose(question, names)]
 
 
 def _make_room(
-    editor: Editor, choices: Choices, retiring: Certificate | None
+    change: Change, choices: Choices, retiring: Certificate | None
 ) -> tuple[list[Move], KeySlot, KeyHistory]:
-    token = editor.token
-    known = editor.history_after() or key_history(token) or KeyHistory(0, 0)
+    token = change.token
+    known = true_history(token)
     on_card = [
         s for s in on_card_slots(token.credentials(RETIRED)) if s not in known.off_card_slots
     ]
     if not choices.drop_oldest and len(on_card) < choices.on_card:
-        free = retired.free_slot(editor)
+        free = next(retired.free_slots(change), None)
         if free is None:
-            raise CardFull(
-                "All 20 retired slots are in use; --drop-oldest destroys the oldest key."
-            )
+            raise CardFull(_FULL)
         return [], free, history.counted([*on_card, free], known)
 
     layout = retired.all_certificates(token)
@@ -76,16 +76,13 @@ def _make_room(
         return [slot for slot in dates if dates[slot] == min(dates.values())]
 
     if choices.drop_oldest:  # table 5
-        slot = _to_drop(editor, oldest(list(layout)), choices.drop)
-        found = examine(token, slot, editor.unlock)
-        editor.confirm(f"This destroys {found.words}. {LOST_MAIL}")
+        slot = _to_drop(change, oldest(list(layout)), choices.drop)
+        claim.lose_key(change, slot)
         move(slot, None)
     else:  # table 6
         slot = RETIRED[-1 - known.off_card]
-        if not claim.is_free(editor, slot):
-            raise CardFull(
-                "All 20 retired slots are in use; --drop-oldest destroys the oldest key."
-            )
+        if not claim.is_free(change, slot):
+            raise CardFull(_FULL)
         known = replace(known, off_card=known.off_card + 1)
     if slot in known.off_card_slots and on_card:  # the card keeps the newest certificates
         off_card, slot = slot, oldest(on_card)[0]
@@ -97,8 +94,8 @@ def _make_room(
     return moves, slot, known
 
 
-def plan(editor: Editor, choices: Choices, lists_keys: bool) -> Plan:
-    token = editor.token
+def plan(change: Change, choices: Choices, lists_keys: bool) -> Plan:
+    token = change.token
     current = token.credential(KEY_MANAGEMENT)
     if current is None or current.public_key is None:
         raise BadInput("Slot 9D has no key to retire; use `pivp11 key generate 9D`.")
@@ -106,20 +103,19 @@ def plan(editor: Editor, choices: Choices, lists_keys: bool) -> Plan:
     if choices.key and choices.key.public_key == key:
         raise BadInput("That key is in slot 9D already, so there is nothing to do.")
     slot = retired.slot_with(token, key)
-    if current.has_placeholder and not certificate and not slot:
-        editor.confirm("The key in 9D has no certificate yet, and retiring it uses up a slot.")
-    assert editor.unlock is not None
-    if not (slot and holds(token, slot, key, editor.unlock)):  # unless it came from escrow
-        editor.require_move("move a key", FROM_ESCROW)
+    if not certificate and not slot and current.has_placeholder:
+        change.loses("The key in 9D has no certificate yet, and retiring it uses up a slot.", key)
+    if not (slot and holds(token, slot, key, change.unlock)):  # unless it came from escrow
+        change.require_move("move a key", FROM_ESCROW)
         if not lists_keys:
             raise Unsupported(f"This card does not list its keys, so none is moved; {FROM_ESCROW}.")
     moves: list[Move] = []
     if slot:
         there = token.credential(slot)
         certificate = (there and there.certificate) or certificate
-        true = editor.history_after(filled=[slot]) or key_history(token) or KeyHistory(0, 0)
+        true = true_history(token, {slot: True})
     else:
-        moves, slot, true = _make_room(editor, choices, certificate)
+        moves, slot, true = _make_room(change, choices, certificate)
     der = certificate.der if certificate else placeholder.make(key, token.name)
     policy = (
         management.policies(current.pin, current.touch) if current.generated is not None else b""

@@ -1,15 +1,14 @@
-"""What a slot holds, as evidence for a write that could destroy it. Always fresh from the card."""
+"""What a slot holds, as evidence for a write that could destroy it."""
 
 from dataclasses import dataclass, field
 
 from pivp11.card.answers import Answer
 from pivp11.card.credential import Credential, KeySlot
-from pivp11.containers import KEY_HISTORY
 from pivp11.errors import CouldNotTell, LoginRequired
 from pivp11.keys.public import PublicKey
-from pivp11.manage.possession import Unlock, may_hold_key
+from pivp11.manage.steps.key_history import known_history
+from pivp11.manage.steps.possession import Unlock, holds, may_hold_key
 from pivp11.piv import slots
-from pivp11.token.survey import key_history
 from pivp11.token.token import Token
 
 
@@ -30,7 +29,6 @@ def describe_certificate(credential: Credential) -> str:
 
 def read_slot(token: Token, slot: KeySlot) -> Credential | None:
     """Raises CouldNotTell. An object that always comes cut short counts as damaged."""
-    token.reload(slot)
     found = token.credential(slot)
     problems = token.problems
     if isinstance(problems.unread.get(slot.problem), CouldNotTell):
@@ -40,6 +38,7 @@ def read_slot(token: Token, slot: KeySlot) -> Credential | None:
 
 def examine(token: Token, slot: KeySlot, unlock: Unlock | None) -> Occupancy:
     piv, found = token.require_piv(), read_slot(token, slot)
+    piv.extensions.doubt()
     listed = token.on(piv, lambda: piv.extensions.listing(slot)).answer
     key, problem = found.public_key if found else None, token.problems.get(slot.problem)
     stored = piv.certificates.seen_head(slot)
@@ -52,10 +51,7 @@ def examine(token: Token, slot: KeySlot, unlock: Unlock | None) -> Occupancy:
         return occupied(Answer.YES, f"the {key.algorithm} key in slot {slot.name}{details}")
     if listed is not Answer.UNKNOWN:
         return occupied(listed)
-    known = key_history(token) if slot in slots.RETIRED else None
-    if slot in slots.RETIRED:
-        token.problems.require_read(KEY_HISTORY.label)
-    if problem or (known and slot in known.off_card_slots):
+    if problem or (slot in slots.RETIRED and slot in known_history(token).off_card_slots):
         return occupied(Answer.YES)
     hidden = f"a key with no certificate that slot {slot.name} may hold"
     try:
@@ -64,3 +60,17 @@ def examine(token: Token, slot: KeySlot, unlock: Unlock | None) -> Occupancy:
         return occupied(Answer.YES, hidden)
     except CouldNotTell as doubt:
         return occupied(Answer.UNKNOWN, f"{hidden} ({str(doubt).partition(';')[0]})")
+
+
+def is_as_before(token: Token, slot: KeySlot, before: Occupancy) -> Answer:
+    """Whether the slot still has the key that it had, or still has none."""
+    listing = token.require_piv().extensions.listing(slot)
+    if listing.answer is not Answer.UNKNOWN and before.is_listed:
+        is_same = listing.answer is before.has_key and listing.public_key in (None, before.key)
+    elif before.has_key is Answer.NO:
+        is_same = not may_hold_key(token, slot, None)
+    elif before.key:
+        is_same = holds(token, slot, before.key)
+    else:
+        return Answer.UNKNOWN
+    return Answer.YES if is_same else Answer.NO

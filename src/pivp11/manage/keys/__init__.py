@@ -1,0 +1,1 @@
+"""Keys, certificates and data objects."""

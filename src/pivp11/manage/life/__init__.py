@@ -1,0 +1,1 @@
+"""A token's secrets, and its life from setting up to reset."""

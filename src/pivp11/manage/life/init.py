@@ -1,0 +1,149 @@
+"""From a blank token to a usable one. A second run does only the steps that are left."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pivp11 import containers
+from pivp11.card.answers import Answer
+from pivp11.card.credential import Credential
+from pivp11.errors import NotDone, Prohibited
+from pivp11.keys import chains
+from pivp11.keys.private import CAPABILITIES, Usage
+from pivp11.keys.public import PublicKey
+from pivp11.manage.life import admin_key, factory, first_objects, pins
+from pivp11.manage.life.pins import THE_PIN, THE_PUK
+from pivp11.manage.steps import claim
+from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.evidence import Occupancy, read_slot
+from pivp11.manage.steps.possession import holds
+from pivp11.piv import slots
+from pivp11.piv.properties import PIV_PIN, PUK
+
+SLOT = slots.AUTHENTICATION
+
+
+@dataclass(frozen=True, slots=True)
+class Choices:
+    old_pin: bytes = field(repr=False)
+    old_puk: bytes = field(repr=False)
+    pin: bytes = field(repr=False)
+    puk: bytes = field(repr=False)
+    subject: bytes  # DER
+    algorithm: str
+    policy: bytes
+
+
+def _not_blank(used: str) -> Prohibited:
+    return Prohibited(
+        f"This token is not blank: it has {used} in use; `pivp11 token reset` would empty it."
+    )
+
+
+def _is_self_issued(found: Credential) -> bool:
+    shown = found.certificate
+    return shown is None or chains.name_key(shown.issuer) == chains.name_key(shown.subject)
+
+
+def _inspect(change: Change) -> dict[int, bool]:
+    """Refuses a token that is in use, with no secret. Says which secrets are the factory's."""
+    factory.refuse_agency_card(change, "set up")
+    change.require_extension(admin_key.CHANGE)
+    token = change.token
+    token.login.check_available()
+    token.credentials()
+    used = [slot for slot in slots.ALL if read_slot(token, slot) or slot.problem in token.problems]
+    first = token.credential(SLOT)
+    said = {each: factory.has_secret(change, each) for each in (PIV_PIN, PUK)}
+    # The PIN and the PUK come last, so no earlier run has changed them without this.
+    is_far = bool(first and first.certificate and change.piv.ids.unique)
+    is_finished = is_far and set(said.values()) == {False}
+    may_be_ours = used == [SLOT] and first and first.public_key and _is_self_issued(first)
+    if used and (is_finished or not may_be_ours):
+        raise _not_blank(", ".join(slot.name for slot in used))
+    return {each: not is_far if answer is None else answer for each, answer in said.items()}
+
+
+def _kept_key(change: Change, found: Occupancy) -> PublicKey | None:
+    """A key in 9A stays. A token that cannot list it must attest it, or it is somebody's."""
+    if found.has_key is Answer.NO:
+        return None
+    key = found.key or change.writer.made.get(SLOT) or claim.attested_key(change, SLOT)
+    if not (key and Usage.SIGN in CAPABILITIES[key.kind] and holds(change.token, SLOT, key)):
+        raise _not_blank(SLOT.name)
+    if SLOT not in change.writer.made:
+        change.record.note(f"Slot {SLOT.name} had a key already, and keeps it.")
+    return key
+
+
+class _Init:
+    def __init__(self, change: Change, choices: Choices) -> None:
+        token = change.token
+        token.main.check_pin(choices.pin, new=True)
+        pins.check_puk(token, choices.puk, is_new=True)
+        pins.check_puk(token, choices.old_puk)
+        token.log_in(choices.old_pin)
+        cipher = admin_key.cipher_for(change, None)
+        new = admin_key.random_key(cipher)
+        self._key_change = admin_key.KeyChange(change, new, cipher, protect=True, has_pin=True)
+        self._change, self._choices = change, choices
+        self._looks_finished = False  # to a second run, which would then ask for both secrets
+
+    def plan(self) -> Callable[[], Credential]:
+        change, choices, writer = self._change, self._choices, self._change.writer
+        before = change.examine(SLOT)
+        kept = _kept_key(change, before)
+        if kept is None:
+            change.require_generate(choices.algorithm)
+            writer.made.clear()
+        change.will_write()
+        change_key, cannot_say = self._key_change.plan(), factory.has_secret(change, PUK) is None
+
+        def supply(container: containers.Container, make: Callable[[], bytes]) -> None:
+            if not writer.card.get(container.tag):
+                writer.put(container.tag, make())
+
+        def write() -> Credential:
+            change_key()
+            supply(containers.CCC, first_objects.new_ccc)
+            key = kept or writer.generate(SLOT, before, choices.algorithm, choices.policy)
+            writer.show(SLOT, key)
+            found = read_slot(change.token, SLOT)
+            if found is None:
+                raise NotDone("keep the key")
+            if found.certificate is None:
+                der = first_objects.self_signed(change.token.key(found), choices.subject)
+                writer.put_certificate(SLOT, der)
+            self._looks_finished = cannot_say
+            supply(containers.CHUID, first_objects.new_chuid)
+            if choices.pin != choices.old_pin:
+                pins.send_pin(change, choices.old_pin, choices.pin, is_right=True)
+            pins.send_puk(change, choices.old_puk, choices.puk)
+            return found
+
+        return write
+
+    def advice(self, problem: BaseException) -> str:
+        record = self._change.record
+        if record[THE_PIN] is Answer.UNKNOWN:
+            then = "Then `pivp11 pin change` and `pivp11 pin change-puk` finish this."
+            return f"{pins.advice(record, THE_PIN, problem)} {then}"
+        if THE_PIN in record or THE_PUK in record:
+            then = "All else is done; `pivp11 pin change-puk` sets the PUK, if need be."
+            return f"{pins.advice(record, THE_PUK, problem)} {then}".strip()
+        if self._looks_finished:
+            return "Run this again, with the old PIN and PUK in --pin-file and --puk-file."
+        return ""
+
+
+def init(change: Change, ask: Callable[[dict[int, bool]], Choices]) -> Credential:
+    """`ask` is told whether the PIN and the PUK are the factory's."""
+    job: list[_Init] = []
+
+    def plan() -> Callable[[], Credential]:
+        is_factory = _inspect(change)
+        if not job:
+            job.append(_Init(change, ask(is_factory)))
+            change.record.advise = job[0].advice
+        return job[0].plan()
+
+    return change.run(plan)

@@ -1,0 +1,128 @@
+"""Resetting a token to how it left the factory."""
+
+import random
+from collections.abc import Callable
+from contextlib import suppress
+
+from pivp11.card import pin
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
+from pivp11.errors import CardError, CouldNotTell, NotDone, PinBlocked, WrongPin
+from pivp11.iso7816.apdu import Ins, Status
+from pivp11.manage.life import factory
+from pivp11.manage.retired import rotation_plan
+from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.claim import LOST_MAIL, opens_mail
+from pivp11.manage.steps.evidence import Occupancy, describe_certificate, examine
+from pivp11.piv import slots
+from pivp11.piv.properties import PIV_PIN
+
+_EVERYTHING = "all that is on the token"
+_MOST_GUESSES = 300  # a token allows up to 255
+
+
+def _examine(change: Change, slot: KeySlot) -> Occupancy:
+    """It takes no PIN. A slot that cannot be read is no reason to refuse: it may be the reason."""
+    try:
+        return examine(change.token, slot, None)
+    except CouldNotTell:
+        return Occupancy(
+            Answer.UNKNOWN, words=f"whatever is in slot {slot.name}, which is unreadable"
+        )
+
+
+def _loss(slot: KeySlot, found: Occupancy) -> str | None:
+    if found.has_key is not Answer.NO:
+        return found.words
+    details = describe_certificate(found.credential) if found.credential else ""
+    return (found.certificate and f"the certificate in slot {slot.name}{details}") or None
+
+
+def _guess() -> bytes:
+    """No digit twice, to pass a complexity rule."""
+    return bytes(random.sample(b"0123456789", pin.LONGEST))
+
+
+def _block(change: Change, secret: str) -> None:
+    edge, thing = change.piv.edge, f"the tries of the {secret}"
+    for _ in range(_MOST_GUESSES):
+        change.record.doubt(thing)
+        try:
+            if secret == "PIN":
+                edge.verify(PIV_PIN, _guess())
+            else:
+                edge.change_secret(Ins.RESET_RETRY_COUNTER, PIV_PIN, _guess(), _guess(), secret)
+        except PinBlocked:
+            return
+        except WrongPin as wrong:
+            change.record.settle(thing)
+            if wrong.tries_left == 0:
+                return
+    raise NotDone(f"block the {secret}")
+
+
+def _send(change: Change) -> bool:
+    with change.record.sending(_EVERYTHING):
+        try:
+            is_done = change.writer.card.reset()
+        except CouldNotTell as problem:  # which `sending` would take for a refusal
+            raise NotDone("say that it is reset") from problem
+    change.record.settle(_EVERYTHING, is_done)
+    return is_done
+
+
+def _write(change: Change, used: list[KeySlot]) -> None:
+    """A token is reset only once both secrets are blocked. Asking first shows that it can be."""
+    token, writer = change.token, change.writer
+    if change.record[_EVERYTHING] is not Answer.YES:
+        for slot in used:
+            with suppress(CouldNotTell):
+                writer.keep_certificate(slot)
+        writer.forget_cache()
+        if not _send(change):
+            _block(change, "PIN")
+            _block(change, "PUK")
+            if not _send(change):
+                raise CardError("be reset", Status.CONDITIONS_NOT_SATISFIED)
+    writer.forget_cache()
+    for slot in slots.ALL:
+        writer.unlink(slot)
+    with suppress(OSError):  # it no longer fits the card, and so would not be followed
+        if change.piv.card_id:
+            rotation_plan.drop(change.piv.card_id)
+    for slot in used:
+        if token.credential(slot):
+            change.record.mark(_EVERYTHING, Answer.UNKNOWN)
+            raise NotDone(f"empty slot {slot.name}")
+    if change.piv.pin_state().tries_left == 0:
+        change.record.mark(_EVERYTHING, Answer.UNKNOWN)
+        raise NotDone("unblock the PIN")
+
+
+def reset(change: Change, show: Callable[[list[str]], None]) -> None:
+    """`show` is given each key and certificate, before the question."""
+
+    def plan() -> Callable[[], None]:
+        factory.refuse_agency_card(change, "reset")
+        change.require_extension("be reset")
+        factory.refuse_shared_pin(change, "only `ykman config reset` resets it")
+        change.token.login.check_available()
+        found = {slot: _examine(change, slot) for slot in slots.ALL}
+        losses = {slot: words for slot in found if (words := _loss(slot, found[slot]))}
+        if change.may_ask:
+            show(list(losses.values()))
+            keyed = [slot for slot in losses if found[slot].has_key is not Answer.NO]
+            named = f"the keys in {', '.join(slot.name for slot in keyed)} and " if keyed else ""
+            warning = f" {LOST_MAIL}" if any(map(opens_mail, keyed)) else ""
+            change.loses(f"This destroys {named}all data on the token.{warning}")
+        for slot in losses:
+            change.loses("", slot, found[slot])
+        return lambda: _write(change, list(losses))
+
+    def advice(problem: BaseException) -> str:
+        if change.record[_EVERYTHING] is Answer.YES:
+            return f"The PIN and PUK are now {factory.SECRETS}."
+        return "The PIN may be blocked by now; run this again." if change.record else ""
+
+    change.record.advise = advice
+    change.run(plan)

@@ -1,0 +1,1 @@
+"""Retired keys: adding them, rotating into them, and their Key History."""

@@ -1,0 +1,199 @@
+"""Retires the key management key and installs a new one.
+
+A saved plan is only a hint of where the keys were going. It is followed if the card is midway
+through it, and what is left destroys nothing and gives what this run asks for.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from pivp11.card.answers import Answer
+from pivp11.card.credential import KeySlot
+from pivp11.containers import CHUID, KEY_HISTORY
+from pivp11.errors import BadInput, Overtaken, Unsupported
+from pivp11.keys.public import PublicKey
+from pivp11.manage.retired import rotation_layout, rotation_plan
+from pivp11.manage.retired.rotation_layout import FROM_ESCROW, Choices
+from pivp11.manage.retired.rotation_plan import SENT, Move, Plan
+from pivp11.manage.steps import claim
+from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.evidence import Occupancy
+from pivp11.manage.steps.key_history import true_history
+from pivp11.manage.steps.possession import holds
+from pivp11.manage.steps.writer import key_in
+from pivp11.piv import history, management
+from pivp11.piv.history import KeyHistory
+from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT
+
+Result = tuple[KeySlot, KeyHistory]
+
+
+def _card_id(change: Change, choices: Choices) -> str:
+    """The name under which the plan is kept."""
+    change.require_extension("import or move a key")
+    if not change.piv.extensions.serial:
+        change.token.problems.require_read(CHUID.label)
+    if change.piv.card_id is None:
+        raise BadInput(
+            "The card has no CHUID or serial number to know it by; give it a CHUID first."
+        )
+    if "Ed25519" in (choices.algorithm, choices.key and choices.key.public_key.algorithm):
+        raise BadInput("An Ed25519 key cannot decrypt; choose another for key management.")
+    if choices.key:
+        management.check_importable(choices.key)
+    return change.piv.card_id
+
+
+class _Rotation:
+    """One making of the plan, and its write."""
+
+    def __init__(self, change: Change, choices: Choices) -> None:
+        self.change, self.choices, self.card_id = change, choices, _card_id(change, choices)
+        self.current = change.examine(KEY_MANAGEMENT)
+        self.new: PublicKey | None = None  # if it is in 9D already
+        saved = rotation_plan.load(self.card_id)
+        self.was_begun = saved is not None and self._is_midway(saved)
+        if not (saved and self.was_begun):
+            self.new, saved = None, rotation_layout.plan(change, choices, self.current.is_listed)
+        self.plan, self.slot = saved, BY_NAME[saved.slot]
+        self.is_listed = self._lists(self.slot)
+        if not (self.is_listed or self.new or self._is_expendable()):
+            claim.lose_stale_key(change, KEY_MANAGEMENT)
+        if not self.new and change.writer.made.get(KEY_MANAGEMENT):  # it has been replaced since
+            raise Overtaken
+        self.algorithm = choices.algorithm or saved.old.algorithm
+        if not choices.key:
+            change.require_generate(self.algorithm)
+        change.will_write(KEY_HISTORY)
+        for move in saved.before:
+            if move.target:
+                change.will_put_certificate(BY_NAME[move.target], None, is_shown=False)
+        change.will_put_certificate(self.slot, bytes.fromhex(saved.certificate))
+        change.will_put_certificate(KEY_MANAGEMENT, None)
+
+    def _lists(self, slot: KeySlot) -> bool:
+        listing = self.change.on(lambda: self.change.piv.extensions.listing(slot))
+        return self.current.is_listed and listing.answer is not Answer.UNKNOWN
+
+    def _is_expendable(self) -> bool:
+        """On a card that cannot say what 9D holds. The old key has a copy from escrow."""
+        known = self.plan.old, self.choices.key and self.choices.key.public_key
+        return any(key and claim.is_only(self.change, KEY_MANAGEMENT, key) for key in known)
+
+    def _is_midway(self, saved: Plan) -> bool:
+        change, current, slot = self.change, self.current, BY_NAME[saved.slot]
+        is_listed = self._lists(slot)
+        if is_listed and current.key == saved.old:  # room was being made, a key dropped first
+            return any(map(self._has_moved, saved.before[:1])) and self._can_go_on(saved)
+        if not holds(change.token, slot, saved.old, change.unlock):
+            return False
+        key = current.key
+        if not current.is_listed and key in (None, saved.old):
+            key = None if self.choices.key else claim.attested_key(change, KEY_MANAGEMENT)
+            if key in (None, saved.old) or not self._is_asked_for(key):
+                return True
+        elif current.has_key is Answer.NO:
+            return True
+        elif key is None or key == saved.old or not self._is_ours(key, saved):
+            return False
+        self.new = key
+        return holds(change.token, KEY_MANAGEMENT, key, change.unlock)
+
+    def _has_moved(self, move: Move) -> bool:
+        return self.change.on(lambda: self.change.writer.has_moved(*move.parts))
+
+    def _can_go_on(self, saved: Plan) -> bool:
+        """Whether each key that has yet to move is where it was, and has a place to go to."""
+        change, vacated = self.change, set[KeySlot]()
+        for key, source, target in (m.parts for m in saved.moves if not self._has_moved(m)):
+            is_free = target and (target in vacated or change.examine(target).has_key is Answer.NO)
+            if not is_free or change.examine(source).key != key:
+                return False
+            vacated.add(source)
+        return True
+
+    def _is_asked_for(self, key: PublicKey) -> bool:
+        if self.choices.key:
+            return key == self.choices.key.public_key
+        return self.choices.algorithm in (None, key.algorithm)
+
+    def _is_ours(self, key: PublicKey, saved: Plan) -> bool:
+        """Whether the earlier run put this key in 9D, or else the owner finished by hand."""
+        if not self._is_asked_for(key):
+            return False
+        if self.choices.key or saved.made == key.spki.hex():
+            return True
+        found = self.current.credential
+        shown = self.change.on(lambda: self.change.writer.certificate(KEY_MANAGEMENT))
+        is_bare = not (shown and shown.certifies(key))
+        return saved.made == SENT and is_bare and bool(found and found.generated)
+
+    def _remember(self, made: str) -> None:
+        with suppress(OSError):  # a second run would then ask before it retires the new key
+            rotation_plan.save(self.card_id, replace(self.plan, made=made))
+
+    def _after_failure(self) -> None:
+        if self.is_listed and not (self.change.record or self.was_begun):
+            rotation_plan.drop(self.card_id)
+        elif KEY_MANAGEMENT not in self.change.writer.made:
+            self._remember(self.plan.made)
+
+    def _retire(self) -> None:
+        writer, der = self.change.writer, bytes.fromhex(self.plan.certificate)
+        if not self.is_listed or writer.lists(self.slot, self.plan.old):
+            writer.put_certificate(self.slot, der)
+            return
+        for key, source, target in (move.parts for move in self.plan.before):
+            writer.move(key, source, target)
+            if target:  # an off-card slot, where a dropped key's certificate would hide it
+                writer.put_certificate(target, None)
+        if self.change.piv.extensions.listing(self.slot).answer is not Answer.NO:
+            raise Overtaken
+        # The certificate goes first, so that the key is never without it.
+        writer.put_certificate(self.slot, der, until=key_in(self.slot))
+        try:
+            writer.move(self.plan.old, KEY_MANAGEMENT, self.slot)
+        except Unsupported:
+            raise Unsupported(f"This card cannot move a key; {FROM_ESCROW}.") from None
+
+    def _make_new(self) -> PublicKey:
+        writer, key, policy = self.change.writer, self.choices.key, bytes.fromhex(self.plan.policy)
+        before = self.current
+        if self.is_listed and not writer.made and not writer.lists(KEY_MANAGEMENT, self.plan.old):
+            before = Occupancy(Answer.NO, None, before.certificate, is_listed=True)
+        if key:
+            writer.import_key(KEY_MANAGEMENT, before, key, policy)
+            return key.public_key
+        self._remember(SENT)
+        made = writer.generate(KEY_MANAGEMENT, before, self.algorithm, policy)
+        self._remember(made.spki.hex())
+        return made
+
+    def write(self) -> Result:
+        token, writer, plan = self.change.token, self.change.writer, self.plan
+        rotation_plan.save(self.card_id, plan)
+        writer.mends.setdefault("plan", self._after_failure)
+        self._retire()
+        planned = history.parse(bytes.fromhex(plan.history))
+        goes_off_card = plan.before or self.slot in planned.off_card_slots
+        for move in plan.moves:
+            for slot in filter(None, move.parts[1:]):
+                writer.unlink(slot)
+        true = true_history(token, base=planned if goes_off_card else None)
+        writer.put_history(true)
+        self.new = self.new or self._make_new()
+        if self.choices.certificate:
+            writer.put_certificate(KEY_MANAGEMENT, self.choices.certificate.der)
+        else:
+            writer.show(KEY_MANAGEMENT, self.new)
+        return self.slot, true
+
+
+def rotate(change: Change, choices: Choices) -> Result:
+    """Finishes a rotation that was cut short, or else does a new one. Returns the retired slot."""
+    result = change.run(lambda: _Rotation(change, choices).write)
+    try:
+        rotation_plan.drop(_card_id(change, choices))
+    except OSError as problem:
+        change.record.note(f"Delete {problem.filename}, the plan of this finished rotation.")
+    return result

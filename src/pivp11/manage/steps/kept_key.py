@@ -1,0 +1,68 @@
+"""Finds the administration key on a token that keeps it behind the PIN, or has the factory's."""
+
+from collections.abc import Callable, Iterable
+from typing import Protocol, TypeVar
+
+from pivp11.card.pin import Pin
+from pivp11.manage.steps.possession import Unlock
+from pivp11.piv import admin_key
+from pivp11.piv.admin_records import AdminData
+from pivp11.piv.administration import Administration
+from pivp11.piv.yubikey import FACTORY_PIN
+from pivp11.token.token import Token
+
+T = TypeVar("T")
+
+
+class WithPin(Protocol):
+    """Within a transaction: does what may need the PIN, and presents that if the card forgot it."""
+
+    def __call__(self, action: Callable[[], T]) -> T: ...
+
+
+def administration_of(token: Token) -> Administration:
+    piv = token.require_piv()
+    return Administration(piv.edge, piv.extensions, token.login.admin_key_is_shown)
+
+
+def as_user(token: Token) -> WithPin:
+    def with_pin(action: Callable[[], T]) -> T:
+        return token.login.with_pin(token.main, action) if token.login.active else action()
+
+    return with_pin
+
+
+def derived(token: Token, salt: bytes, pins: Iterable[Pin | None]) -> bytes | None:
+    """The key, if one of these PINs gives it. That costs no PIN try."""
+    card, keys = administration_of(token), [admin_key.derive(pin, salt) for pin in pins if pin]
+    return token.on(token.main, lambda: next((k for k in keys if card.is_key(k, True)), None))
+
+
+def behind(token: Token, kept: AdminData, pin: Pin | None, with_pin: WithPin) -> bytes | None:
+    """The card has taken `pin`. A change that was cut short may have left two candidates."""
+    card = administration_of(token)
+    # Setting the retries moves a derived key to the factory's PIN before the PIN itself.
+    if kept.salt and (key := derived(token, kept.salt, [pin, FACTORY_PIN])):
+        return key
+    stored = token.on(token.main, lambda: with_pin(card.protected))
+    if kept.is_protected and stored.next_key is None:
+        return stored.key
+    candidates = [key for key in (stored.next_key, stored.key) if key]
+    return token.on(token.main, lambda: next(filter(card.is_key, candidates), None))
+
+
+def on_token(token: Token, unlock: Unlock) -> bytes | None:
+    piv, card = token.require_piv(), administration_of(token)
+    if piv.version is None:
+        return None
+
+    def from_pin() -> bytes | None:
+        unlock()
+        return behind(token, kept, token.login.kept_pin, as_user(token))
+
+    kept = token.on(piv, card.admin_data)
+    if kept.is_behind_pin and (found := from_pin()):
+        return found
+    if token.on(piv, card.is_default):
+        return admin_key.DEFAULT
+    return None if kept.has_place else from_pin()
