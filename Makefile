@@ -1,6 +1,7 @@
 # Each target does its own set-up: system packages, the virtual environment, and the build.
 PYTHON ?= python3
 FUZZ_SECONDS ?= 20
+STATEFUL_EXAMPLES ?= 3000
 SOAK_OPERATIONS ?= 100000
 BIN = .venv/bin
 
@@ -14,7 +15,7 @@ TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git stra
 	libpam-pkcs11 openvpn libcacard0 yubico-piv-tool python3-cryptography
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/*/*.c)
 
-.PHONY: demo test bench bench-long fuzz sweep soak lint deb install test-deb test-debian13 clean
+.PHONY: demo test bench bench-long fuzz sweep stateful soak lint deb install test-deb test-debian13 clean
 .PHONY: bytecode run-packages dev-packages test-packages
 
 demo: .venv/installed
@@ -36,6 +37,9 @@ bytecode: .venv/installed-dev
 
 sweep: .venv/installed-dev
 	$(BIN)/python tests/faults/sweep.py $(JOBS)
+
+stateful: .venv/installed-dev
+	STATEFUL_EXAMPLES=$(STATEFUL_EXAMPLES) $(BIN)/pytest -n auto tests/faults/test_two_tokens.py
 
 fuzz: .venv/installed-dev
 	$(BIN)/pip install --quiet --disable-pip-version-check atheris

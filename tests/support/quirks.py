@@ -4,10 +4,11 @@ import hashlib
 
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
+from pivp11.virtual.card import parse_apdu
 from support.cards import AUTHENTICATE, GET_RESPONSE, SELECT, refuse
 
 SALT = bytes(range(16))
-MOVE, METADATA, PUT_DATA = 0xF6, 0xF7, 0xDB
+MOVE, METADATA, PUT_DATA, GENERATE, IMPORT = 0xF6, 0xF7, 0xDB, 0x47, 0xFE
 
 
 def named(label, command, reply):
@@ -17,16 +18,40 @@ def named(label, command, reply):
 
 
 def canokey(card):
-    """It says that it is 5.7, cannot move a key, and has no place for Key History."""
+    """It says that it is 5.7, cannot move a key, and has two retired slots and few objects.
+
+    It stores each block of an object as that arrives, up to 3,000 bytes.
+    """
+    lacks = {0x5FC10C, 0x5FFF00, *range(0x5FC10F, 0x5FC121)}
+    writing = []
+
+    def apdu_answer(apdu, normal):
+        tag = writing.pop() if writing else None
+        if apdu[1] != PUT_DATA or not card.piv.is_admin:
+            return normal(apdu)
+        objects, data = card.state.objects, parse_apdu(apdu).data
+        if tag is None:
+            tag, data = int.from_bytes(data[2:5]), data[5:]
+            if tag in lacks:
+                return b"\x6a\x82"
+            objects[tag] = b""
+        if len(objects[tag] + data) > 3000:
+            return b"\x67\x00"
+        objects[tag] += data
+        if objects[tag] == b"\x53\0":
+            del objects[tag]
+        if apdu[0] & 0x10:
+            writing.append(tag)
+        return b"\x90\0"
 
     def answer(command, normal):
-        if command.ins == MOVE:
-            return refuse(0x6D00)
-        is_history = command.ins == PUT_DATA and command.data[2:5].hex() == "5fc10c"
-        return refuse(0x6A82) if is_history else normal(command)
+        if command.ins in (GENERATE, IMPORT) and 0x84 <= command.p2 <= 0x95:
+            return refuse(0x6A86)
+        return refuse(0x6D00) if command.ins == MOVE else normal(command)
 
-    card.state.objects.pop(0x5FC10C, None)
-    card.on_command = answer
+    for tag in lacks:
+        card.state.objects.pop(tag, None)
+    card.on_apdu, card.on_command = apdu_answer, answer
     return card
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki.results import Refused
 from pivp11.errors import LoginRequired, Prohibited
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.record import Record
@@ -29,8 +31,10 @@ def changing(token: Token, asked_for: bool = False) -> Iterator[Change]:
     try:
         yield Change(token, record, confirm, lambda _: officers_key(token))
     except BaseException as problem:
-        if record:  # a return code cannot say this
+        if record or isinstance(problem, OSError):  # a return code cannot say this
             log.notice(record.tell(problem))
+        if isinstance(problem, OSError):
+            raise Refused(ck.CKR_FUNCTION_FAILED) from None
         raise
     for note in record.notes:
         log.notice(note)

@@ -147,7 +147,7 @@ class Identity:
 
     def learn_chuid(self) -> None:
         """We have written it, and must still know the card."""
-        self._problems.unread[CHUID.label] = CouldNotTell()
+        self._problems.note(CHUID.label, CouldNotTell("it was not read after it was written"))
         with suppress(Malformed):
             self._chuid_head = b""
             self._chuid_head = self._read_chuid_head()

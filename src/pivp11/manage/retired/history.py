@@ -58,6 +58,7 @@ def repair(change: Change) -> KeyHistory | None:
 
 def all_certificates(token: Token) -> dict[KeySlot, Certificate]:
     found = {c.slot: c.certificate for c in all_retired(token) if c.certificate}
+    token.problems.require_read(*(slot.problem for slot in slots.RETIRED))
     if missing := [slot.name for slot in known_history(token).off_card_slots if slot not in found]:
         raise BadInput(
             f"Certificates are missing for {', '.join(missing)}; run `pivp11 history fetch`."

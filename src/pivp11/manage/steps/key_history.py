@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from pivp11.card.credential import Credential, KeySlot
 from pivp11.containers import KEY_HISTORY
+from pivp11.errors import CutShort
 from pivp11.piv import history, slots
 from pivp11.piv.history import KeyHistory
 from pivp11.token.survey import key_history, on_card_slots
@@ -17,11 +18,18 @@ def known_history(token: Token) -> KeyHistory:
     return known or KeyHistory(0, 0)
 
 
+def _cut_short(token: Token) -> list[KeySlot]:
+    """As CanoKey leaves a certificate when it is pulled in mid-write. Something is there."""
+    unread = token.problems.unread
+    return [slot for slot in slots.RETIRED if isinstance(unread.get(slot.problem), CutShort)]
+
+
 def all_retired(token: Token, but: Collection[KeySlot] = ()) -> list[Credential]:
     """Raises CouldNotTell, since a slot that was not read could be the one that matters."""
     found = token.credentials(slots.RETIRED)
     known_history(token)
-    token.problems.require_read(*(slot.problem for slot in slots.RETIRED if slot not in but))
+    known = *but, *_cut_short(token)
+    token.problems.require_read(*(slot.problem for slot in slots.RETIRED if slot not in known))
     return found
 
 
@@ -30,7 +38,7 @@ def true_history(
 ) -> KeyHistory:
     """Once these slots have a certificate, or have none. `base` gives the off-card part."""
     shown = shown or {}
-    now = dict.fromkeys(on_card_slots(all_retired(token, shown)), True)
+    now = dict.fromkeys(on_card_slots(all_retired(token, shown)) + _cut_short(token), True)
     filled = [slot for slot, has_one in (now | shown).items() if has_one]
     return history.counted(filled, base or known_history(token))
 

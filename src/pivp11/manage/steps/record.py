@@ -84,7 +84,7 @@ class Record:
         if not self:
             return f"{cause} Nothing was changed. {advice}".strip()
         if not isinstance(problem, errors.WrongPin):  # the error knows nothing of what came before
-            cause = re.sub(r"; [^;]*\btry again\b[^.]*\.", ".", cause)
+            cause = re.sub(r"; [^;]*\b(try|run this) again\b[^.]*\.", ".", cause)
         said = [cause]
         for answer, start in (
             (Answer.YES, "This changed"),

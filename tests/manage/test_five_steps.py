@@ -1,0 +1,362 @@
+"""Each step of a change, against the faults that it is there for."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import serialization
+
+from pivp11.cryptoki import constants as ck
+from pivp11.virtual import authority
+from support import cards, quirks
+from support.cards import Card, tag_of
+from support.desk import Fault, Reader, Terminal, command, plugged, read_only_disk
+from support.fault_jobs import shows
+from support.mail import export
+from support.managing import ADMIN_KEY, certify, edit, history_of, keys_of
+from support.owner import things
+from support.owner_jobs import meddle
+from support.owning import blank, stored_key
+from support.p11 import fails
+from support.pcscd import READERS, OtherProgram
+from support.tools import PIN, cli
+
+NEW = "246813"
+CHANGE, INIT = "pin change --new-pin-file new", "token init --new-pin-file new --new-puk-file new"
+GENERATE = "key generate 9A --algorithm P-256"
+
+
+@pytest.fixture(autouse=True)
+def secrets(home, monkeypatch):
+    monkeypatch.setenv("PIVP11_PIN", PIN)
+    for name, text in {"new": NEW, "puk": "12345678", "admin": ADMIN_KEY}.items():
+        Path(name).write_text(text)
+
+
+def token(firmware="5.7.1", **choices):
+    state = cards.issue("yubikey", **{"algorithm": "P-256"} | choices)
+    state.firmware, state.admin_algorithm = bytes(map(int, firmware.split("."))), 0x03
+    return Card(state)
+
+
+def derived(firmware="4.3.7"):
+    card = token(firmware)
+    quirks.derive_admin_key(card.state)
+    return card
+
+
+def refused(line, reader, **options):
+    """The message of a command that must fail and change nothing."""
+    state = getattr(reader, "card", reader).state
+    before, said = things(state), command(line, reader, code=1, **options).stderr
+    assert things(state) == before and "Nothing was changed." in said
+    return said
+
+
+def other_keys(count):
+    state = cards.issue(retired=count, algorithm="P-256", skip=30)
+    parts = (Path(export(state, f"{0x82 + n:X}")).read_bytes() for n in range(count))
+    Path("keys.pem").write_bytes(b"".join(parts))
+    return "keys.pem"
+
+
+def too_large(key):
+    names = [x509.DNSName(os.urandom(30).hex() + ".example") for _ in range(120)]
+    issued = authority.Authority().certify(key, "Large", [x509.SubjectAlternativeName(names)])
+    Path("large.der").write_bytes(authority.der(issued))
+    return issued
+
+
+# Choose
+@pytest.mark.parametrize("line", ["token reset --force", CHANGE, "cert request 9A --subject CN=a"])
+def test_a_token_that_another_program_holds_may_be_the_one(insert, line):
+    held, free = insert(token()), insert(token(), index=1)
+    before = things(free.state)
+    with OtherProgram(exclusive=True):
+        assert "holds the card exclusively" in cli(*line.split(), code=1).err
+        assert things(free.state) == before and not free.pins and not free.sent(0x24)
+        assert READERS[0] in cli("status").err
+        cli(*line.split(), "--serial", free.state.serial)
+    assert not held.pins
+
+
+@pytest.mark.parametrize("option", ["--serial", "--reader"])
+@pytest.mark.parametrize("value", ["", " "])
+def test_an_unset_variable_chooses_no_token(option, value):
+    card = token()
+    command(["token", "reset", "--force", option, value], card, code=2)
+    assert not card.apdus
+
+
+# Plan
+@pytest.mark.parametrize("status", ["6A80", "6A86", "6B00", "6A82", "6A88"])
+@pytest.mark.parametrize("skip", [0, 1, 3])
+def test_a_token_that_describes_nothing_has_no_empty_slots(status, skip):
+    card = token(retired=1)
+    del card.state.objects[tag_of("82")]
+    key, fault = card.state.keys[0x82], Fault(status, ("F7",), skip)
+    command("key generate 82 --algorithm P-256", Reader(card, fault), code=1)
+    command(f"history add {other_keys(1)}", Reader(card, fault))
+    assert card.state.keys[0x82] is key
+
+
+@pytest.mark.parametrize("generated", [False, True])
+def test_init_destroys_no_key_that_an_old_token_cannot_list(generated):
+    card = Card(blank("4.3.7"))
+    key = card.state.keys[0x9A] = token(generated=generated).state.keys[0x9A]
+    command(INIT + " --force", card, code=int(not generated))
+    assert card.state.keys[0x9A] is key and (not generated or shows(card.state, "9A"))
+
+
+@pytest.mark.parametrize(
+    "line", [GENERATE, "cert delete 9A", "object delete cert-9a", "history rotate", "token reset"]
+)
+def test_nothing_is_written_unless_the_old_certificate_is_kept(line):
+    with read_only_disk():
+        assert "Read-only file system" in refused(line + " --force", token())
+
+
+def test_a_read_only_disk_stops_no_change_that_needs_none():
+    with read_only_disk():
+        command("key generate 82 --algorithm P-256", token(), code=0)
+
+
+def test_canokey_keeps_its_certificate_and_key_when_a_new_one_is_too_large():
+    card, key = quirks.canokey(token()), cards.pooled_key("P-256", 50)
+    too_large(keys_of(card.state)["9A"])
+    assert "does not fit" in refused("cert import 9A large.der --force", card)
+    form = serialization
+    Path("key.pem").write_bytes(
+        key.key.private_bytes(form.Encoding.PEM, form.PrivateFormat.PKCS8, form.NoEncryption())
+        + too_large(key.public_key).public_bytes(form.Encoding.PEM)
+    )
+    assert "does not fit" in refused("key import 9A key.pem --force", card)
+
+
+def test_canokey_takes_all_keys_or_none():
+    card = quirks.canokey(token())
+    assert "3 new keys, and the card has room for 2" in refused(
+        f"history add {other_keys(3)}", card
+    )
+    command(f"history add {other_keys(2)}", card, code=0)
+
+
+def test_canokey_is_mended_after_it_was_pulled_in_mid_write():
+    card, line = quirks.canokey(token()), f"history add {other_keys(2)}"
+    command(line, Reader(card, Fault("pulled late", ("DB",))), code=1)
+    command(line, card, code=0)
+    assert shows(card.state, "82") and shows(card.state, "83")
+
+
+def test_canokey_is_set_up_and_its_key_is_found_with_no_flag(monkeypatch, p11):
+    card = quirks.canokey(Card(blank()))
+    command(INIT, card, code=0)
+    monkeypatch.setenv("PIVP11_PIN", NEW)
+    command("key generate 9C --algorithm P-256", card, code=0)
+    assert "would be lost" in refused("object delete printed --force", card)
+    assert stored_key(card.state) == card.state.admin_key
+    with plugged(Reader(card)):
+        p11.start().open(writable=True).login(NEW, ck.CKU_SO).Logout()
+
+
+def test_a_token_that_cannot_keep_its_key_is_not_asked_to_try_again():
+    said = refused(INIT, Reader(Card(blank()), Fault("6A82", ("DB3FFF5FFF00",))))
+    assert "no place" in said and "again" not in said
+
+
+@pytest.mark.parametrize("status", ["6F00", "6A80", "6A88", "6D00", "6982"])
+@pytest.mark.parametrize(
+    "names", [("FD", "CB3FFF5FFF00"), ("CB3FFF5FFF0",), ("87039B",)], ids=" ".join
+)
+def test_a_derived_key_that_cannot_be_seen_is_not_stranded(status, names):
+    refused(CHANGE, Reader(derived(), Fault(status, names)))
+
+
+@pytest.mark.parametrize("skip", [0, 1])
+def test_two_refused_challenges_do_not_make_a_derived_key_somebody_elses(skip):
+    refused(CHANGE, Reader(derived(), Fault("6A80", ("87039B",), skip, times=3)))
+
+
+@pytest.mark.parametrize("firmware", ["5.7.1", "4.3.7"])
+@pytest.mark.parametrize("tag", ["5FC105", "5FC10A", "5FC10C"])
+def test_a_token_that_cannot_be_read_can_be_reset(firmware, tag):
+    card = token(firmware)
+    command("token reset --force", Reader(card, Fault("6F00", (f"CB3FFF{tag}",))), code=0)
+    assert not card.state.keys
+
+
+def test_an_old_token_is_tried_with_the_factorys_key():
+    command("key generate 82 --algorithm P-256", token("4.3.7"), code=0)
+
+
+# Consent
+@pytest.mark.parametrize("fault", [Fault("6F00", ("F6FF",)), Fault("pulled", ("F6FF",))])
+def test_a_saved_plan_is_no_consent(fault):
+    card = token(retired=3)
+    command("history rotate --drop-oldest --force", Reader(card, fault), code=1)
+    meddle("empties", "83", card.state)
+    before = keys_of(card.state)
+    command("history rotate", card, code=0)
+    assert set(before.values()) < set(keys_of(card.state).values())
+
+
+@pytest.mark.parametrize("options", ["", "--algorithm P-384"])
+@pytest.mark.parametrize(
+    ("fault", "by_hand"),
+    [("pulled", "fills"), ("pulled", "pivp11"), ("6F00", "makes a bare key in"), ("6A80", "fills")],
+)
+def test_a_rotation_that_was_finished_by_hand_is_not_finished_again(fault, by_hand, options):
+    card = token()
+    command("history rotate", Reader(card, Fault(fault, ("47",))), code=1)
+    if by_hand == "pivp11":
+        command("key generate 9D --algorithm P-256 --force", card, code=0)
+    else:
+        meddle(by_hand, "9D", card.state)
+    before = keys_of(card.state)
+    command(f"history rotate --force {options}", card, code=0)
+    after = keys_of(card.state)
+    assert after["83"] == before["9D"] and after["9D"].algorithm == (options[-5:] or "P-256")
+
+
+@pytest.mark.parametrize("ending", ["pulled", "pulled late"])
+@pytest.mark.parametrize("names", [("F682",), ("47",)])
+def test_a_plan_of_version_1_is_finished(home, ending, names):
+    card = token()
+    old = keys_of(card.state)["9D"]
+    command("history rotate", Reader(card, Fault(ending, names)), code=1)
+    (saved,) = home.rglob("rotations/v2/*")
+    fields = {name: each for name, each in json.loads(saved.read_text()).items() if name != "made"}
+    saved.write_text(json.dumps(fields))
+    saved.parent.rename(saved.parent.with_name("v1"))
+    command("history rotate", card, code=0)
+    assert keys_of(card.state)["82"] == old and 0x83 not in card.state.keys
+    assert shows(card.state, "9D") and not list(home.rglob("rotations/*/*"))
+
+
+# Write
+def test_a_key_file_that_appears_at_a_prompt_is_not_replaced():
+    card = token()
+    card.state.admin_key = bytes(24)
+    terminal = Terminal({"Admin": "00" * 24}, meanwhile=lambda: Path("made").write_text("theirs"))
+    assert "made exists" in refused("token admin-key --generate -o made", card, terminal=terminal)
+    assert Path("made").read_text() == "theirs"
+
+
+@pytest.mark.parametrize("firmware", ["5.7.1", "4.3.7"])
+@pytest.mark.parametrize("line", ["key generate 83 --algorithm P-256", "history repair"])
+def test_key_history_counts_what_was_filled_at_a_prompt(firmware, line):
+    card = token(firmware, retired=1)
+    card.state.admin_key = bytes(24)
+    cards.put_history(card.state, b"\xc1\1\0\xc2\1\0\xfe\0")
+    terminal = Terminal({"Admin": "00" * 24}, meanwhile=lambda: meddle("fills", "85", card.state))
+    command(line, card, terminal=terminal, code=0)
+    assert history_of(card.state).on_card == 4
+
+
+@pytest.mark.parametrize("firmware", ["5.7.1", "4.3.7"])
+@pytest.mark.parametrize("line", ["cert import 9A issued.pem", GENERATE])
+def test_a_key_that_was_replaced_at_a_prompt_is_left_alone(firmware, line):
+    card = token(firmware)
+    certify(cards.public_of(card.state, "9A"))
+    terminal = Terminal(meanwhile=lambda: meddle("makes a bare key in", "9A", card.state))
+    command(line, card, terminal=terminal, code=1)
+    assert not card.sent(0xDB) and not card.sent(0x47)
+
+
+@pytest.mark.parametrize("line", [CHANGE, "cert request 9A --subject CN=a"])
+def test_a_last_try_that_is_left_after_a_prompt_is_asked_about(monkeypatch, line):
+    monkeypatch.delenv("PIVP11_PIN")
+    card = token()
+    secret = card.state.secrets[0x80]
+    terminal = Terminal({"PIN": "000000"}, False, lambda: setattr(secret, "tries", 1))
+    command(line, card, terminal=terminal, code=1)
+    assert secret.tries == 1
+
+
+@pytest.mark.parametrize("kind", [ck.CKO_PRIVATE_KEY, ck.CKO_CERTIFICATE])
+def test_a_handle_destroys_no_later_object(p11, configure, kind):
+    configure("allow_overwrite = true")
+    card = token()
+    with plugged(Reader(card)):
+        session = p11.start().open(writable=True).login(ADMIN_KEY, ck.CKU_SO)
+        handle = session.one("01", kind)
+        meddle("fills", "9A", card.state)
+        before = things(card.state)
+        with fails("ACTION_PROHIBITED"):
+            session.DestroyObject(handle)
+    assert things(card.state) == before
+
+
+@pytest.mark.parametrize("firmware", ["5.7.1", "4.3.7"])
+@pytest.mark.parametrize("status", ["6A80", "6F00"])
+@pytest.mark.parametrize("start", ["key import 82", "key import 9A --force", "history add"])
+def test_a_key_that_is_refused_leaves_no_trace(firmware, status, start):
+    card = token(firmware)
+    before = things(card.state)
+    command(f"{start} {other_keys(1)}", Reader(card, Fault(status, ("FE",))), code=1)
+    assert things(card.state) == before
+
+
+# Tell
+def test_init_says_what_it_changed_before_its_pin_was_refused():
+    said = command(INIT, Reader(Card(blank()), Fault("6985", ("24",))), code=1).stderr
+    assert "This changed" in said and "the administration key" in said and "the key in 9A" in said
+    assert "nothing was changed" not in said.lower()
+
+
+@pytest.mark.parametrize("ending", ["pulled late", "interrupted late"])
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        (CHANGE, "try the new one first"),
+        ("pin change-puk --puk-file puk --new-puk-file new", "try the new one first"),
+        ("pin unblock --puk-file puk --new-pin-file new", "try the new one first"),
+        ("token retries 5 5 --force", "probably now 123456"),
+    ],
+)
+def test_a_secret_that_may_have_changed_is_not_to_be_tried_again(ending, line, advice):
+    said = command(line, Reader(token(), Fault(ending, ("24", "2C", "FA"))), code=1).stderr
+    assert advice in said and "again" not in said
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.parametrize("ins", [0xFF, 0x24])
+def test_a_signal_in_a_pin_change_strands_no_key_in_silence(insert, number, ins):
+    card, has_ended = insert(derived()), threading.Event()
+    key = card.state.admin_key
+
+    def answer(command, normal):
+        if command.ins == ins and len(card.sent(ins)) == 1:
+            process.send_signal(number)
+            has_ended.wait(0.5)  # the signal comes while the card works
+        return normal(command)
+
+    card.on_command = answer
+    program = Path(sys.executable).with_name("pivp11")
+    with subprocess.Popen([program, *CHANGE.split()], stderr=subprocess.PIPE, text=True) as process:
+        said = process.stderr.read()
+    has_ended.set()
+    assert process.returncode == (1 if number == signal.SIGINT else -number)
+    if ins == 0xFF:
+        assert "Nothing was changed" in said and card.state.admin_key == key
+    else:
+        assert "follows the new PIN" in said and card.state.secrets[0x80].value == NEW.encode()
+    assert not card.piv.is_admin
+
+
+def test_the_administrators_rights_end_while_a_browser_keeps_the_card_powered(insert, p11):
+    card, delete = insert(token()), "00DB3FFF075C035FC1055300"
+    with OtherProgram() as browser:
+        edit("key", "generate", "82", "--algorithm", "P-256")
+        assert not card.piv.is_admin
+        session = p11.start().open(writable=True).login(ADMIN_KEY, ck.CKU_SO)
+        assert not card.piv.is_admin
+        session.DestroyObject(session.one("02", ck.CKO_CERTIFICATE))
+        with OtherProgram() as other:
+            assert other.send(delete) == "6982" and browser.result == 0
