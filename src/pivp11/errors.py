@@ -181,7 +181,7 @@ class UnwantedCard(UnknownCard):
 
 
 class UnreadCard(UnknownCard):
-    """It accepted a SELECT, as some cards always do, and gave nothing. That may pass."""
+    """It gave nothing, though it accepted a SELECT or its ATR is a token's. That may pass."""
 
 
 class MuteCard(UnknownCard):

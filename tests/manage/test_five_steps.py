@@ -22,10 +22,10 @@ from support.mail import export
 from support.managing import ADMIN_KEY, certify, edit, history_of, keys_of
 from support.owner import things
 from support.owner_jobs import meddle
-from support.owning import blank, stored_key
+from support.owning import blank, is_protected, stored_key
 from support.p11 import fails
 from support.pcscd import READERS, OtherProgram
-from support.tools import PIN, cli
+from support.tools import PIN, cli, run
 
 NEW = "246813"
 CHANGE, INIT = "pin change --new-pin-file new", "token init --new-pin-file new --new-puk-file new"
@@ -92,6 +92,13 @@ def test_an_unset_variable_chooses_no_token(option, value):
     card = token()
     command(["token", "reset", "--force", option, value], card, code=2)
     assert not card.apdus
+
+
+@pytest.mark.parametrize("status", ["6999", "6D00", "6F00"])
+def test_a_yubikey_that_will_not_be_selected_may_be_the_one(status):
+    free = token()
+    command("token reset --force", Reader(token(), Fault(status, ("A4",))), free, code=1)
+    assert not free.pins
 
 
 # Plan
@@ -195,7 +202,38 @@ def test_an_old_token_is_tried_with_the_factorys_key():
     command("key generate 82 --algorithm P-256", token("4.3.7"), code=0)
 
 
+@pytest.mark.parametrize("line", [INIT, "key generate 9A --force"])
+def test_an_algorithm_that_a_yubikey_lacks_is_refused_before_any_write(line):
+    card = Card(blank("5.4.3"))
+    assert "only from 5.7" in refused(line + " --algorithm Ed25519", card) and not card.sent(0x47)
+
+
+def test_a_yubikey_that_will_not_move_a_key_still_gets_its_flag():
+    card = Card(blank())
+    command(INIT, Reader(card, Fault("6D00", ("F6",))), code=0)
+    assert is_protected(card.state)
+
+
 # Consent
+def test_a_resumed_rotation_keeps_a_certificate_that_came_since():
+    card = token()
+    command("history rotate", Reader(card, Fault("pulled", ("47",))), code=1)
+    renewed = certify(cards.public_of(card.state, "82"))
+    command("cert import 82 issued.pem --force", card, code=0)
+    command("history rotate", card, code=0)
+    assert cards.certificate_of(card.state, "82") == renewed
+
+
+def test_a_new_key_that_has_got_its_certificate_is_retired_by_the_next_rotation():
+    card = token()
+    command("history rotate", Reader(card, Fault("pulled", ("DB3FFF5FC10B",))), code=1)
+    certify(cards.public_of(card.state, "9D"))
+    command("cert import 9D issued.pem --force", card, code=0)
+    key = keys_of(card.state)["9D"]
+    command("history rotate", card, code=0)
+    assert keys_of(card.state)["83"] == key
+
+
 @pytest.mark.parametrize("fault", [Fault("6F00", ("F6FF",)), Fault("pulled", ("F6FF",))])
 def test_a_saved_plan_is_no_consent(fault):
     card = token(retired=3)
@@ -304,6 +342,42 @@ def test_a_key_that_is_refused_leaves_no_trace(firmware, status, start):
 
 
 # Tell
+def test_a_key_whose_public_half_never_comes_has_still_replaced_the_old():
+    card = token()
+
+    def answer(apdu, normal):
+        is_rest = apdu[1] == cards.GET_RESPONSE and card.commands[-1].ins == 0x47
+        return b"\x69\x85" if is_rest else normal(apdu)
+
+    card.on_apdu = answer
+    said = command("key generate 9A --force", card, code=1).stderr
+    assert "This changed the key in 9A" in said and tag_of("9A") not in card.state.objects
+
+
+def test_no_message_has_the_owner_throw_away_the_only_key():
+    card, pulled = token(), Fault("pulled late", ("FF",))
+    command("token admin-key --generate -o made", Reader(card, pulled), code=1)
+    again = "token admin-key --new-key-file made --admin-key-file admin"
+    assert "old key" not in command(again, Reader(card, Fault("pulled", ("87",))), code=1).stderr
+    protect = "token admin-key --protect --admin-key-file made"
+    assert "Keep the old" in command(protect, Reader(card, Fault("pulled", ("FF",))), code=1).stderr
+
+
+def test_a_guess_is_not_advised_on_the_last_try():
+    card = token()
+    card.state.secrets[0x80].tries = 1
+    said = command(CHANGE + " --force", Reader(card, Fault("pulled", ("24",))), code=1).stderr
+    assert "look at its tries first" in said and "new one first" not in said
+
+
+@pytest.mark.parametrize("line", [CHANGE, "history rotate", "token retries 5 5 --force"])
+def test_a_change_whose_report_cannot_be_printed_is_still_told(embed, line):
+    embed(token().state)
+    program = Path(sys.executable).with_name("pivp11")
+    said = run("sh", "-c", f"exec $0 {line} >/dev/full <&-", program, code=1).err
+    assert "The change is complete." in said and "again" not in said
+
+
 def test_init_says_what_it_changed_before_its_pin_was_refused():
     said = command(INIT, Reader(Card(blank()), Fault("6985", ("24",))), code=1).stderr
     assert "This changed" in said and "the administration key" in said and "the key in 9A" in said

@@ -300,10 +300,8 @@ def test_an_old_plan_is_no_consent_to_destroy_a_later_key(insert):
     edit("history", "rotate", code=1)
     card.on_command = lambda command, normal: normal(command)
     later = card.state.keys[0x9D] = yubikey(skip=20).keys[0x9D]
-    later.generated = False
-    assert "destroys the key in slot 9D" in edit("history", "rotate", code=1).err
-    later.generated = True
-    edit("history", "rotate")
+    for later.generated in (False, True):
+        assert "destroys the key in slot 9D" in edit("history", "rotate", code=1).err
     assert card.state.keys[0x9D] is later
 
 

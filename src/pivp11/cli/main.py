@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import pivp11
+from pivp11.cli.common import TELL
 from pivp11.errors import Error, sentence
 from pivp11.system import log
 from pivp11.system.text import printable
@@ -51,10 +52,14 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except BrokenPipeError:
-            raise
-        except (Error, OSError) as problem:
-            raise click.ClickException(printable(sentence(problem))) from None
+        except (Error, OSError, KeyboardInterrupt, click.Abort) as problem:
+            if TELL in ctx.meta:  # even if only the last line of a change could not be printed
+                message = ctx.meta[TELL](problem)
+            elif isinstance(problem, Error | OSError) and not isinstance(problem, BrokenPipeError):
+                message = sentence(problem)
+            else:
+                raise
+        raise click.ClickException(printable(message))
 
 
 @click.group(

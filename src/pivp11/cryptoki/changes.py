@@ -31,7 +31,7 @@ def changing(token: Token, asked_for: bool = False) -> Iterator[Change]:
     try:
         yield Change(token, record, confirm, lambda _: officers_key(token))
     except BaseException as problem:
-        if record or isinstance(problem, OSError):  # a return code cannot say this
+        if record or isinstance(problem, OSError | Prohibited):  # a return code cannot say this
             log.notice(record.tell(problem))
         if isinstance(problem, OSError):
             raise Refused(ck.CKR_FUNCTION_FAILED) from None

@@ -46,7 +46,10 @@ class PlainChannel:
             return Reply(reply.data, Status.OK)  # T=0 offers a reply that nobody asked for
         if self._minds_unread:
             enough = None
-        return self._collect(reply, enough, is_tlv=command.ins == Ins.GET_DATA and not command.cla)
+        whole = self._collect(reply, enough, is_tlv=command.ins == Ins.GET_DATA and not command.cla)
+        if command.ins == Ins.GENERATE_KEY_PAIR and _has_more(reply.status) and not whole.ok:
+            return Reply(b"", Status.LOST)  # the key is made, whatever GET RESPONSE was told
+        return whole
 
     def finish(self) -> None:
         """Read the rest of a reply, unless the card has shown that it does not mind."""

@@ -72,7 +72,7 @@ class AdminData:
         return self.is_behind_pin or not self.has_place
 
     def _with(self, flags: int, salt: bytes) -> bytes:
-        if (flags, salt) == (self._flags, self._get(_SALT)) or not self.has_place:
+        if (flags, salt) == (self._flags, self._get(_SALT)):
             return self.content
         changes = {_FLAGS: bytes([flags]) if flags else b"", _SALT: salt}
         return _changed(self.content, _SETTINGS, changes)

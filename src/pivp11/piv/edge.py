@@ -8,11 +8,19 @@ from pivp11.card import answers, pin
 from pivp11.card.answers import Answer, Outcome, Question
 from pivp11.card.cache import HEAD
 from pivp11.card.pin import Pin, PinState
-from pivp11.errors import ContactRequired, CouldNotTell, CutShort, Malformed, UnknownCard
+from pivp11.errors import (
+    ContactRequired,
+    CouldNotTell,
+    CutShort,
+    Malformed,
+    UnknownCard,
+    UnreadCard,
+)
 from pivp11.iso7816 import apdu, atr, tlv
 from pivp11.iso7816.apdu import LONG, Channel, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.piv.properties import AID, PIV_PIN
+from pivp11.piv.yubikey import names_yubikey
 from pivp11.system.record import Record, replace
 
 T = TypeVar("T")
@@ -110,7 +118,8 @@ class PivEdge:
         )
         data = outcome.data("select its PIV application")
         if data is None:
-            raise UnknownCard
+            is_odd = outcome.reply.status != Status.NOT_FOUND  # a YubiKey with PIV off says that
+            raise UnreadCard if is_odd and names_yubikey(self.plain.connection.atr) else UnknownCard
         self._false_no |= self._unproved_no
         self._selected, self._unproved_no = True, False
         if self.tunnel:

@@ -9,7 +9,6 @@ from pivp11.piv.application import PivApplication
 from pivp11.system import log
 from pivp11.token.link import Link
 
-_FIRST_FIRMWARE = (5, 6)
 _BY_FINGER = (b"\4", b"\5")  # the policies that ykman calls match-once and match-always
 
 
@@ -27,7 +26,10 @@ class Sensor:
     def tries_left(self) -> int | None:
         """None if there is no sensor, or it knows no finger. Raises CouldNotTell."""
         main = self._link.applications[0]
-        if not isinstance(main, PivApplication) or (main.version or ()) < _FIRST_FIRMWARE:
+        if (
+            not isinstance(main, PivApplication)
+            or (main.version or ()) < fingerprint.FIRST_WITH_SENSOR
+        ):
             return None
         known = self._tries
         if not known:

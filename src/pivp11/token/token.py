@@ -125,7 +125,7 @@ class Token:
     def require_piv(self) -> PivApplication:
         if self.piv is None:
             raise Unsupported(
-                f"This needs a PIV application, and a {self.main.data_model} has none."
+                f"This needs a PIV application, and this {self.main.data_model} has none."
             )
         return self.piv
 

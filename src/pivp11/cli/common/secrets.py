@@ -47,7 +47,7 @@ def has_terminal() -> bool:
         with open("/dev/tty"):
             return True
     except OSError:
-        return sys.stdin.isatty()
+        return sys.stdin is not None and sys.stdin.isatty()
 
 
 def ask(what: str, path: Path | None, option: str, *, twice: bool = False) -> bytes:

@@ -7,10 +7,9 @@ from typing import NoReturn
 
 import click
 
+from pivp11.cli.common import TELL
 from pivp11.cli.common.output import say
-from pivp11.errors import Error
 from pivp11.manage.steps.record import Record
-from pivp11.system.text import printable
 
 
 class _Signalled(KeyboardInterrupt):
@@ -38,6 +37,7 @@ def _signals_as_interrupts() -> Iterator[None]:
 @contextmanager
 def told() -> Iterator[Record]:
     record = Record()
+    click.get_current_context().meta[TELL] = record.tell
     try:
         with _signals_as_interrupts():
             yield record
@@ -46,7 +46,5 @@ def told() -> Iterator[Record]:
             say(record.tell(problem), err=True)
         signal.raise_signal(problem.args[0])  # so that the caller sees the signal's own status
         raise
-    except (Error, OSError, KeyboardInterrupt, click.Abort) as problem:
-        raise click.ClickException(printable(record.tell(problem))) from None
     for note in record.notes:
         say(note, err=True)

@@ -52,7 +52,7 @@ def generate(
     with editing.open() as change:
         public = private_keys.generate(change, slot, algorithm, policies(pin_policy, touch_policy))
         change.record.advise = lambda _: f"`pivp11 export public-key {slot.name}` prints it."
-        click.echo(pem.encode("PUBLIC KEY", public.spki), nl=False)
+    click.echo(pem.encode("PUBLIC KEY", public.spki), nl=False)
     say(f"Slot {slot.name} has a new {algorithm} key. Next: `pivp11 cert request`.", err=True)
 
 

@@ -228,7 +228,6 @@ def init(
 
     with editing.open() as change:
         made = first_use.init(change, ask)
-        change.record.advise = lambda _: "It is ready; `pivp11 export ssh 9A` prints its line."
-        ready = "The token is ready. Keep the PUK apart from it. This line is for authorized_keys:"
-        say(ready, err=True)
-        click.echo(ssh_line(made), nl=False)
+    ready = "The token is ready. Keep the PUK apart from it. This line is for authorized_keys:"
+    say(ready, err=True)
+    click.echo(ssh_line(made), nl=False)

@@ -12,8 +12,8 @@ from pivp11.manage.keys.certificates import lose_certificate
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.claim import claim, lose_key
 from pivp11.manage.steps.key_history import known_history
-from pivp11.manage.steps.writer import CERTIFICATE_ROOM, key_in
-from pivp11.piv import management, placeholder
+from pivp11.manage.steps.writer import key_in
+from pivp11.piv import placeholder
 
 Write = Callable[[], None]
 
@@ -40,8 +40,7 @@ def plan_import(
     change: Change, slot: KeySlot, key: SoftwareKey, certificate: Certificate | None, policy: bytes
 ) -> tuple[Write, Write]:
     """The part that shows whether the card has room and can be undone, and then the rest."""
-    change.require_extension("import a key")
-    management.check_importable(key)
+    change.require_import(key)
     writer, before = change.writer, claim(change, slot, key.public_key)
     found = before.credential
     if found and found.certificate and found.certificate.certifies(key.public_key):
@@ -53,10 +52,11 @@ def plan_import(
 
     def make_room() -> None:
         # In a free slot the certificate goes first, so that a second run finds its place. In
-        # another it goes last, so that a pulled card leaves the old key its own, unless it may
-        # be too large.
-        if (found is None and before.has_key is Answer.NO) or len(der) > CERTIFICATE_ROOM:
+        # another it goes last, so that a pulled card leaves the old key its own.
+        if found is None and before.has_key is Answer.NO:
             writer.put_certificate(slot, der, until=key_in(slot))
+        else:
+            writer.check_room(slot, der)
 
     def finish() -> None:
         writer.import_key(slot, before, key, policy)

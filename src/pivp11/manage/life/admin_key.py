@@ -6,7 +6,7 @@ from functools import cache
 
 from pivp11.card.answers import Answer
 from pivp11.containers import PRINTED
-from pivp11.errors import BadInput, WrongPin
+from pivp11.errors import BadInput, NoPlace, WrongPin
 from pivp11.manage.steps import kept_key
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.record import AGAIN, will_last
@@ -79,8 +79,12 @@ class KeyChange:
         writer, new, protect = self._change.writer, self._new, self._protect
 
         def put(tag: int, now: bytes, wanted: bytes, until: str = "") -> None:
-            if now != wanted:
-                writer.put(tag, wanted, until)
+            try:
+                if now != wanted:
+                    writer.put(tag, wanted, until)
+            except NoPlace:
+                if tag != ADMIN_DATA or kept.has_place:
+                    raise
 
         if protect and writer.admin_key != new:
             kept, stored, old = self._card.admin_data(), self._stored(), writer.admin_key
@@ -96,13 +100,19 @@ class KeyChange:
         put(ADMIN_DATA, kept.content, kept.for_new_key(protect))
 
     def _advice(self, problem: BaseException) -> str:
-        state = self._change.record[ADMIN_KEY]
-        if state is Answer.NO:
-            return "The token keeps its old key."
+        record, proved = self._change.record, self._change.writer.admin_key
+        if record.is_complete:
+            return ""
+        if ADMIN_KEY not in record:  # an earlier run may have given it the new one
+            return "The token keeps its old key." if proved not in (None, self._new) else ""
+        again = "" if will_last(problem) else f" {AGAIN}"
+        if record[ADMIN_KEY] is Answer.YES:
+            finish = "finish with --new-key-file."
+            return (
+                f"The PIN gives it.{again}" if self._protect else f"Keep the new one, and {finish}"
+            )
         if self._protect:
-            return "The PIN gives the key." + f" {AGAIN}" * (not will_last(problem))
-        if state is Answer.YES:
-            return "The token has the new key; finish with --new-key-file."
+            return f"Keep the old key, which the token may still have.{again}"
         return "The token may have either key: keep both, and finish with --new-key-file."
 
     def run(self, hand_over: Callable[[], None] = lambda: None) -> None:

@@ -15,7 +15,9 @@ def has_secret(change: Change, reference: int) -> bool | None:
 
 
 def refuse_shared_pin(change: Change, consequence: str) -> None:
-    if change.on(lambda: change.piv.extensions.describe(fingerprint.PRIMARY)):
+    extensions = change.piv.extensions
+    may_have_sensor = (extensions.version or ()) >= fingerprint.FIRST_WITH_SENSOR
+    if may_have_sensor and change.on(lambda: extensions.describe(fingerprint.PRIMARY)):
         raise Unsupported(
             f"This token has a fingerprint sensor and shares its PIN with FIDO, so {consequence}."
         )

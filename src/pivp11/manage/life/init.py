@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pivp11 import containers
 from pivp11.card.answers import Answer
 from pivp11.card.credential import Credential
-from pivp11.errors import NotDone, Prohibited
+from pivp11.errors import CouldNotTell, NotDone, Prohibited
 from pivp11.keys import chains
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
@@ -20,6 +20,7 @@ from pivp11.piv import slots
 from pivp11.piv.properties import PIV_PIN, PUK
 
 SLOT = slots.AUTHENTICATION
+_BY_HAND = "`pivp11 pin change` and `pivp11 pin change-puk` finish this."
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +59,12 @@ def _inspect(change: Change) -> dict[int, bool]:
     is_far = bool(first and first.certificate and change.piv.ids.unique)
     is_finished = is_far and set(said.values()) == {False}
     may_be_ours = used == [SLOT] and first and first.public_key and _is_self_issued(first)
-    if used and (is_finished or not may_be_ours):
+    if may_be_ours and is_finished:
+        raise Prohibited(
+            "This token is not blank: it is set up, and `pivp11 export ssh 9A` prints its line; "
+            "`pivp11 token reset` would empty it."
+        )
+    if used and not may_be_ours:
         raise _not_blank(", ".join(slot.name for slot in used))
     return {each: not is_far if answer is None else answer for each, answer in said.items()}
 
@@ -67,6 +73,8 @@ def _kept_key(change: Change, found: Occupancy) -> PublicKey | None:
     """A key in 9A stays. A token that cannot list it must attest it, or it is somebody's."""
     if found.has_key is Answer.NO:
         return None
+    if found.has_key is Answer.UNKNOWN:
+        raise CouldNotTell(f"There is {found.words}; try again.")
     key = found.key or change.writer.made.get(SLOT) or claim.attested_key(change, SLOT)
     if not (key and Usage.SIGN in CAPABILITIES[key.kind] and holds(change.token, SLOT, key)):
         raise _not_blank(SLOT.name)
@@ -86,7 +94,7 @@ class _Init:
         new = admin_key.random_key(cipher)
         self._key_change = admin_key.KeyChange(change, new, cipher, protect=True, has_pin=True)
         self._change, self._choices = change, choices
-        self._looks_finished = False  # to a second run, which would then ask for both secrets
+        self._way_on = ""  # once a second run would take the token for a finished one
 
     def plan(self) -> Callable[[], Credential]:
         change, choices, writer = self._change, self._choices, self._change.writer
@@ -96,7 +104,8 @@ class _Init:
             change.require_generate(choices.algorithm)
             writer.made.clear()
         change.will_write()
-        change_key, cannot_say = self._key_change.plan(), factory.has_secret(change, PUK) is None
+        change_key = self._key_change.plan()
+        said = {factory.has_secret(change, each) for each in (PIV_PIN, PUK)}
 
         def supply(container: containers.Container, make: Callable[[], bytes]) -> None:
             if not writer.card.get(container.tag):
@@ -113,8 +122,11 @@ class _Init:
             if found.certificate is None:
                 der = first_objects.self_signed(change.token.key(found), choices.subject)
                 writer.put_certificate(SLOT, der)
-            self._looks_finished = cannot_say
+            if None in said:
+                self._way_on = "Run this again, with the old ones in --pin-file and --puk-file."
             supply(containers.CHUID, first_objects.new_chuid)
+            if said == {False}:
+                self._way_on = _BY_HAND
             if choices.pin != choices.old_pin:
                 pins.send_pin(change, choices.old_pin, choices.pin, is_right=True)
             pins.send_puk(change, choices.old_puk, choices.puk)
@@ -124,15 +136,14 @@ class _Init:
 
     def advice(self, problem: BaseException) -> str:
         record = self._change.record
+        if record.is_complete:
+            return "`pivp11 export ssh 9A` prints its line."
         if record[THE_PIN] is Answer.UNKNOWN:
-            then = "Then `pivp11 pin change` and `pivp11 pin change-puk` finish this."
-            return f"{pins.advice(record, THE_PIN, problem)} {then}"
+            return f"{pins.advice(record, THE_PIN, problem)} {_BY_HAND}"
         if THE_PIN in record or THE_PUK in record:
             then = "All else is done; `pivp11 pin change-puk` sets the PUK, if need be."
             return f"{pins.advice(record, THE_PUK, problem)} {then}".strip()
-        if self._looks_finished:
-            return "Run this again, with the old PIN and PUK in --pin-file and --puk-file."
-        return ""
+        return self._way_on and f"The PIN and the PUK are still to be set. {self._way_on}"
 
 
 def init(change: Change, ask: Callable[[dict[int, bool]], Choices]) -> Credential:

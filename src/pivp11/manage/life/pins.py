@@ -45,8 +45,11 @@ def was_likely_run(problem: BaseException) -> bool:
 
 def advice(record: Record, secret: str, problem: BaseException) -> str:
     """Running it again with the old secret could cost a try."""
+    if record[secret] is Answer.UNKNOWN and secret in record.last_tries:
+        return "Keep both, and look at its tries first: only the old one has just one left."
     if record[secret] is Answer.UNKNOWN:
-        return f"Keep both, and try the {'new' if was_likely_run(problem) else 'old'} one first."
+        likely = "new" if was_likely_run(problem) else "old"
+        return f"Keep both the old and the new, and try the {likely} one first."
     return "Use the new one from now on." if secret in record else ""
 
 
@@ -89,6 +92,8 @@ def send_pin(change: Change, old: Pin | None, new: Pin | None, is_right: bool = 
     token = change.token
     if change.record[THE_PIN] is not Answer.YES:
         token.main.select()
+        if token.login.pin.tries_left == 1:
+            change.record.last_tries.add(THE_PIN)
         with change.record.sending(THE_PIN):
             token.login.change(token.main, old, new, is_right)
         change.record.settle(THE_PIN)
@@ -98,9 +103,7 @@ def change_pin(change: Change, old: Pin, new: Pin) -> None:
     def find_key(salt: bytes) -> bytes | None:
         key = kept_key.derived(change.token, salt, [old, new])
         if key is None:  # the old PIN is wrong, or another tool has left the salt behind
-            change.record.note(
-                "The administration key is marked as derived, but not from this PIN."
-            )
+            change.record.note(kept_key.NOT_DERIVED)
         return key
 
     change.token.main.check_pin(old)
@@ -205,6 +208,8 @@ def send_puk(change: Change, old: Pin, new: Pin) -> None:
     """A step of a write."""
     token, piv = change.token, change.piv
     before = puk_tries(token) if piv.version else None
+    if before == 1:
+        change.record.last_tries.add(THE_PUK)
 
     def change_from(current: Pin) -> None:
         piv.edge.change_secret(Ins.CHANGE_REFERENCE_DATA, PUK, current, new, "PUK")

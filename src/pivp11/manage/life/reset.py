@@ -7,7 +7,15 @@ from contextlib import suppress
 from pivp11.card import pin
 from pivp11.card.answers import Answer
 from pivp11.card.credential import KeySlot
-from pivp11.errors import CardError, CouldNotTell, NotDone, PinBlocked, WrongPin
+from pivp11.errors import (
+    BadInput,
+    CardError,
+    CouldNotTell,
+    NotDone,
+    PinBlocked,
+    Unsupported,
+    WrongPin,
+)
 from pivp11.iso7816.apdu import Ins, Status
 from pivp11.manage.life import factory
 from pivp11.manage.retired import rotation_plan
@@ -61,13 +69,17 @@ def _block(change: Change, secret: str) -> None:
     raise NotDone(f"block the {secret}")
 
 
-def _send(change: Change) -> bool:
-    with change.record.sending(_EVERYTHING):
-        try:
-            is_done = change.writer.card.reset()
-        except CouldNotTell as problem:  # which `sending` would take for a refusal
-            raise NotDone("say that it is reset") from problem
-    change.record.settle(_EVERYTHING, is_done)
+def _send(change: Change, is_blocked: bool) -> bool:
+    """If it `is_blocked`, a refusal may come from a token that a lost command has just reset."""
+    before = change.record[_EVERYTHING]
+    if is_blocked:
+        change.record.doubt(_EVERYTHING)
+    try:
+        if is_done := change.writer.card.reset():
+            change.record.settle(_EVERYTHING)
+    except Unsupported:
+        change.record.mark(_EVERYTHING, before)
+        raise
     return is_done
 
 
@@ -78,16 +90,15 @@ def _write(change: Change, used: list[KeySlot]) -> None:
         for slot in used:
             with suppress(CouldNotTell):
                 writer.keep_certificate(slot)
-        writer.forget_cache()
-        if not _send(change):
+        if not _send(change, change.piv.pin_state().tries_left == 0):
             _block(change, "PIN")
             _block(change, "PUK")
-            if not _send(change):
+            if not _send(change, is_blocked=True):
                 raise CardError("be reset", Status.CONDITIONS_NOT_SATISFIED)
     writer.forget_cache()
     for slot in slots.ALL:
         writer.unlink(slot)
-    with suppress(OSError):  # it no longer fits the card, and so would not be followed
+    with suppress(OSError, BadInput):  # it no longer fits the card, and so would not be followed
         if change.piv.card_id:
             rotation_plan.drop(change.piv.card_id)
     for slot in used:

@@ -10,7 +10,7 @@ from pivp11.keys.formats import FileKey
 from pivp11.manage.keys.private_keys import plan_import
 from pivp11.manage.retired.history import free_slots, plan_repair, slot_with
 from pivp11.manage.steps.change import Change
-from pivp11.piv import management, offcard, slots
+from pivp11.piv import offcard, slots
 
 Placed = list[tuple[KeySlot, bool]]  # each key's slot, and whether it was there already
 
@@ -42,9 +42,8 @@ def add_all(change: Change, keys: Sequence[FileKey]) -> Placed:
     """No key is written unless all fit."""
 
     def plan() -> Callable[[], Placed]:
-        change.require_extension("import a key")
         for each in keys:
-            management.check_importable(each.key)
+            change.require_import(each.key)
         places = [_place(change, each, len(keys) == 1) for each in keys]
         free = list(islice(free_slots(change), places.count(None)))
         if len(free) < places.count(None):

@@ -20,8 +20,9 @@ from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.evidence import Occupancy
 from pivp11.manage.steps.key_history import true_history
 from pivp11.manage.steps.possession import holds
+from pivp11.manage.steps.record import will_last
 from pivp11.manage.steps.writer import key_in
-from pivp11.piv import history, management
+from pivp11.piv import history, placeholder
 from pivp11.piv.history import KeyHistory
 from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT
 
@@ -40,7 +41,7 @@ def _card_id(change: Change, choices: Choices) -> str:
     if "Ed25519" in (choices.algorithm, choices.key and choices.key.public_key.algorithm):
         raise BadInput("An Ed25519 key cannot decrypt; choose another for key management.")
     if choices.key:
-        management.check_importable(choices.key)
+        change.require_import(choices.key)
     return change.piv.card_id
 
 
@@ -89,7 +90,8 @@ class _Rotation:
             return False
         key = current.key
         if not current.is_listed and key in (None, saved.old):
-            key = None if self.choices.key else claim.attested_key(change, KEY_MANAGEMENT)
+            is_sent = saved.made and not self.choices.key
+            key = claim.attested_key(change, KEY_MANAGEMENT) if is_sent else None
             if key in (None, saved.old) or not self._is_asked_for(key):
                 return True
         elif current.has_key is Answer.NO:
@@ -121,9 +123,9 @@ class _Rotation:
         """Whether the earlier run put this key in 9D, or else the owner finished by hand."""
         if not self._is_asked_for(key):
             return False
-        if self.choices.key or saved.made == key.spki.hex():
-            return True
         found = self.current.credential
+        if self.choices.key or saved.made == key.spki.hex():
+            return bool(self.choices.key or not (found and found.certificate))
         shown = self.change.on(lambda: self.change.writer.certificate(KEY_MANAGEMENT))
         is_bare = not (shown and shown.certifies(key))
         return saved.made == SENT and is_bare and bool(found and found.generated)
@@ -133,7 +135,7 @@ class _Rotation:
             rotation_plan.save(self.card_id, replace(self.plan, made=made))
 
     def _after_failure(self) -> None:
-        if self.is_listed and not (self.change.record or self.was_begun):
+        if not (self.change.record or self.was_begun):
             rotation_plan.drop(self.card_id)
         elif KEY_MANAGEMENT not in self.change.writer.made:
             self._remember(self.plan.made)
@@ -141,7 +143,9 @@ class _Rotation:
     def _retire(self) -> None:
         writer, der = self.change.writer, bytes.fromhex(self.plan.certificate)
         if not self.is_listed or writer.lists(self.slot, self.plan.old):
-            writer.put_certificate(self.slot, der)
+            there = writer.certificate(self.slot)
+            if not there or placeholder.is_placeholder(there) or not there.certifies(self.plan.old):
+                writer.put_certificate(self.slot, der)
             return
         for key, source, target in (move.parts for move in self.plan.before):
             writer.move(key, source, target)
@@ -173,6 +177,8 @@ class _Rotation:
         token, writer, plan = self.change.token, self.change.writer, self.plan
         rotation_plan.save(self.card_id, plan)
         writer.mends.setdefault("plan", self._after_failure)
+        if self.choices.certificate and not self.new:
+            writer.check_room(KEY_MANAGEMENT, self.choices.certificate.der)
         self._retire()
         planned = history.parse(bytes.fromhex(plan.history))
         goes_off_card = plan.before or self.slot in planned.off_card_slots
@@ -191,6 +197,12 @@ class _Rotation:
 
 def rotate(change: Change, choices: Choices) -> Result:
     """Finishes a rotation that was cut short, or else does a new one. Returns the retired slot."""
+
+    def advice(problem: BaseException) -> str:
+        is_stuck = will_last(problem) and key_in(KEY_MANAGEMENT) in change.record
+        return "Run this again to finish, with another key or algorithm if need be." * is_stuck
+
+    change.record.advise = advice
     result = change.run(lambda: _Rotation(change, choices).write)
     try:
         rotation_plan.drop(_card_id(change, choices))

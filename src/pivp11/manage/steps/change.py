@@ -16,34 +16,32 @@ from pivp11.card.credential import KeySlot
 from pivp11.containers import KEY_HISTORY, Container, security_object
 from pivp11.errors import (
     Error,
-    LoginRequired,
     Malformed,
     Overtaken,
     Prohibited,
     ReaderError,
     Unsupported,
 )
+from pivp11.keys.software import SoftwareKey
 from pivp11.manage.steps import evidence, key_history
 from pivp11.manage.steps.evidence import Occupancy
 from pivp11.manage.steps.possession import Unlock
 from pivp11.manage.steps.record import Record
 from pivp11.manage.steps.writer import Writer
-from pivp11.piv import slots
+from pivp11.piv import management, slots
 from pivp11.piv.application import PivApplication
 from pivp11.piv.identity import EXTENSIONS
+from pivp11.piv.yubikey import names_yubikey
 from pivp11.token.token import Token
 
 T = TypeVar("T")
 Plan = Callable[[], Callable[[], T]]
 _ROCA_FIRMWARE = (4, 2, 0), (4, 3, 4)
+_FROM_5_7 = ("RSA-3072", "RSA-4096", "Ed25519", "X25519")
 
 
 def _no_choice(question: str, options: list[str]) -> str:
     raise Prohibited(question)
-
-
-def _no_key(change: "Change") -> bytes:
-    raise LoginRequired("Only the security officer changes the card")
 
 
 @dataclass
@@ -66,7 +64,7 @@ class Change:
     token: Token
     record: Record
     confirm: Callable[[str], None]  # told what would be lost; raises unless that is allowed
-    find_admin_key: Callable[["Change"], bytes] = _no_key
+    find_admin_key: Callable[["Change"], bytes]
     ask_pin: Unlock | None = None  # None where no PIN can be had
     may_break_signature: bool = False
     ask_choice: Callable[[str, list[str]], str] = _no_choice  # where no rule can choose
@@ -120,7 +118,19 @@ class Change:
             step = f"; {instead}" if instead else ""
             raise Unsupported(f"This card cannot {what}, as a YubiKey 5.7 can{step}.")
 
+    def _require_algorithm(self, name: str) -> None:
+        """Other tokens copy Yubico's version numbers, and are left to refuse for themselves."""
+        is_yubikey = self.piv.version and names_yubikey(self.token.link.connection.atr)
+        if is_yubikey and (self.piv.version or ()) < (5, 7) and name in _FROM_5_7:
+            raise Unsupported(f"A YubiKey has {name} keys only from 5.7; choose another algorithm.")
+
+    def require_import(self, key: SoftwareKey) -> None:
+        self.require_extension("import a key")
+        management.check_importable(key)
+        self._require_algorithm(key.public_key.algorithm)
+
     def require_generate(self, algorithm: str) -> None:
+        self._require_algorithm(algorithm)
         if not algorithm.startswith("RSA"):
             return
         if _ROCA_FIRMWARE[0] <= (self.piv.version or ()) <= _ROCA_FIRMWARE[1]:
@@ -164,6 +174,7 @@ class Change:
                 result = planned[now]()
                 self._recount()
                 done.append(result)
+                self.record.is_complete = True
             self._let_go()
 
         try:

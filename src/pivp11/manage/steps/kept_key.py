@@ -9,9 +9,14 @@ from pivp11.piv import admin_key
 from pivp11.piv.admin_records import AdminData
 from pivp11.piv.administration import Administration
 from pivp11.piv.yubikey import FACTORY_PIN
+from pivp11.system import log
 from pivp11.token.token import Token
 
 T = TypeVar("T")
+NOT_DERIVED = (
+    "The administration key is marked as derived from the PIN, and this PIN does not give it. "
+    "If a change of PIN was cut short, changing to that change's new PIN restores it."
+)
 
 
 class WithPin(Protocol):
@@ -44,6 +49,8 @@ def behind(token: Token, kept: AdminData, pin: Pin | None, with_pin: WithPin) ->
     # Setting the retries moves a derived key to the factory's PIN before the PIN itself.
     if kept.salt and (key := derived(token, kept.salt, [pin, FACTORY_PIN])):
         return key
+    if kept.salt:
+        log.notice(NOT_DERIVED)
     stored = token.on(token.main, lambda: with_pin(card.protected))
     if kept.is_protected and stored.next_key is None:
         return stored.key

@@ -12,8 +12,13 @@ from pivp11.errors import CardError, Error, NotSent, UnclearSecret
 AGAIN = "Run this again to finish."
 _LOOK = "`pivp11 status` shows what the card has now."
 _UNANSWERED = (UnclearSecret, errors.ReaderError, errors.Malformed, errors.ChannelFailure)
-_LASTING = (errors.BadInput, errors.BadPinFormat, errors.CardFull, errors.Unsupported)
-_LASTING_TOO = (errors.ContactRequired, errors.PinBlocked, errors.Prohibited, errors.WrongPin)
+_PASSING = (
+    *_UNANSWERED,
+    errors.Cancelled,
+    errors.CouldNotTell,
+    errors.LoginRequired,
+    errors.NotDone,
+)
 
 
 def _is_refusal(problem: Error) -> bool:
@@ -26,7 +31,7 @@ def _is_refusal(problem: Error) -> bool:
 def will_last(problem: BaseException) -> bool:
     if isinstance(problem, CardError):
         return problem.status in answers.NOT_UNDERSTOOD
-    return isinstance(problem, (*_LASTING, *_LASTING_TOO))
+    return isinstance(problem, Error) and not isinstance(problem, _PASSING)
 
 
 def _listed(things: list[str]) -> str:
@@ -39,6 +44,8 @@ class Record:
     def __init__(self) -> None:
         self.advise: Callable[[BaseException], str] = lambda problem: ""  # where a job knows better
         self.notes: dict[str, None] = {}  # for the user, when all is done
+        self.is_complete = False
+        self.last_tries: set[str] = set()  # the secrets that were sent with one try left
         self._things: dict[str, Answer] = {}
 
     def __getitem__(self, thing: str) -> Answer:
@@ -81,6 +88,8 @@ class Record:
         """The cause, what became of the card, and the next step that is safe."""
         cause = errors.sentence(problem) if isinstance(problem, Error | OSError) else "Stopped."
         advice = self.advise(problem)
+        if not self and isinstance(problem, errors.WrongPin) and problem.tries_left is not None:
+            return cause
         if not self:
             return f"{cause} Nothing was changed. {advice}".strip()
         if not isinstance(problem, errors.WrongPin):  # the error knows nothing of what came before
@@ -92,4 +101,6 @@ class Record:
         ):
             if things := [thing for thing in self._things if self[thing] is answer]:
                 said.append(f"{start} {_listed(things)}.")
+        if self.is_complete:
+            return " ".join([*said, "The change is complete.", advice]).strip()
         return " ".join([*said, advice or (_LOOK if will_last(problem) else AGAIN)])

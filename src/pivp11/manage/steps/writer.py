@@ -29,7 +29,7 @@ from pivp11.token.token import Token
 
 ADMIN_KEY = f"the {ADMIN}"
 NO_HISTORY = "This card has no place for Key History, so other software may not see the key."
-CERTIFICATE_ROOM = 2048  # a little over SP 800-73-4's least capacity
+_CERTIFICATE_ROOM = 2048  # a little over SP 800-73-4's least capacity
 SLOT_OF = {container.tag: slot for slot, container in slots.CERTIFICATES.items()}
 CONTAINERS = {each.tag: each for each in (*containers.PIV, *slots.CERTIFICATES.values())}
 
@@ -161,7 +161,13 @@ class Writer:
         """On this machine, before it leaves the card."""
         old = self.certificate(slot)
         if old and old.der != unless and not placeholder.is_placeholder(old):
-            offcard.keep_replaced(old)
+            try:
+                offcard.keep_replaced(old)
+            except OSError as problem:
+                why = "and the old certificate must be kept there; XDG_DATA_HOME moves that folder"
+                raise OSError(
+                    problem.errno, f"{problem.strerror}, {why}", problem.filename
+                ) from None
 
     def put_certificate(self, slot: KeySlot, der: bytes | None, until: str = "") -> None:
         old, tag = self.certificate(slot), slots.CERTIFICATES[slot].tag
@@ -174,7 +180,7 @@ class Writer:
         if not old and self.piv.identity.properties.label.startswith(b"OpenFIPS201"):
             # On a chip that frees no memory, an object never outgrows its first content.
             with suppress(CardFull):
-                self.put(tag, content.ljust(CERTIFICATE_ROOM, b"\0"), until)
+                self.put(tag, content.ljust(_CERTIFICATE_ROOM, b"\0"), until)
         try:
             self.put(tag, content, until)
         except CardFull:  # a YubiKey holds 3,052 bytes in one object
@@ -185,6 +191,14 @@ class Writer:
                     f"The certificate, of {len(der)} bytes, does not fit on the card; "
                     "once its key is there, `pivp11 history import` keeps it on this machine."
                 ) from None
+
+    def check_room(self, slot: KeySlot, der: bytes) -> None:
+        """Before the slot's key goes, a certificate that may be too large is tried there."""
+        tag = slots.CERTIFICATES[slot].tag
+        if len(der) > _CERTIFICATE_ROOM and not self.made.get(slot):
+            self.put_certificate(slot, der, until=key_in(slot))
+            if (first := self._first.get(tag)) is not None:
+                self.put(tag, first)
 
     def show(self, slot: KeySlot, key: PublicKey) -> None:
         """Gives the key a placeholder, unless the slot's certificate is its own."""
