@@ -86,6 +86,12 @@ def test_a_token_that_another_program_holds_may_be_the_one(insert, line):
     assert not held.pins
 
 
+@pytest.mark.parametrize("line", ["export face", "object read printed", "verify --offline"])
+def test_no_command_sends_the_pin_to_a_token_that_may_be_the_wrong_one(line):
+    free = token()
+    assert command(line, Reader(token(), is_held=True), free).exit_code and not free.pins
+
+
 @pytest.mark.parametrize("option", ["--serial", "--reader"])
 @pytest.mark.parametrize("value", ["", " "])
 def test_an_unset_variable_chooses_no_token(option, value):

@@ -26,10 +26,8 @@ class Sensor:
     def tries_left(self) -> int | None:
         """None if there is no sensor, or it knows no finger. Raises CouldNotTell."""
         main = self._link.applications[0]
-        if (
-            not isinstance(main, PivApplication)
-            or (main.version or ()) < fingerprint.FIRST_WITH_SENSOR
-        ):
+        version = main.version if isinstance(main, PivApplication) else None
+        if (version or ()) < fingerprint.FIRST_WITH_SENSOR:
             return None
         known = self._tries
         if not known:

@@ -51,7 +51,7 @@ _FORMATS: dict[str, tuple[Format, str]] = {
 
 def _face(reader: str | None, pin_file: Path | None, output: Path | None, force: bool) -> None:
     refuse_to_replace(output, force)
-    with open_card(reader, only_reads=True) as card:
+    with open_card(reader) as card:
         unlocker(card.token, pin_file)()
         content = card.token.read(containers.FACE)
     if content is None:

@@ -175,7 +175,8 @@ class _Rotation:
 
     def write(self) -> Result:
         token, writer, plan = self.change.token, self.change.writer, self.plan
-        rotation_plan.save(self.card_id, plan)
+        if not self.new:  # or the saved plan has it
+            rotation_plan.save(self.card_id, plan)
         writer.mends.setdefault("plan", self._after_failure)
         if self.choices.certificate and not self.new:
             writer.check_room(KEY_MANAGEMENT, self.choices.certificate.der)
@@ -203,9 +204,11 @@ def rotate(change: Change, choices: Choices) -> Result:
         return "Run this again to finish, with another key or algorithm if need be." * is_stuck
 
     change.record.advise = advice
-    result = change.run(lambda: _Rotation(change, choices).write)
     try:
-        rotation_plan.drop(_card_id(change, choices))
-    except OSError as problem:
-        change.record.note(f"Delete {problem.filename}, the plan of this finished rotation.")
-    return result
+        return change.run(lambda: _Rotation(change, choices).write)
+    finally:
+        try:
+            if change.record.is_complete:
+                rotation_plan.drop(_card_id(change, choices))
+        except OSError as problem:
+            change.record.note(f"Delete {problem.filename}, the plan of this finished rotation.")

@@ -14,14 +14,7 @@ from typing import TypeVar
 from pivp11 import containers
 from pivp11.card.credential import KeySlot
 from pivp11.containers import KEY_HISTORY, Container, security_object
-from pivp11.errors import (
-    Error,
-    Malformed,
-    Overtaken,
-    Prohibited,
-    ReaderError,
-    Unsupported,
-)
+from pivp11.errors import Error, Malformed, Overtaken, Prohibited, ReaderError, Unsupported
 from pivp11.keys.software import SoftwareKey
 from pivp11.manage.steps import evidence, key_history
 from pivp11.manage.steps.evidence import Occupancy
@@ -49,9 +42,7 @@ class _Needs:
     """What one making of the plan has found."""
 
     losses: dict[Hashable, str] = field(default_factory=dict)
-    certificates: dict[KeySlot, bytes | None] = field(
-        default_factory=dict
-    )  # which go, and for what
+    certificates: dict[KeySlot, bytes | None] = field(default_factory=dict)
     shown: dict[KeySlot, bool] = field(default_factory=dict)  # retired slots, afterwards
     containers: list[Container] = field(default_factory=list)
     examined: dict[KeySlot, Occupancy] = field(default_factory=dict)
