@@ -15,6 +15,7 @@ from pivp11.card.pin import Pin, PinState
 from pivp11.errors import (
     BadPinFormat,
     CardRemoved,
+    CardReset,
     ContactRequired,
     CouldNotTell,
     Error,
@@ -311,6 +312,8 @@ class Login:
 
         try:
             self._spend_try(application, old, send)
+        except CardReset:  # which PC/SC reports in place of sending the command
+            raise
         except BaseException as problem:
             if isinstance(problem, UnclearSecret | ReaderError) or not isinstance(problem, Error):
                 self.pin_may_have_changed()
