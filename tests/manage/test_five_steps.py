@@ -369,6 +369,12 @@ def test_no_message_has_the_owner_throw_away_the_only_key():
     assert "Keep the old" in command(protect, Reader(card, Fault("pulled", ("FF",))), code=1).stderr
 
 
+def test_a_reset_that_may_have_happened_names_the_secrets():
+    reader = Reader(token(), Fault("pulled late", ("FB",), skip=2))
+    assert "are 123456 and" in command("token reset --force", reader, code=1).stderr
+    assert not reader.card.state.keys
+
+
 def test_a_guess_is_not_advised_on_the_last_try():
     card = token()
     card.state.secrets[0x80].tries = 1

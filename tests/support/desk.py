@@ -111,8 +111,10 @@ class Terminal:
         self._answers, self._agrees = dict(answers), agrees
         self._meanwhile, self._on_loss = meanwhile, on_loss
 
-    def _prompt(self, text, *_, **__):
+    def _prompt(self, text, *_, type=None, **__):
         self._meanwhile()
+        if type:
+            return type.choices[0]
         return next(self._answers[start] for start in self._answers if text.startswith(start))
 
     def _confirm(self, *_, **__):

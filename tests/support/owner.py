@@ -143,7 +143,7 @@ class Owner:
         )
 
     def _command(self, readers, how):
-        answers = dict.fromkeys(("New P",), self.new_secret) | {"Subject": "Owner", "Which": "82"}
+        answers = dict.fromkeys(("New P",), self.new_secret) | {"Subject": "Owner"}
         answers |= {"PIN": self.pin, "Old PIN": self.pin, "PUK": self.puk}
         answers["Administration key"] = self._admin_key()
         choice = {

@@ -72,14 +72,14 @@ def _block(change: Change, secret: str) -> None:
 def _send(change: Change, is_blocked: bool) -> bool:
     """If it `is_blocked`, a refusal may come from a token that a lost command has just reset."""
     before = change.record[_EVERYTHING]
-    if is_blocked:
-        change.record.doubt(_EVERYTHING)
+    change.record.doubt(_EVERYTHING)  # some tokens need nothing to be blocked
     try:
-        if is_done := change.writer.card.reset():
-            change.record.settle(_EVERYTHING)
+        is_done = change.writer.card.reset()
     except Unsupported:
         change.record.mark(_EVERYTHING, before)
         raise
+    if is_done or not is_blocked:
+        change.record.mark(_EVERYTHING, Answer.YES if is_done else before)
     return is_done
 
 
@@ -133,6 +133,8 @@ def reset(change: Change, show: Callable[[list[str]], None]) -> None:
     def advice(problem: BaseException) -> str:
         if change.record[_EVERYTHING] is Answer.YES:
             return f"The PIN and PUK are now {factory.SECRETS}."
+        if _EVERYTHING in change.record:
+            return f"If it did, the PIN and PUK are {factory.SECRETS}; if not, run this again."
         return "The PIN may be blocked by now; run this again." if change.record else ""
 
     change.record.advise = advice
