@@ -370,7 +370,9 @@ def test_no_message_has_the_owner_throw_away_the_only_key():
 
 
 def test_a_reset_that_may_have_happened_names_the_secrets():
-    reader = Reader(token(), Fault("pulled late", ("FB",), skip=2))
+    reader = Reader(token(), Fault("pulled late", ("FB",)))
+    for secret in reader.card.state.secrets.values():
+        secret.tries = 0
     assert "are 123456 and" in command("token reset --force", reader, code=1).stderr
     assert not reader.card.state.keys
 
