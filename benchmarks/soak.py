@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from harness import heading, private_pcscd, row
 
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual import state as card_state
 from support import cards
 from support.checks import check_ecdsa, encrypted, point_of

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from pivp11.cryptoki import constants as ck
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual import cac_issuer
 from pivp11.virtual.state import StoredKey
 from support import cards

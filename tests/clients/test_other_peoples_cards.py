@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from support import cards
 from support.checks import check_signature, encrypted, listed_names, tool_decrypts, tool_signs
 from support.tools import opensc, pkcs11_tool, python

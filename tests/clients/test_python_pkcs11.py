@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from support import cards
 from support.tools import PIN, ROOT, cli, openssl, python, run
 

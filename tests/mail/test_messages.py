@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from pivp11.keys import pem
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual import authority
 from support import cards
 from support.mail import (

@@ -13,7 +13,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys import pem
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual import authority
 from support import cards, quirks
 from support.cards import AUTHENTICATE, Card, refuse, tag_of

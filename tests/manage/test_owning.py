@@ -17,7 +17,7 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys import pem
 from pivp11.manage.retired import rotation_plan
-from pivp11.piv import admin_key
+from pivp11.piv.admin import ciphers
 from pivp11.virtual import attestation, authority
 from support import cards, quirks
 from support.faults import FaultyReader, inserted
@@ -110,7 +110,7 @@ def test_init_checks_its_input_before_it_writes():
     assert is_untouched(card)
 
 
-@pytest.mark.parametrize("name", admin_key.NAMES.values())
+@pytest.mark.parametrize("name", ciphers.NAMES.values())
 def test_a_generated_key_is_in_its_file_before_the_card_has_it(name):
     card, seen = yubikey(), []
 
@@ -122,7 +122,7 @@ def test_a_generated_key_is_in_its_file_before_the_card_has_it(name):
     card.on_command = watch
     on(card, f"token admin-key --generate -o made --algorithm {name}")
     assert seen == [card.state.admin_key.hex()]
-    assert admin_key.NAMES[card.state.admin_algorithm] == name
+    assert ciphers.NAMES[card.state.admin_algorithm] == name
     assert stat.S_IMODE(os.stat("made").st_mode) == 0o600
     card.clear()
     on(card, "token admin-key --generate -o made --force --admin-key-file made", 1)
@@ -190,7 +190,7 @@ def test_the_officer_changes_the_key_and_logs_in_with_the_pin(insert, p11):
     with fails("PIN_INCORRECT"):
         set_pin(session, "00" * 24, NEW_KEY)
     set_pin(session, ADMIN_KEY, "ab" * 32)
-    assert (state.admin_algorithm, state.admin_key) == (admin_key.AES256, b"\xab" * 32)
+    assert (state.admin_algorithm, state.admin_key) == (ciphers.AES256, b"\xab" * 32)
     session.DestroyObject(session.find(CLASS=ck.CKO_CERTIFICATE, ID=b"\4")[0])
     session.Logout()
     session.login("ab" * 32, ck.CKU_SO)

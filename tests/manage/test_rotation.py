@@ -15,7 +15,7 @@ from pivp11.card.credential import TouchRule
 from pivp11.cli.main import main
 from pivp11.errors import CardRemoved
 from pivp11.iso7816 import tlv
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual import state as card_state
 from pivp11.virtual.reader import VirtualConnection
 from support import cards

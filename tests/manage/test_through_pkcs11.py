@@ -6,7 +6,7 @@ from cryptography.hazmat.primitives import serialization
 
 from pivp11.cryptoki import constants as ck
 from pivp11.keys import pem
-from pivp11.piv import admin_key
+from pivp11.piv.admin import ciphers
 from support import cards
 from support.cards import public_of, tag_of
 from support.checks import decrypts, signs, tool_decrypts, tool_signs
@@ -102,10 +102,10 @@ def test_set_pin_and_unblock(insert, p11):
     assert not p11.token().flags & ck.CKF_USER_PIN_LOCKED and signs(session.login(), card.state)
 
 
-@pytest.mark.parametrize("algorithm", list(admin_key.KEY_SIZES))
+@pytest.mark.parametrize("algorithm", list(ciphers.KEY_SIZES))
 def test_the_officers_login(insert, p11, algorithm):
     card = insert()
-    key = bytes(range(admin_key.KEY_SIZES[algorithm]))
+    key = bytes(range(ciphers.KEY_SIZES[algorithm]))
     card.state.admin_algorithm, card.state.admin_key = algorithm, key
     session = p11.start().open(writable=True)
     with fails("USER_NOT_LOGGED_IN"):
@@ -151,7 +151,7 @@ def test_an_occupied_slot_needs_the_setting(insert, p11, configure, profile):
 
 def test_we_read_what_yubico_piv_tool_wrote(insert, p11):
     state = cards.issue("yubikey")
-    state.firmware, state.admin_algorithm = b"\5\4\3", admin_key.TDES  # Debian's knows only TDES
+    state.firmware, state.admin_algorithm = b"\5\4\3", ciphers.TDES  # Debian's knows only TDES
     insert(state)
     p11.start().open().ids()
 

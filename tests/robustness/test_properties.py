@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from pivp11.containers import fascn
 from pivp11.iso7816 import simple_tlv, tlv
-from pivp11.piv import history
+from pivp11.piv.standard import history
 from support import parsers
 
 seeded = settings(

@@ -11,7 +11,7 @@ from pivp11.containers import freshness, stored_certificate
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
 from pivp11.iso7816 import simple_tlv, tlv
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual import authority, cac_issuer
 from pivp11.virtual.state import Secret, StoredKey
 from support import cards

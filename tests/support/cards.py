@@ -10,7 +10,7 @@ from pivp11 import containers
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual import issuer
 from pivp11.virtual.applet import Refusal
 from pivp11.virtual.card import VirtualCard

@@ -10,7 +10,7 @@ from cryptography import x509
 
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
-from pivp11.piv import admin_key
+from pivp11.piv.admin import ciphers
 from support import cards, quirks
 from support.fault_jobs import ADMIN, JOBS, NEW_PIN, NEW_PUK, Job, shows, token
 from support.managing import ADMIN_KEY
@@ -148,7 +148,7 @@ _job("retries-derived", OLD, RETRIES, _has_retries, _own_pin(_derived), pin=OWN_
 # Reset and setting up
 def _is_blank(before, after):
     assert not after.keys and set(after.objects) == {0x7E, 0x5FFF01}
-    assert after.admin_key == admin_key.DEFAULT and after.secrets[0x80].tries == 3
+    assert after.admin_key == ciphers.DEFAULT and after.secrets[0x80].tries == 3
 
 
 def _every_key(state):

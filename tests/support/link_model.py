@@ -5,7 +5,7 @@ import time
 
 from cryptography import x509
 
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual.state import CardState, StoredKey
 from support import cards, libcacard
 

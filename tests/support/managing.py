@@ -5,7 +5,7 @@ from pathlib import Path
 from pivp11.iso7816 import tlv
 from pivp11.keys import pem
 from pivp11.keys.software import public_key_of
-from pivp11.piv import history
+from pivp11.piv.standard import history
 from pivp11.virtual import authority
 from support.tools import PIN, cli
 

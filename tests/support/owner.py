@@ -11,7 +11,8 @@ from unittest import mock
 
 from pivp11.cryptoki import constants as ck
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv import admin_key, slots
+from pivp11.piv.admin import ciphers
+from pivp11.piv.standard import slots
 from pivp11.virtual.state import StoredKey
 from support import cards, quirks
 from support.desk import Reader, Terminal, command, plugged, read_only_disk
@@ -139,7 +140,7 @@ class Owner:
         """As the owner would type it."""
         known = [path.read_text().strip() for path in Path().glob("admin-*")]
         return next(
-            (key for key in known if key == self.state.admin_key.hex()), admin_key.DEFAULT.hex()
+            (key for key in known if key == self.state.admin_key.hex()), ciphers.DEFAULT.hex()
         )
 
     def _command(self, readers, how):

@@ -31,8 +31,10 @@ from pivp11.mail.buffers import Rope, windows
 from pivp11.mail.key_sources import EscrowKey
 from pivp11.mail.keyring import Keyring
 from pivp11.mail.message import Opener
-from pivp11.piv import admin_records, attestation, fingerprint, history, properties, slots, yubikey
+from pivp11.piv.admin import records
 from pivp11.piv.secure import cvc, scp_handshakes
+from pivp11.piv.standard import fingerprint, history, properties, slots
+from pivp11.piv.tokens import attestation, yubikey
 from pivp11.system import settings
 from pivp11.system.places import Place
 from pivp11.verify import certificates, signed_data
@@ -205,7 +207,7 @@ def _attestations():
 
 
 def _admin_records(data):
-    kept, stored = admin_records.AdminData(data), admin_records.Protected(data)
+    kept, stored = records.AdminData(data), records.Protected(data)
     return kept.is_foreign, kept.for_new_key(True), kept.for_new_puk(), stored.holding(b"key")
 
 

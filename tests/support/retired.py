@@ -5,7 +5,7 @@ import hashlib
 from asn1crypto import core, x509
 
 from pivp11.iso7816 import tlv
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.virtual.authority import YEAR, today
 from support import cards
 

@@ -14,7 +14,7 @@ from pivp11.containers import minutiae
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.piv import fingerprint
+from pivp11.piv.standard import fingerprint
 from support import cards, fingers
 from support.faults import FaultyReader, inserted
 from support.fingers import LEFT_INDEX, RIGHT_INDEX, points, record

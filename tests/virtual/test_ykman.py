@@ -4,7 +4,7 @@ import json
 
 from cryptography import x509
 
-from pivp11.piv import admin_key
+from pivp11.piv.admin import ciphers
 from pivp11.virtual import state as card_state
 from support import cards
 from support.managing import ADMIN_KEY
@@ -31,7 +31,7 @@ def test_ykman_attests_sets_retries_and_resets(stopped_pcscd):
     state.admin_key = bytes(24)
     ykman("piv", "reset", "-f")
     assert not state.keys and set(state.objects) == {0x7E, 0x5FFF01}
-    assert state.admin_key == admin_key.DEFAULT and state.secrets[0x80].tries == 3
+    assert state.admin_key == ciphers.DEFAULT and state.secrets[0x80].tries == 3
 
 
 def test_a_file_from_before_attestation_opens():

@@ -17,7 +17,7 @@ from pivp11.errors import LoginRequired
 from pivp11.iso7816 import tlv
 from pivp11.keys.private import Usage
 from pivp11.keys.public import PublicKey
-from pivp11.piv.edge import wrapper_of
+from pivp11.piv.standard.edge import wrapper_of
 from pivp11.system import places
 from pivp11.token.token import Token
 

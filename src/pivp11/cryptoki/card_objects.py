@@ -14,7 +14,7 @@ from pivp11.keys import certificate
 from pivp11.keys.public import KeyKind
 from pivp11.keys.software import SoftwareKey
 from pivp11.manage.keys import certificates, private_keys
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.token.token import Token
 
 _VALUE_CODES = session_objects.VALUE_CODES | {BadInput: ck.CKR_ATTRIBUTE_VALUE_INVALID}

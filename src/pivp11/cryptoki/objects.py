@@ -12,7 +12,7 @@ from pivp11.cryptoki.results import Refused
 from pivp11.iso7816 import tlv
 from pivp11.keys.digests import SHA1
 from pivp11.keys.public import KeyKind, PublicKey
-from pivp11.piv.slots import ALL as PIV_SLOTS
+from pivp11.piv.standard.slots import ALL as PIV_SLOTS
 from pivp11.system.settings import Settings
 
 # One count for the process: a stale handle must never name another card's key.

@@ -13,8 +13,8 @@ from pivp11.manage.life.admin_key import KeyChange, cipher_for
 from pivp11.manage.steps import kept_key
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.kept_key import WithPin, administration_of
-from pivp11.piv import admin_key
-from pivp11.piv.administration import ADMIN
+from pivp11.piv.admin import ciphers
+from pivp11.piv.admin.rights import ADMIN
 from pivp11.piv.identity import EXTENSIONS
 from pivp11.token.token import Token
 
@@ -57,7 +57,7 @@ def _key_behind(token: Token, text: Pin) -> tuple[bytes, WithPin] | None:
 
 
 def _prove(token: Token, text: Pin) -> tuple[bytes, WithPin | None]:
-    key, with_pin = _key_behind(token, text) or (admin_key.from_hex(text), None)
+    key, with_pin = _key_behind(token, text) or (ciphers.from_hex(text), None)
     card = administration_of(token)
     # A standard card may count wrong keys. A token does not, and a rejected key may become its own.
     may_count = token.require_piv().version is None
@@ -81,7 +81,7 @@ def change_key(change: Change, old: Pin, new: Pin) -> None:
     """The new key is kept behind the PIN if `old` is that PIN."""
     token, writer = change.token, change.writer
     with recoded({BadPinFormat: ck.CKR_PIN_INVALID}):
-        key = admin_key.from_hex(new)
+        key = ciphers.from_hex(new)
     cipher = cipher_for(change, len(key))
     try:
         writer.admin_key, with_pin = _prove(token, old)

@@ -10,7 +10,7 @@ from pivp11.integrate import profiles, trust
 from pivp11.integrate.finding import Finding, Level
 from pivp11.keys import chains
 from pivp11.keys.certificate import Certificate
-from pivp11.piv.slots import CARD_AUTHENTICATION, RETIRED
+from pivp11.piv.standard.slots import CARD_AUTHENTICATION, RETIRED
 from pivp11.token.authorities import ON_TOKEN, Authorities
 from pivp11.token.token import Token
 

@@ -17,8 +17,8 @@ from pivp11.keys.software import SoftwareKey
 from pivp11.mail.keyring import MailKey
 from pivp11.manage.retired import offcard
 from pivp11.manage.steps.possession import Unlock
-from pivp11.piv import slots
 from pivp11.piv.offcard import replaced
+from pivp11.piv.standard import slots
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token
 

@@ -17,12 +17,12 @@ from pivp11.errors import BadPinFormat, CardRemoved, CouldNotTell
 from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.keys.private import Usage
-from pivp11.piv import slots
-from pivp11.piv.certificates import Certificates
 from pivp11.piv.credentials import Credentials
-from pivp11.piv.data import DataObjects
-from pivp11.piv.edge import CHALLENGE, PEER_POINT, PivEdge
 from pivp11.piv.identity import EXTENSIONS, QUESTIONS, Identity
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.certificates import Certificates
+from pivp11.piv.standard.data_objects import DataObjects
+from pivp11.piv.standard.edge import CHALLENGE, PEER_POINT, PivEdge
 from pivp11.system.settings import Settings
 
 if TYPE_CHECKING:

@@ -8,12 +8,13 @@ from pivp11.errors import LoginRequired
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.piv import offcard, placeholder, presence, slots
-from pivp11.piv.certificates import Certificates
-from pivp11.piv.data import DataObjects
-from pivp11.piv.edge import PivEdge
-from pivp11.piv.extensions import Listing
+from pivp11.piv import offcard, placeholder
 from pivp11.piv.identity import Identity
+from pivp11.piv.standard import key_probes, slots
+from pivp11.piv.standard.certificates import Certificates
+from pivp11.piv.standard.data_objects import DataObjects
+from pivp11.piv.standard.edge import PivEdge
+from pivp11.piv.tokens.extensions import Listing
 
 OFF_CARD_FILE = "Off-card certificates"
 
@@ -68,14 +69,16 @@ class Credentials:
         """Costs no PIN try. A key that wants the PIN is taken to be there."""
         self.until_login.discard(slot)
         if slot in slots.MAIN:  # `openssl req -x509` marks a key's own certificate as a CA's
-            return not presence.is_denied(self._edge, slot, key)
+            return not key_probes.is_denied(self._edge, slot, key)
         try:
-            return any(presence.works(self._edge, each) for each in presence.probes_for(slot, key))
+            return any(
+                key_probes.works(self._edge, each) for each in key_probes.probes_for(slot, key)
+            )
         except LoginRequired:
             pass
         try:  # PivApplet asks for the PIN before it looks, and then does so for any algorithm
             other = "P-256" if key.kind.value != "P-256" else "P-384"
-            presence.works(self._edge, next(presence.probes(slot, other)))
+            key_probes.works(self._edge, next(key_probes.probes(slot, other)))
         except LoginRequired:
             self.until_login.add(slot)
         return True
@@ -103,7 +106,7 @@ class Credentials:
                 key = metadata.public_key
             elif (source := record or certificate) and listed is Answer.UNKNOWN:
                 key = source.public_key
-                if not off_card and presence.may_be_keyless(source):
+                if not off_card and key_probes.may_be_keyless(source):
                     key = key if self._has_key(slot, key) else None
         if record and key and certificate and not certificate.certifies(key):
             certificate = None  # stored for the key that was here before

@@ -12,12 +12,13 @@ from pivp11.containers.ccc import Ccc
 from pivp11.containers.content import Content
 from pivp11.errors import ContactRequired, CouldNotTell, Malformed, UnreadCard
 from pivp11.iso7816 import tlv
-from pivp11.piv import acquaintance, properties, slots
-from pivp11.piv.acquaintance import Acquaintance
-from pivp11.piv.data import DataObjects
-from pivp11.piv.edge import Glance, PivEdge, has_head, wrapper_of
-from pivp11.piv.extensions import Extensions
-from pivp11.piv.properties import GLOBAL_PIN, PIV_PIN
+from pivp11.piv import known_cards
+from pivp11.piv.known_cards import Acquaintance
+from pivp11.piv.standard import properties, slots
+from pivp11.piv.standard.data_objects import DataObjects
+from pivp11.piv.standard.edge import Glance, PivEdge, has_head, wrapper_of
+from pivp11.piv.standard.properties import GLOBAL_PIN, PIV_PIN
+from pivp11.piv.tokens.extensions import Extensions
 from pivp11.system.settings import Settings
 
 EXTENSIONS = "Version and serial number"
@@ -76,7 +77,7 @@ class Identity:
         return not (edge.contactless or edge.tunnel or self._settings.secure_messaging_on_contact)
 
     def _recognise(self) -> Acquaintance | None:
-        known = acquaintance.recall(self._atr, self._settings) if self._is_in_clear else None
+        known = known_cards.recall(self._atr, self._settings) if self._is_in_clear else None
         if known and known.chuid_head and self._edge.shows(CHUID.tag, known.chuid_head):
             self._data.saw(CHUID)
             return known
@@ -89,11 +90,11 @@ class Identity:
         is_plain = self.discovery == properties.Discovery(reference) and not is_token
         if is_plain and self.ids.unique and self._is_in_clear and not self.known:
             known = Acquaintance(self._chuid_head, self._select_reply, certificate_head, reference)
-            if known != acquaintance.recall(self._atr, self._settings):
-                acquaintance.remember(self._atr, self._settings, known)
+            if known != known_cards.recall(self._atr, self._settings):
+                known_cards.remember(self._atr, self._settings, known)
 
     def forget(self) -> None:
-        acquaintance.forget(self._atr, self._settings)
+        known_cards.forget(self._atr, self._settings)
 
     def confirm_discovery(self) -> None:
         """Read what was only recalled. Its reply also shows that PIV is selected."""

@@ -14,7 +14,7 @@ from pivp11.errors import BadInput, Malformed
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
-from pivp11.piv import history
+from pivp11.piv.standard import history
 from pivp11.system import places
 from pivp11.system.places import Place
 

@@ -3,7 +3,7 @@
 from pivp11.errors import Error, Malformed, ReaderError
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
-from pivp11.piv import msroots
+from pivp11.piv.tokens import msroots
 from pivp11.system import log
 from pivp11.token import chain_store
 from pivp11.token.token import Token

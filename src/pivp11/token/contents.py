@@ -10,7 +10,7 @@ from pivp11.containers import CCC, CHUID, DISCOVERY, KEY_HISTORY, Container
 from pivp11.containers.content import Content
 from pivp11.errors import ContactRequired, CouldNotTell, Malformed, RefusedAfterPin
 from pivp11.keys.private import Usage
-from pivp11.piv.slots import RETIRED, SIGNATURE
+from pivp11.piv.standard.slots import RETIRED, SIGNATURE
 from pivp11.system.record import replace
 from pivp11.system.settings import Settings
 from pivp11.token.link import Link

@@ -9,9 +9,9 @@ from pivp11.containers import minutiae
 from pivp11.containers.minutiae import View
 from pivp11.errors import BadInput, ContactRequired, CouldNotTell
 from pivp11.iso7816.apdu import Channel, Command, Ins
-from pivp11.piv import fingerprint
 from pivp11.piv.application import PivApplication
-from pivp11.piv.fingerprint import Template
+from pivp11.piv.standard import fingerprint
+from pivp11.piv.standard.fingerprint import Template
 from pivp11.token.token import Token
 
 _LOGOUT = 0xFF

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pivp11.card.application import Application
 from pivp11.card.credential import Credential, KeySlot, PinRule, TouchRule
 from pivp11.errors import Cancelled, LoginRequired, RefusedAfterPin
-from pivp11.piv.yubikey import TOUCH_SECONDS
+from pivp11.piv.tokens.yubikey import TOUCH_SECONDS
 from pivp11.system import deadline, log
 from pivp11.system.record import Record, replace
 from pivp11.system.settings import Settings

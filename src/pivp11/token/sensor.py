@@ -4,8 +4,9 @@ from pivp11.card import pin
 from pivp11.card.credential import KeySlot
 from pivp11.errors import NoMatch
 from pivp11.iso7816 import tlv
-from pivp11.piv import fingerprint, yubikey
 from pivp11.piv.application import PivApplication
+from pivp11.piv.standard import fingerprint
+from pivp11.piv.tokens import yubikey
 from pivp11.system import log
 from pivp11.token.link import Link
 

@@ -8,8 +8,8 @@ from pivp11.card.problems import Problems, noting
 from pivp11.containers import ccc, chuid, fascn
 from pivp11.containers.chuid import Chuid
 from pivp11.containers.fascn import Fascn
-from pivp11.piv import history, slots
-from pivp11.piv.history import KeyHistory
+from pivp11.piv.standard import history, slots
+from pivp11.piv.standard.history import KeyHistory
 from pivp11.token.token import Token
 
 

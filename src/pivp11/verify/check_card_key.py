@@ -8,16 +8,17 @@ from cryptography.hazmat.primitives import constant_time
 from pivp11.card import answers
 from pivp11.errors import LoginRequired
 from pivp11.iso7816 import tlv
-from pivp11.piv import admin_key, slots
-from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, authentication
+from pivp11.piv.admin import ciphers
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, authentication
 from pivp11.verify.results import Failed, Undecided, require
 from pivp11.verify.subject import Subject
 
 _NAMES = {
-    admin_key.AES128: "AES-128",
-    admin_key.AES192: "AES-192",
-    admin_key.AES256: "AES-256",
-    admin_key.TDES: "TDES",
+    ciphers.AES128: "AES-128",
+    ciphers.AES192: "AES-192",
+    ciphers.AES256: "AES-256",
+    ciphers.TDES: "TDES",
 }
 
 
@@ -25,9 +26,9 @@ def run(subject: Subject, key: bytes) -> None:
     """A card does not say which cipher it has, but asking for another costs nothing."""
     with subject.checks.check("Symmetric key 9E") as passed:
         token, piv = subject.token, subject.token.require_piv()
-        fitting = [each for each in _NAMES if admin_key.KEY_SIZES[each] == len(key)]
+        fitting = [each for each in _NAMES if ciphers.KEY_SIZES[each] == len(key)]
         for algorithm in fitting:
-            challenge = os.urandom(admin_key.block_size(algorithm))
+            challenge = os.urandom(ciphers.block_size(algorithm))
             parts = tlv.encode(RESPONSE), tlv.encode(CHALLENGE, challenge)
             command = authentication(algorithm, slots.reference(slots.CARD_AUTHENTICATION), *parts)
             question = partial(piv.edge.ask, answers.KEY, command, None, tlv.starts_whole)
@@ -37,7 +38,7 @@ def run(subject: Subject, key: bytes) -> None:
                 raise Undecided("the card refused, though this key needs no PIN") from None
             if answer is not None:
                 response = tlv.find(answer, AUTHENTICATION_TEMPLATE, RESPONSE)
-                expected = admin_key.encrypt(algorithm, key, challenge)
+                expected = ciphers.encrypt(algorithm, key, challenge)
                 require(constant_time.bytes_eq(response, expected), "the card holds another key")
                 subject.proved_a_key = True
                 passed.reason = f"the card holds it ({_NAMES[algorithm]}), and answered a challenge"

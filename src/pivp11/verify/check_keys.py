@@ -5,7 +5,7 @@ from pivp11.card import answers
 from pivp11.card.credential import Credential, KeySlot, PinRule
 from pivp11.errors import CardError, CouldNotTell, KeyMismatch
 from pivp11.keys.proof import prove
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.verify import certificates
 from pivp11.verify.results import Failed, Skipped, Undecided
 from pivp11.verify.subject import Subject

@@ -3,7 +3,7 @@
 from pivp11 import containers
 from pivp11.containers import oids, security_object
 from pivp11.containers.content import Content
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.verify import signed_data
 from pivp11.verify.results import Check, Failed, Result, Undecided, require
 from pivp11.verify.subject import Subject

@@ -8,8 +8,8 @@ from pivp11.containers import stored_certificate
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Status
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv import attestation, yubikey
-from pivp11.piv.edge import DATA_WRAPPER
+from pivp11.piv.standard.edge import DATA_WRAPPER
+from pivp11.piv.tokens import attestation, yubikey
 from pivp11.virtual import authority
 from pivp11.virtual.applet import Refusal, require
 from pivp11.virtual.state import CardState

@@ -6,10 +6,11 @@ from pivp11.card.credential import PinRule
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv import fingerprint, yubikey
-from pivp11.piv.fingerprint import PRIMARY
-from pivp11.piv.properties import PIV_PIN
-from pivp11.piv.yubikey import YubicoIns
+from pivp11.piv.standard import fingerprint
+from pivp11.piv.standard.fingerprint import PRIMARY
+from pivp11.piv.standard.properties import PIV_PIN
+from pivp11.piv.tokens import yubikey
+from pivp11.piv.tokens.yubikey import YubicoIns
 from pivp11.virtual import fingers
 from pivp11.virtual.applet import require
 from pivp11.virtual.piv import Handler

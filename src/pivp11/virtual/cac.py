@@ -13,7 +13,7 @@ from pivp11.iso7816 import simple_tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.iso7816.simple_tlv import encode
 from pivp11.keys.private import Usage
-from pivp11.piv.properties import PIV_PIN
+from pivp11.piv.standard.properties import PIV_PIN
 from pivp11.virtual.applet import Refusal, check_secret, require, tries_status
 from pivp11.virtual.state import CardState, Secret
 

@@ -2,13 +2,13 @@
 
 from pivp11.containers.minutiae import View
 from pivp11.errors import BadInput
-from pivp11.piv import admin_key
+from pivp11.piv.admin import ciphers
 from pivp11.virtual import bio, fingers
 from pivp11.virtual.issuer import CONTACTLESS_ATR, Issuer, put
 from pivp11.virtual.state import CardState, has_piv
 
 MODELS = ("bio", "fips-nfc")
-_AES = {16: admin_key.AES128, 24: admin_key.AES192, 32: admin_key.AES256}
+_AES = {16: ciphers.AES128, 24: ciphers.AES192, 32: ciphers.AES256}
 
 
 def make_model(state: CardState, model: str) -> None:

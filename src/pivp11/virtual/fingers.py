@@ -5,9 +5,9 @@ from pivp11.containers import minutiae
 from pivp11.containers.minutiae import View
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Status
-from pivp11.piv import fingerprint
-from pivp11.piv.edge import unwrap
-from pivp11.piv.fingerprint import PRIMARY, SECONDARY
+from pivp11.piv.standard import fingerprint
+from pivp11.piv.standard.edge import unwrap
+from pivp11.piv.standard.fingerprint import PRIMARY, SECONDARY
 from pivp11.virtual.applet import Refusal, require
 from pivp11.virtual.state import CardState, Secret
 

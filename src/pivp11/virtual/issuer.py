@@ -17,9 +17,10 @@ from pivp11.errors import BadInput
 from pivp11.iso7816 import simple_tlv, tlv
 from pivp11.keys.public import KeyKind, PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv import admin_key, history, slots
-from pivp11.piv.edge import wrapper_of
-from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
+from pivp11.piv.admin import ciphers
+from pivp11.piv.standard import history, slots
+from pivp11.piv.standard.edge import wrapper_of
+from pivp11.piv.standard.properties import FULL_AID, PIV_PIN, PUK
 from pivp11.virtual import attestation, authority, cac_issuer, secure_issuer, security_domain
 from pivp11.virtual.authority import YEAR, Authority, key_usage, today
 from pivp11.virtual.piv import PivApplet
@@ -101,7 +102,7 @@ class Issuer:
         state.secrets = {PIV_PIN: Secret(self.pin), PUK: Secret(b"12345678")}
         if self.profile == "yubikey":
             state.atr, state.firmware = YUBIKEY_ATR, bytes([5, 7, 1])
-            state.admin_algorithm = admin_key.AES192
+            state.admin_algorithm = ciphers.AES192
             attestation.add_key(state, self.ca)
             security_domain.add_keys(state, self.ca)
         if has_piv(self.profile):

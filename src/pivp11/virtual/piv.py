@@ -11,9 +11,16 @@ from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind, PublicKey, unsigned
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv import admin_key, slots
-from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, PEER_POINT, RESPONSE, WITNESS
-from pivp11.piv.properties import FULL_AID, GLOBAL_PIN, PIV_PIN, PUK
+from pivp11.piv.admin import ciphers
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.edge import (
+    AUTHENTICATION_TEMPLATE,
+    CHALLENGE,
+    PEER_POINT,
+    RESPONSE,
+    WITNESS,
+)
+from pivp11.piv.standard.properties import FULL_AID, GLOBAL_PIN, PIV_PIN, PUK
 from pivp11.virtual.applet import Refusal, check_secret, require, tries_status
 from pivp11.virtual.state import CardState, Secret, StoredKey
 
@@ -165,7 +172,7 @@ class PivApplet:
     def _authenticate(self, command: Command) -> bytes:
         fields = tlv.fields(tlv.find(command.data, AUTHENTICATION_TEMPLATE))
         if command.p2 == slots.ADMIN_KEY:
-            answer = self._authenticate_admin(command.p1 or admin_key.TDES, fields)
+            answer = self._authenticate_admin(command.p1 or ciphers.TDES, fields)
         else:
             answer = tlv.encode(RESPONSE, self._use_key(command.p1, command.p2, fields))
         return answer and tlv.encode(AUTHENTICATION_TEMPLATE, answer)
@@ -177,9 +184,9 @@ class PivApplet:
         secret = self.state.card_key
         if reference == _CARD_AUTHENTICATION and secret[:1] == bytes([algorithm]):
             challenge = fields.get(CHALLENGE, b"")
-            require(admin_key.KEY_SIZES.get(algorithm) == len(secret) - 1, Status.FAULT)
-            require(len(challenge) == admin_key.block_size(algorithm), Status.WRONG_DATA)
-            return admin_key.encrypt(algorithm, secret[1:], challenge)
+            require(ciphers.KEY_SIZES.get(algorithm) == len(secret) - 1, Status.FAULT)
+            require(len(challenge) == ciphers.block_size(algorithm), Status.WRONG_DATA)
+            return ciphers.encrypt(algorithm, secret[1:], challenge)
         require(reference in self.state.keys, Status.WRONG_PARAMETERS)
         stored = self.state.keys[reference]
         require(algorithm == slots.algorithm_id(stored.key.public_key), Status.WRONG_PARAMETERS)
@@ -193,23 +200,23 @@ class PivApplet:
 
     def _authenticate_admin(self, algorithm: int, fields: dict[int, bytes]) -> bytes:
         key = self.state.admin_key
-        fits = admin_key.KEY_SIZES.get(algorithm) == len(key)
+        fits = ciphers.KEY_SIZES.get(algorithm) == len(key)
         require(algorithm == self.state.admin_algorithm and fits, Status.WRONG_PARAMETERS)
         expected, self._expected = self._expected, None
         self.is_admin = False
-        block = os.urandom(admin_key.block_size(algorithm))
+        block = os.urandom(ciphers.block_size(algorithm))
         if fields.get(WITNESS) == b"":
             self._expected = WITNESS, block
-            return tlv.encode(WITNESS, admin_key.encrypt(algorithm, key, block))
+            return tlv.encode(WITNESS, ciphers.encrypt(algorithm, key, block))
         if fields.get(CHALLENGE) == b"":
-            self._expected = RESPONSE, admin_key.encrypt(algorithm, key, block)
+            self._expected = RESPONSE, ciphers.encrypt(algorithm, key, block)
             return tlv.encode(CHALLENGE, block)
         if expected is None or fields.get(expected[0]) != expected[1]:
             raise Refusal(Status.SECURITY_NOT_SATISFIED)
         self.is_admin = True
         if expected[0] == RESPONSE:
             return b""
-        return tlv.encode(RESPONSE, admin_key.encrypt(algorithm, key, fields.get(CHALLENGE, b"")))
+        return tlv.encode(RESPONSE, ciphers.encrypt(algorithm, key, fields.get(CHALLENGE, b"")))
 
     def algorithm_named(self, identifier: int) -> str:
         name = slots.ALGORITHM_NAMES.get(identifier, "")

@@ -7,10 +7,10 @@ from pivp11.errors import Malformed
 from pivp11.iso7816 import atr, tlv
 from pivp11.iso7816.apdu import Command, Ins, Reply, Status
 from pivp11.keys import operations
-from pivp11.piv import properties, slots
-from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, unwrap
-from pivp11.piv.properties import PAIRING_CODE
 from pivp11.piv.secure.session import KEY_REFERENCE, SUITES, WRAPPED_CLASS, Session, Suite
+from pivp11.piv.standard import properties, slots
+from pivp11.piv.standard.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, unwrap
+from pivp11.piv.standard.properties import PAIRING_CODE
 from pivp11.virtual.applet import Refusal, require
 from pivp11.virtual.piv import FINGERS, PivApplet
 

@@ -8,9 +8,9 @@ from pivp11.keys import certificate, signatures
 from pivp11.keys.digests import SHA1
 from pivp11.keys.public import CURVE_OIDS, PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv.properties import PAIRING_CODE
 from pivp11.piv.secure import cvc, pairing
 from pivp11.piv.secure.session import KEY_REFERENCE
+from pivp11.piv.standard.properties import PAIRING_CODE
 from pivp11.virtual.signed_objects import ContentSigner
 from pivp11.virtual.state import CardState, Secret, StoredKey
 

@@ -7,9 +7,11 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.public import KeyKind
 from pivp11.keys.software import ALGORITHMS, SoftwareKey
-from pivp11.piv import admin_key, slots, yubikey
-from pivp11.piv.properties import FULL_AID, PIV_PIN, PUK
-from pivp11.piv.yubikey import PIN_POLICY, PIN_RULES, TOUCH_POLICY, TOUCH_RULES, YubicoIns
+from pivp11.piv.admin import ciphers
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.properties import FULL_AID, PIV_PIN, PUK
+from pivp11.piv.tokens import yubikey
+from pivp11.piv.tokens.yubikey import PIN_POLICY, PIN_RULES, TOUCH_POLICY, TOUCH_RULES, YubicoIns
 from pivp11.virtual.applet import check_secret, require
 from pivp11.virtual.piv import PivApplet, default_pin_rule, public_template
 from pivp11.virtual.state import CardState, Secret, StoredKey
@@ -65,7 +67,7 @@ class YubiKeyApplet(PivApplet):
             fields = {
                 1: [state.admin_algorithm],
                 2: [0, 1],
-                5: [state.admin_key == admin_key.DEFAULT],
+                5: [state.admin_key == ciphers.DEFAULT],
             }
         else:
             require(reference in state.keys, Status.UNKNOWN_REFERENCE)
@@ -104,9 +106,9 @@ class YubiKeyApplet(PivApplet):
     def _set_management_key(self, command: Command) -> None:
         self.require_admin()
         key = tlv.find(command.data[1:], slots.ADMIN_KEY)
-        require(admin_key.KEY_SIZES.get(command.data[0]) == len(key), Status.WRONG_DATA)
+        require(ciphers.KEY_SIZES.get(command.data[0]) == len(key), Status.WRONG_DATA)
         has_aes = self.state.firmware >= bytes([5, 4, 0])
-        require(has_aes or command.data[0] == admin_key.TDES, Status.WRONG_DATA)
+        require(has_aes or command.data[0] == ciphers.TDES, Status.WRONG_DATA)
         self.state.admin_algorithm, self.state.admin_key = command.data[0], key
 
     def _attest(self, command: Command) -> bytes:
@@ -138,7 +140,7 @@ class YubiKeyApplet(PivApplet):
         state.keys.clear()
         state.objects = {tag: data for tag, data in state.objects.items() if tag in _BUILT_IN}
         is_aes = state.firmware >= bytes([5, 7, 0])
-        state.admin_algorithm = admin_key.AES192 if is_aes else admin_key.TDES
-        state.admin_key = admin_key.DEFAULT
+        state.admin_algorithm = ciphers.AES192 if is_aes else ciphers.TDES
+        state.admin_key = ciphers.DEFAULT
         self._factory_secrets(3, 3)
         self.deselect()

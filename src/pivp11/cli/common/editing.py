@@ -18,7 +18,8 @@ from pivp11.cli.common.telling import told
 from pivp11.errors import Cancelled, Prohibited
 from pivp11.manage.steps import kept_key
 from pivp11.manage.steps.change import Change
-from pivp11.piv import admin_key, slots
+from pivp11.piv.admin import ciphers
+from pivp11.piv.standard import slots
 
 
 def confirm(force: bool, loss: str) -> None:
@@ -51,7 +52,7 @@ class Editing:
         if found:
             return found
         typed = secrets.ask("administration key (hex)", self.admin_key_file, "--admin-key-file")
-        return admin_key.from_hex(typed)
+        return ciphers.from_hex(typed)
 
     @contextmanager
     def open(self, trust_cache: bool = False) -> Iterator[Change]:

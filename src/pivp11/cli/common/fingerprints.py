@@ -9,7 +9,7 @@ from pivp11.cli.common import secrets
 from pivp11.containers import minutiae
 from pivp11.containers.minutiae import View
 from pivp11.errors import BadInput, BadPinFormat, Malformed
-from pivp11.piv import admin_key
+from pivp11.piv.admin import ciphers
 from pivp11.system import files
 from pivp11.token import fingers
 from pivp11.token.token import Token
@@ -24,7 +24,7 @@ def read_minutiae(path: Path) -> list[View]:
 
 def read_card_key(path: Path) -> bytes:
     try:
-        return admin_key.from_hex(secrets.from_file(path))
+        return ciphers.from_hex(secrets.from_file(path))
     except BadPinFormat:
         raise BadInput(f"{path} holds no card key; write it as 32, 48 or 64 hex digits.") from None
 

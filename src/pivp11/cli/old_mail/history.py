@@ -17,8 +17,8 @@ from pivp11.errors import BadInput, Malformed
 from pivp11.keys import formats
 from pivp11.manage.retired import offcard
 from pivp11.piv.credentials import OFF_CARD_FILE
-from pivp11.piv.history import looks_like_file
-from pivp11.piv.slots import RETIRED
+from pivp11.piv.standard.history import looks_like_file
+from pivp11.piv.standard.slots import RETIRED
 from pivp11.system import files, network
 from pivp11.token.survey import survey
 

@@ -12,7 +12,7 @@ from pivp11.keys.software import ALGORITHMS
 from pivp11.manage.retired import history as retired
 from pivp11.manage.retired import recovery, rotation
 from pivp11.manage.retired.rotation_layout import Choices
-from pivp11.piv.slots import RETIRED, RETIRED_COUNT
+from pivp11.piv.standard.slots import RETIRED, RETIRED_COUNT
 from pivp11.token.survey import key_history
 
 _host_option = click.option(

@@ -14,7 +14,7 @@ from pivp11.keys import formats, pem
 from pivp11.keys.software import ALGORITHMS
 from pivp11.manage.keys import attest as attesting
 from pivp11.manage.keys import private_keys
-from pivp11.piv.management import policies
+from pivp11.piv.admin.writes import policies
 
 
 def policy_options(command: Callable[..., None]) -> Callable[..., None]:

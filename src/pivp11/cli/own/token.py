@@ -23,12 +23,13 @@ from pivp11.manage.life import init as first_use
 from pivp11.manage.life.reset import reset as reset_token
 from pivp11.manage.life.retries import set_retries
 from pivp11.manage.steps.change import Change
-from pivp11.piv import admin_key, yubikey
-from pivp11.piv.management import policies
-from pivp11.piv.properties import PIV_PIN, PUK
+from pivp11.piv.admin import ciphers
+from pivp11.piv.admin.writes import policies
+from pivp11.piv.standard.properties import PIV_PIN, PUK
+from pivp11.piv.tokens import yubikey
 from pivp11.system import files
 
-_CIPHERS = {name: number for number, name in admin_key.NAMES.items()}
+_CIPHERS = {name: number for number, name in ciphers.NAMES.items()}
 _SIGNING = [name for name in ALGORITHMS[1:] if name != "X25519"]
 _TRIES = click.IntRange(1, 255)
 _SUBJECT = "CN=PIV token"
@@ -117,7 +118,7 @@ def change_admin_key(
         raise click.UsageError("Give either --new-key-file, or --generate and perhaps -o.")
     prints = str(output) == "-" or (generate and not protect and output is None)
     output = None if prints else output
-    given = admin_key.from_hex(secrets.from_file(new_key_file)) if new_key_file else None
+    given = ciphers.from_hex(secrets.from_file(new_key_file)) if new_key_file else None
     if generate:
         _check_destination(output, protect)
     with editing.open() as change:
@@ -128,7 +129,7 @@ def change_admin_key(
         job = new_key.KeyChange(change, key, cipher, protect, _log_in(change, editing, protect))
         job.run(partial(_hand_over, key, output) if output or prints else lambda: None)
     place = ", kept behind the PIN" if protect else f", which is in {output}" if output else ""
-    say(f"The token has a new {admin_key.NAMES[cipher]} administration key{place}.", err=True)
+    say(f"The token has a new {ciphers.NAMES[cipher]} administration key{place}.", err=True)
 
 
 @token.command(epilog="Example: pivp11 token retries 5 3")

@@ -11,7 +11,7 @@ from pivp11.cli.common.secrets import given_pin, pin_file_option, secret_file_op
 from pivp11.errors import BadInput, ReaderError
 from pivp11.keys import pem
 from pivp11.keys.software import ALGORITHMS
-from pivp11.piv.slots import RETIRED_COUNT
+from pivp11.piv.standard.slots import RETIRED_COUNT
 from pivp11.virtual import authority, extras, state, vpcd
 from pivp11.virtual.card_file import CardFile
 from pivp11.virtual.issuer import HOLDER, PROFILES, Issuer

@@ -10,10 +10,10 @@ from pivp11.containers.content import Content
 from pivp11.errors import BadInput, BadSignature, Error, Malformed, Unsupported
 from pivp11.keys import certificate, chains
 from pivp11.keys.certificate import Certificate
-from pivp11.piv import attestation, yubikey
-from pivp11.piv.attestation import Statement
+from pivp11.piv.admin.writes import Management
 from pivp11.piv.identity import EXTENSIONS
-from pivp11.piv.management import Management
+from pivp11.piv.tokens import attestation, yubikey
+from pivp11.piv.tokens.attestation import Statement
 from pivp11.token.token import Token
 
 

@@ -10,7 +10,8 @@ from pivp11.keys.certificate import Certificate
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.evidence import describe_certificate, read_slot
 from pivp11.manage.steps.possession import holds, may_hold_key
-from pivp11.piv import offcard, placeholder, presence, slots
+from pivp11.piv import offcard, placeholder
+from pivp11.piv.standard import key_probes, slots
 
 
 def lose_certificate(change: Change, slot: KeySlot, verb: str, then: str = "") -> None:
@@ -41,7 +42,7 @@ def _choose(change: Change, slot: KeySlot, candidates: list[Certificate]) -> Cer
     for each in candidates:
         if each.has_usable_key and _fits(change, slot, each):
             return each
-    if not (all(map(presence.may_be_keyless, candidates)) and _is_keyless(change, slot)):
+    if not (all(map(key_probes.may_be_keyless, candidates)) and _is_keyless(change, slot)):
         raise BadInput(f"The certificate is not for the key in slot {slot.name}.")
     if candidates[1:]:
         raise BadInput(

@@ -11,9 +11,9 @@ from pivp11.manage.steps.evidence import describe_certificate, read_slot
 from pivp11.manage.steps.kept_key import as_user
 from pivp11.manage.steps.possession import Unlock, with_unlock
 from pivp11.manage.steps.writer import CONTAINERS, SLOT_OF, title
-from pivp11.piv import yubikey
-from pivp11.piv.admin_records import AdminData, Protected
-from pivp11.piv.management import Management
+from pivp11.piv.admin.records import AdminData, Protected
+from pivp11.piv.admin.writes import Management
+from pivp11.piv.tokens import yubikey
 from pivp11.token.token import Token
 
 MAX_CONTENT = 0xFFFF - 16  # one command, less its tag and wrapper

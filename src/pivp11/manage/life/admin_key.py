@@ -11,10 +11,10 @@ from pivp11.manage.steps import kept_key
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.record import AGAIN, will_last
 from pivp11.manage.steps.writer import ADMIN_KEY
-from pivp11.piv import admin_key
-from pivp11.piv.admin_records import Protected
-from pivp11.piv.administration import ADMIN
-from pivp11.piv.yubikey import ADMIN_DATA
+from pivp11.piv.admin import ciphers
+from pivp11.piv.admin.records import Protected
+from pivp11.piv.admin.rights import ADMIN
+from pivp11.piv.tokens.yubikey import ADMIN_DATA
 
 CHANGE = f"change its {ADMIN}"
 
@@ -23,17 +23,17 @@ def cipher_for(change: Change, size: int | None, wanted: int | None = None) -> i
     """Unless one is wanted, the token's own, if a key of that size fits it."""
     change.require_extension(CHANGE)
     if wanted is not None:
-        if size not in (None, admin_key.KEY_SIZES[wanted]):
-            digits = 2 * admin_key.KEY_SIZES[wanted]
-            raise BadInput(f"A key for {admin_key.NAMES[wanted]} is {digits} hex digits; check it.")
+        if size not in (None, ciphers.KEY_SIZES[wanted]):
+            digits = 2 * ciphers.KEY_SIZES[wanted]
+            raise BadInput(f"A key for {ciphers.NAMES[wanted]} is {digits} hex digits; check it.")
         return wanted
     own = change.on(change.writer.administration.algorithm)
-    ciphers = own, admin_key.AES128, admin_key.AES192, admin_key.AES256
-    return next(each for each in ciphers if size in (None, admin_key.KEY_SIZES[each]))
+    choices = own, ciphers.AES128, ciphers.AES192, ciphers.AES256
+    return next(each for each in choices if size in (None, ciphers.KEY_SIZES[each]))
 
 
 def random_key(cipher: int) -> bytes:
-    return os.urandom(admin_key.KEY_SIZES[cipher])
+    return os.urandom(ciphers.KEY_SIZES[cipher])
 
 
 class KeyChange:

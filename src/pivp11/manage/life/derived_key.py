@@ -3,9 +3,9 @@
 from pivp11.card.pin import Pin
 from pivp11.errors import CouldNotTell
 from pivp11.manage.steps.change import Change
-from pivp11.piv import admin_key
+from pivp11.piv.admin import ciphers
 from pivp11.piv.identity import EXTENSIONS
-from pivp11.piv.yubikey import names_yubikey
+from pivp11.piv.tokens.yubikey import names_yubikey
 
 
 def find_salt(change: Change) -> bytes:
@@ -32,4 +32,4 @@ def find_salt(change: Change) -> bytes:
 
 def follow(change: Change, salt: bytes, pin: Pin, secret: str) -> None:
     """Just before the PIN changes, so that a second run can finish. It goes back if that fails."""
-    change.writer.replace_admin_key(admin_key.derive(pin, salt), until=secret)
+    change.writer.replace_admin_key(ciphers.derive(pin, salt), until=secret)

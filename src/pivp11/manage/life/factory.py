@@ -3,7 +3,8 @@
 from pivp11 import containers
 from pivp11.errors import Prohibited, Unsupported
 from pivp11.manage.steps.change import Change
-from pivp11.piv import fingerprint, yubikey
+from pivp11.piv.standard import fingerprint
+from pivp11.piv.tokens import yubikey
 
 SECRETS = f"{yubikey.FACTORY_PIN.decode()} and {yubikey.FACTORY_PUK.decode()}"
 

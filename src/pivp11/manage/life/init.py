@@ -16,8 +16,8 @@ from pivp11.manage.steps import claim
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.evidence import Occupancy, read_slot
 from pivp11.manage.steps.possession import holds
-from pivp11.piv import slots
-from pivp11.piv.properties import PIV_PIN, PUK
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.properties import PIV_PIN, PUK
 
 SLOT = slots.AUTHENTICATION
 _BY_HAND = "`pivp11 pin change` and `pivp11 pin change-puk` finish this."

@@ -23,8 +23,8 @@ from pivp11.manage.steps import kept_key
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.record import Record
 from pivp11.manage.steps.writer import ADMIN_KEY
-from pivp11.piv import yubikey
-from pivp11.piv.properties import PIV_PIN, PUK
+from pivp11.piv.standard.properties import PIV_PIN, PUK
+from pivp11.piv.tokens import yubikey
 from pivp11.token.token import Token
 from pivp11.token.tries import unless_removed
 

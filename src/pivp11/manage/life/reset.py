@@ -22,8 +22,8 @@ from pivp11.manage.retired import rotation_plan
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.claim import LOST_MAIL, opens_mail
 from pivp11.manage.steps.evidence import Occupancy, describe_certificate, examine
-from pivp11.piv import slots
-from pivp11.piv.properties import PIV_PIN
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.properties import PIV_PIN
 
 _EVERYTHING = "all that is on the token"
 _MOST_GUESSES = 300  # a token allows up to 255

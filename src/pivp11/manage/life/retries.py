@@ -9,8 +9,8 @@ from pivp11.manage.life import derived_key, factory
 from pivp11.manage.life.pins import was_likely_run
 from pivp11.manage.steps import kept_key
 from pivp11.manage.steps.change import Change
-from pivp11.piv.properties import PIV_PIN, PUK
-from pivp11.piv.yubikey import ADMIN_DATA, FACTORY_PIN, TRIES
+from pivp11.piv.standard.properties import PIV_PIN, PUK
+from pivp11.piv.tokens.yubikey import ADMIN_DATA, FACTORY_PIN, TRIES
 
 _BOTH = "the PIN and the PUK"
 _MOST_SHOWN = 15  # in a status word

@@ -13,8 +13,9 @@ from pivp11.manage.steps import claim
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.key_history import all_retired, differs, known_history, true_history
 from pivp11.manage.steps.writer import NO_HISTORY
-from pivp11.piv import history, offcard, slots
-from pivp11.piv.history import KeyHistory
+from pivp11.piv import offcard
+from pivp11.piv.standard import history, slots
+from pivp11.piv.standard.history import KeyHistory
 from pivp11.token.token import Token
 
 

@@ -6,9 +6,10 @@ from pivp11.errors import BadInput, Malformed, Unsupported
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.digests import SHA256
 from pivp11.manage.steps.possession import Unlock, holds
-from pivp11.piv import history, offcard, slots
-from pivp11.piv.history import KeyHistory
+from pivp11.piv import offcard
 from pivp11.piv.identity import EXTENSIONS
+from pivp11.piv.standard import history, slots
+from pivp11.piv.standard.history import KeyHistory
 from pivp11.system import network
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token

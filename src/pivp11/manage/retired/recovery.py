@@ -10,7 +10,8 @@ from pivp11.keys.formats import FileKey
 from pivp11.manage.keys.private_keys import plan_import
 from pivp11.manage.retired.history import free_slots, plan_repair, slot_with
 from pivp11.manage.steps.change import Change
-from pivp11.piv import offcard, slots
+from pivp11.piv import offcard
+from pivp11.piv.standard import slots
 
 Placed = list[tuple[KeySlot, bool]]  # each key's slot, and whether it was there already
 

@@ -22,9 +22,10 @@ from pivp11.manage.steps.key_history import true_history
 from pivp11.manage.steps.possession import holds
 from pivp11.manage.steps.record import will_last
 from pivp11.manage.steps.writer import key_in
-from pivp11.piv import history, placeholder
-from pivp11.piv.history import KeyHistory
-from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT
+from pivp11.piv import placeholder
+from pivp11.piv.standard import history
+from pivp11.piv.standard.history import KeyHistory
+from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT
 
 Result = tuple[KeySlot, KeyHistory]
 

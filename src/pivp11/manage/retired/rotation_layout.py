@@ -12,9 +12,11 @@ from pivp11.manage.steps import claim
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.key_history import true_history
 from pivp11.manage.steps.possession import holds
-from pivp11.piv import history, management, offcard, placeholder, slots
-from pivp11.piv.history import KeyHistory
-from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT, RETIRED
+from pivp11.piv import offcard, placeholder
+from pivp11.piv.admin import writes
+from pivp11.piv.standard import history, slots
+from pivp11.piv.standard.history import KeyHistory
+from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT, RETIRED
 from pivp11.token.survey import on_card_slots
 
 FROM_ESCROW = "first put 9D's copy from escrow in a retired slot with `pivp11 history add`"
@@ -117,9 +119,7 @@ def plan(change: Change, choices: Choices, lists_keys: bool) -> Plan:
     else:
         moves, slot, true = _make_room(change, choices, certificate)
     der = certificate.der if certificate else placeholder.make(key, token.name)
-    policy = (
-        management.policies(current.pin, current.touch) if current.generated is not None else b""
-    )
+    policy = writes.policies(current.pin, current.touch) if current.generated is not None else b""
     return Plan(
         moves, slot.name, *(each.hex() for each in (key.spki, der, history.encode(true), policy))
     )

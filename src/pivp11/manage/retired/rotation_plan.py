@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, Malformed, Unsupported
 from pivp11.keys.public import PublicKey, parse_spki
-from pivp11.piv.slots import BY_NAME, KEY_MANAGEMENT
+from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT
 from pivp11.system import places
 from pivp11.system.places import Place
 

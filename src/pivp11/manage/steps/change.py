@@ -21,10 +21,11 @@ from pivp11.manage.steps.evidence import Occupancy
 from pivp11.manage.steps.possession import Unlock
 from pivp11.manage.steps.record import Record
 from pivp11.manage.steps.writer import Writer
-from pivp11.piv import management, slots
+from pivp11.piv.admin import writes
 from pivp11.piv.application import PivApplication
 from pivp11.piv.identity import EXTENSIONS
-from pivp11.piv.yubikey import names_yubikey
+from pivp11.piv.standard import slots
+from pivp11.piv.tokens.yubikey import names_yubikey
 from pivp11.token.token import Token
 
 T = TypeVar("T")
@@ -117,7 +118,7 @@ class Change:
 
     def require_import(self, key: SoftwareKey) -> None:
         self.require_extension("import a key")
-        management.check_importable(key)
+        writes.check_importable(key)
         self._require_algorithm(key.public_key.algorithm)
 
     def require_generate(self, algorithm: str) -> None:

@@ -9,7 +9,7 @@ from pivp11.keys.public import PublicKey
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.evidence import Occupancy, describe_certificate
 from pivp11.manage.steps.possession import holds, may_hold_key
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 
 LOST_MAIL = "Mail encrypted to it could never be read again."
 

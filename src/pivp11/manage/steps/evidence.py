@@ -8,7 +8,7 @@ from pivp11.errors import CouldNotTell, LoginRequired
 from pivp11.keys.public import PublicKey
 from pivp11.manage.steps.key_history import known_history
 from pivp11.manage.steps.possession import Unlock, holds, may_hold_key
-from pivp11.piv import slots
+from pivp11.piv.standard import slots
 from pivp11.token.token import Token
 
 

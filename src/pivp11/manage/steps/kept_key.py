@@ -5,10 +5,10 @@ from typing import Protocol, TypeVar
 
 from pivp11.card.pin import Pin
 from pivp11.manage.steps.possession import Unlock
-from pivp11.piv import admin_key
-from pivp11.piv.admin_records import AdminData
-from pivp11.piv.administration import Administration
-from pivp11.piv.yubikey import FACTORY_PIN
+from pivp11.piv.admin import ciphers
+from pivp11.piv.admin.records import AdminData
+from pivp11.piv.admin.rights import Administration
+from pivp11.piv.tokens.yubikey import FACTORY_PIN
 from pivp11.system import log
 from pivp11.token.token import Token
 
@@ -39,7 +39,7 @@ def as_user(token: Token) -> WithPin:
 
 def derived(token: Token, salt: bytes, pins: Iterable[Pin | None]) -> bytes | None:
     """The key, if one of these PINs gives it. That costs no PIN try."""
-    card, keys = administration_of(token), [admin_key.derive(pin, salt) for pin in pins if pin]
+    card, keys = administration_of(token), [ciphers.derive(pin, salt) for pin in pins if pin]
     return token.on(token.main, lambda: next((k for k in keys if card.is_key(k, True)), None))
 
 
@@ -71,5 +71,5 @@ def on_token(token: Token, unlock: Unlock) -> bytes | None:
     if kept.is_behind_pin and (found := from_pin()):
         return found
     if token.on(piv, card.is_default):
-        return admin_key.DEFAULT
+        return ciphers.DEFAULT
     return None if kept.has_place else from_pin()

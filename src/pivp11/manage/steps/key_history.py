@@ -5,8 +5,8 @@ from collections.abc import Collection
 from pivp11.card.credential import Credential, KeySlot
 from pivp11.containers import KEY_HISTORY
 from pivp11.errors import CutShort
-from pivp11.piv import history, slots
-from pivp11.piv.history import KeyHistory
+from pivp11.piv.standard import history, slots
+from pivp11.piv.standard.history import KeyHistory
 from pivp11.token.survey import key_history, on_card_slots
 from pivp11.token.token import Token
 

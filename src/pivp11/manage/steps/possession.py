@@ -13,8 +13,8 @@ from pivp11.iso7816.apdu import Command
 from pivp11.keys.private import Usage
 from pivp11.keys.proof import prove
 from pivp11.keys.public import PublicKey
-from pivp11.piv import presence, slots
 from pivp11.piv.identity import EXTENSIONS
+from pivp11.piv.standard import key_probes, slots
 from pivp11.token.token import Token
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ def _any_works(token: Token, probes: Iterable[Command]) -> bool:
 
     def works(probe: Command) -> bool:
         with suppress(LoginRequired):
-            return presence.works(piv.edge, probe)
+            return key_probes.works(piv.edge, probe)
         # OpenFIPS201 wants the PIN before each probe of 9C, and a refused one uses it up too.
         for _ in range(2):
             if not login.active:
@@ -38,7 +38,7 @@ def _any_works(token: Token, probes: Iterable[Command]) -> bool:
             else:
                 login.restore(piv)
             with suppress(LoginRequired):
-                return presence.works(piv.edge, probe)
+                return key_probes.works(piv.edge, probe)
         raise LoginRequired
 
     commands = list(probes)
@@ -52,7 +52,7 @@ def may_hold_key(token: Token, slot: KeySlot, unlock: Unlock | None) -> bool:
     piv = token.require_piv()
     is_standard = piv.version is None and EXTENSIONS not in piv.problems
     names = (name for name in slots.ALGORITHM_IDS if not (is_standard and name.endswith("25519")))
-    return _any_works(token, (each for name in names for each in presence.probes(slot, name)))
+    return _any_works(token, (each for name in names for each in key_probes.probes(slot, name)))
 
 
 def holds(token: Token, slot: KeySlot, key: PublicKey, unlock: Unlock | None = None) -> bool:

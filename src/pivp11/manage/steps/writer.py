@@ -21,10 +21,12 @@ from pivp11.manage.steps.evidence import Occupancy, is_as_before
 from pivp11.manage.steps.kept_key import WithPin, administration_of, as_user
 from pivp11.manage.steps.possession import holds
 from pivp11.manage.steps.record import Record
-from pivp11.piv import history, management, offcard, placeholder, slots
-from pivp11.piv.administration import ADMIN
-from pivp11.piv.history import KeyHistory
-from pivp11.piv.management import Management
+from pivp11.piv import offcard, placeholder
+from pivp11.piv.admin import writes
+from pivp11.piv.admin.rights import ADMIN
+from pivp11.piv.admin.writes import Management
+from pivp11.piv.standard import history, slots
+from pivp11.piv.standard.history import KeyHistory
 from pivp11.token.token import Token
 
 ADMIN_KEY = f"the {ADMIN}"
@@ -237,7 +239,7 @@ class Writer:
             return key.public_key
 
         if not self.made.get(slot):
-            may_try = not management.asks_for_touch(policy)
+            may_try = not writes.asks_for_touch(policy)
             self._put_key(slot, before, key.public_key, send, may_try and self.token.login.active)
 
     def _put_key(

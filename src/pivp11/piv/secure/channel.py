@@ -18,13 +18,13 @@ from pivp11.errors import (
     Unsupported,
 )
 from pivp11.iso7816.apdu import Command, Enough, Ins, Reply, Status
-from pivp11.piv import slots
-from pivp11.piv.edge import PivEdge, unwrap
-from pivp11.piv.properties import PAIRING_CODE, Discovery, Properties
 from pivp11.piv.secure import cvc, pairing
 from pivp11.piv.secure.cvc import Cvc, Signer
 from pivp11.piv.secure.establishment import establish
 from pivp11.piv.secure.session import SUITES, Session
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.edge import PivEdge, unwrap
+from pivp11.piv.standard.properties import PAIRING_CODE, Discovery, Properties
 from pivp11.system import log
 from pivp11.system.settings import Settings
 

@@ -7,10 +7,10 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import SHORT, Channel, Command, Ins
 from pivp11.keys import operations
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE
 from pivp11.piv.secure import cvc
 from pivp11.piv.secure.cvc import Cvc, Signer
 from pivp11.piv.secure.session import KEY_REFERENCE, Session, Suite
+from pivp11.piv.standard.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE
 
 _HOST_ID = bytes(8)
 _CRYPTOGRAM_SIZE = 16

@@ -16,10 +16,10 @@ from pivp11.errors import (
     Unsupported,
 )
 from pivp11.iso7816.apdu import SHORT, Command, Enough, Ins, Reply, Status
-from pivp11.piv.edge import PivEdge
 from pivp11.piv.secure.scp import ScpSession
 from pivp11.piv.secure.scp_handshakes import Scp03, Scp11b
-from pivp11.piv.yubikey import YubicoIns
+from pivp11.piv.standard.edge import PivEdge
+from pivp11.piv.tokens.yubikey import YubicoIns
 from pivp11.system import log
 from pivp11.system.settings import Settings
 

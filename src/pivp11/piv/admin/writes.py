@@ -23,9 +23,10 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, Command, Ins, Reply, Status
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
-from pivp11.piv import slots, yubikey
-from pivp11.piv.edge import DATA_WRAPPER, PivEdge, unwrap, wrapper_of
-from pivp11.piv.yubikey import YubicoIns
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.edge import DATA_WRAPPER, PivEdge, unwrap, wrapper_of
+from pivp11.piv.tokens import yubikey
+from pivp11.piv.tokens.yubikey import YubicoIns
 
 _DELETE = 0xFF
 _STANDARD = {each.tag for each in (*containers.PIV, *slots.CERTIFICATES.values())}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.piv.yubikey import PROTECTED_DATA
+from pivp11.piv.tokens.yubikey import PROTECTED_DATA
 
 _SETTINGS, _FLAGS, _SALT = 0x80, 0x81, 0x82
 _PUK_IS_BLOCKED, _KEY_IS_PROTECTED = 0x01, 0x02

@@ -19,8 +19,8 @@ from pivp11.errors import (
 from pivp11.iso7816 import apdu, atr, tlv
 from pivp11.iso7816.apdu import LONG, Channel, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
-from pivp11.piv.properties import AID, PIV_PIN
-from pivp11.piv.yubikey import names_yubikey
+from pivp11.piv.standard.properties import AID, PIV_PIN
+from pivp11.piv.tokens.yubikey import names_yubikey
 from pivp11.system.record import Record, replace
 
 T = TypeVar("T")

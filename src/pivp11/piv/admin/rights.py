@@ -20,9 +20,10 @@ from pivp11.errors import (
 )
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Status
-from pivp11.piv import admin_key, slots, yubikey
-from pivp11.piv.admin_records import AdminData, Protected
-from pivp11.piv.edge import (
+from pivp11.piv.admin import ciphers
+from pivp11.piv.admin.records import AdminData, Protected
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.edge import (
     AUTHENTICATION_TEMPLATE,
     CHALLENGE,
     RESPONSE,
@@ -32,8 +33,9 @@ from pivp11.piv.edge import (
     has_head,
     unwrap,
 )
-from pivp11.piv.extensions import Extensions
-from pivp11.piv.yubikey import TOUCH_SECONDS, YubicoIns, names_yubikey
+from pivp11.piv.tokens import yubikey
+from pivp11.piv.tokens.extensions import Extensions
+from pivp11.piv.tokens.yubikey import TOUCH_SECONDS, YubicoIns, names_yubikey
 from pivp11.system import log
 
 ADMIN = "administration key"
@@ -60,7 +62,7 @@ class Administration:
     def __init__(self, edge: PivEdge, extensions: Extensions, on_shown: Callable[[], None]) -> None:
         """`on_shown` is told before the card may grant the rights, which must then be ended."""
         self._edge, self._extensions, self._on_shown = edge, extensions, on_shown
-        self._algorithm, self._needs_touch = admin_key.TDES, False
+        self._algorithm, self._needs_touch = ciphers.TDES, False
         self._has_judged = False  # the last key, and not merely objected to the command
 
     def admin_data(self) -> AdminData:
@@ -94,7 +96,7 @@ class Administration:
     def algorithm(self) -> int:
         """A token from before metadata has only TDES."""
         named = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.ALGORITHM, b"")
-        return next((each for each in named if each in admin_key.KEY_SIZES), admin_key.TDES)
+        return next((each for each in named if each in ciphers.KEY_SIZES), ciphers.TDES)
 
     @property
     def proved_algorithm(self) -> int:
@@ -104,7 +106,7 @@ class Administration:
     def is_default(self) -> bool:
         """A token from before metadata cannot say, and trying the factory's key costs nothing."""
         said = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT)
-        return self.is_key(admin_key.DEFAULT) if said is None else said == b"\1"
+        return self.is_key(ciphers.DEFAULT) if said is None else said == b"\1"
 
     def _witness(self, algorithms: list[int]) -> bytes:
         """Asking for one costs nothing, and so tells TDES from AES-192."""
@@ -128,10 +130,10 @@ class Administration:
     def _accepts(self, key: bytes, algorithms: list[int]) -> bool:
         witness = self._witness(algorithms)
         algorithm, started = self._algorithm, time.monotonic()
-        ours = os.urandom(admin_key.block_size(algorithm))
+        ours = os.urandom(ciphers.block_size(algorithm))
         if len(witness) != len(ours):
             raise Malformed("the card's witness has the wrong length")
-        answer = tlv.encode(WITNESS, admin_key.decrypt(algorithm, key, witness))
+        answer = tlv.encode(WITNESS, ciphers.decrypt(algorithm, key, witness))
         command = authentication(algorithm, slots.ADMIN_KEY, answer, tlv.encode(CHALLENGE, ours))
         self._on_shown()
         reply = self._edge.channel.exchange(command)
@@ -146,7 +148,7 @@ class Administration:
         if not reply.ok:
             raise CardError(f"check the {ADMIN}", reply.status)
         fields = tlv.fields(tlv.find(reply.data, AUTHENTICATION_TEMPLATE))
-        if fields.get(RESPONSE, fields.get(WITNESS)) != admin_key.encrypt(algorithm, key, ours):
+        if fields.get(RESPONSE, fields.get(WITNESS)) != ciphers.encrypt(algorithm, key, ours):
             raise Malformed("the card did not prove that it has the administration key")
         return True
 
@@ -158,8 +160,8 @@ class Administration:
         self._needs_touch = touch not in (None, TouchRule.NEVER)
         if self._needs_touch:
             log.ask_for_touch()
-        named = facts.get(yubikey.ALGORITHM) or admin_key.KEY_SIZES
-        algorithms = [each for each in named if admin_key.KEY_SIZES.get(each) == len(key)]
+        named = facts.get(yubikey.ALGORITHM) or ciphers.KEY_SIZES
+        algorithms = [each for each in named if ciphers.KEY_SIZES.get(each) == len(key)]
         self._has_judged = not algorithms
         if not (self._accepts(key, algorithms) or self._accepts(key, [self._algorithm])):
             raise WrongPin(None, ADMIN)
@@ -187,7 +189,7 @@ class Administration:
         )
         if reply.status == Status.WRONG_DATA and cipher != self._algorithm:
             raise Unsupported(
-                f"This token takes no {admin_key.NAMES[cipher]} {ADMIN}; choose another algorithm."
+                f"This token takes no {ciphers.NAMES[cipher]} {ADMIN}; choose another algorithm."
             )
         if not reply.ok:
             raise CardError(f"take a new {ADMIN}", reply.status)

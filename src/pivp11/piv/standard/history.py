@@ -8,7 +8,7 @@ from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
-from pivp11.piv.slots import BY_NAME, RETIRED, RETIRED_COUNT, reference
+from pivp11.piv.standard.slots import BY_NAME, RETIRED, RETIRED_COUNT, reference
 from pivp11.system.record import Record
 
 MAX_URL = 118

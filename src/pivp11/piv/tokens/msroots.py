@@ -5,7 +5,7 @@ import zlib
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.keys.certificate import Certificate
-from pivp11.piv.edge import PivEdge
+from pivp11.piv.standard.edge import PivEdge
 
 # As yubico-piv-tool's ykpiv_util_write_msroots lays them out.
 OBJECTS = range(0x5FFF11, 0x5FFF16)

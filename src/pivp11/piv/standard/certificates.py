@@ -8,8 +8,8 @@ from pivp11.containers.stored_certificate import CERTIFICATE_TAG
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.keys.certificate import Certificate, expect_parsing
-from pivp11.piv.edge import Glance, PivEdge, has_head, unwrap
-from pivp11.piv.slots import CERTIFICATES
+from pivp11.piv.standard.edge import Glance, PivEdge, has_head, unwrap
+from pivp11.piv.standard.slots import CERTIFICATES
 
 _HOLDER_ENTRY = "holder"
 

@@ -5,7 +5,7 @@ CHUID and first certificate, and no PIN is sent on its word.
 """
 
 from pivp11.card.cache import CardCache
-from pivp11.piv.properties import GLOBAL_PIN, PIV_PIN
+from pivp11.piv.standard.properties import GLOBAL_PIN, PIV_PIN
 from pivp11.system.record import Record
 from pivp11.system.settings import Settings
 

@@ -12,8 +12,8 @@ from pivp11.iso7816.apdu import Command
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import KeyKind, PublicKey
-from pivp11.piv import slots
-from pivp11.piv.edge import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.edge import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
 
 _LARGE = 300  # bytes of a probe
 # basicConstraints with cA set (RFC 5280, 4.2.1.9). A false match would cost only a probe.

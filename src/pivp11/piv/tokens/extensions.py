@@ -13,10 +13,11 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Status
 from pivp11.keys import certificate
 from pivp11.keys.public import PublicKey
-from pivp11.piv import slots, yubikey
-from pivp11.piv.edge import PivEdge
-from pivp11.piv.properties import PIV_PIN
-from pivp11.piv.yubikey import KeyMetadata, YubicoIns
+from pivp11.piv.standard import slots
+from pivp11.piv.standard.edge import PivEdge
+from pivp11.piv.standard.properties import PIV_PIN
+from pivp11.piv.tokens import yubikey
+from pivp11.piv.tokens.yubikey import KeyMetadata, YubicoIns
 from pivp11.system.record import Record
 
 _SHARED_SERIALS = (0, 0x0052F743)  # every Nitrokey gives the second

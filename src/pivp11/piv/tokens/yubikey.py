@@ -6,7 +6,7 @@ from pivp11.card.credential import PinRule, TouchRule
 from pivp11.errors import Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.keys.public import KeyKind, PublicKey, rsa_key
-from pivp11.piv.slots import ALGORITHM_NAMES
+from pivp11.piv.standard.slots import ALGORITHM_NAMES
 from pivp11.system.record import Record
 
 ADMIN_DATA, ATTESTATION_CERTIFICATE = 0x5FFF00, 0x5FFF01

@@ -5,9 +5,10 @@ from pivp11.card.problems import Problems, noting
 from pivp11.containers import KEY_HISTORY, Container
 from pivp11.containers.content import Content
 from pivp11.errors import Malformed
-from pivp11.piv import history, yubikey
-from pivp11.piv.edge import PRESENCE, Glance, PivEdge, has_head, unwrap
-from pivp11.piv.history import KeyHistory
+from pivp11.piv.standard import history
+from pivp11.piv.standard.edge import PRESENCE, Glance, PivEdge, has_head, unwrap
+from pivp11.piv.standard.history import KeyHistory
+from pivp11.piv.tokens import yubikey
 
 
 class DataObjects:

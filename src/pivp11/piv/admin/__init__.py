@@ -1,0 +1,1 @@
+"""The administration key, where a token keeps it, and the commands that need it."""

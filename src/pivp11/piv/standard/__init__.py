@@ -1,0 +1,1 @@
+"""The commands and objects of SP 800-73."""

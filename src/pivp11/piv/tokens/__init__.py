@@ -1,0 +1,1 @@
+"""What tokens add to the standard, and how their kinds differ."""
