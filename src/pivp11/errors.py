@@ -194,14 +194,16 @@ class CardError(Error):
 
     may_pass = True
 
-    def __init__(self, action: str, status: int) -> None:
+    def __init__(self, action: str, status: int, step: str = "run `pivp11 doctor`") -> None:
         said = "its reply was cut short" if status in (0, 0x9000) else f"status {status:04X}"
-        super().__init__(f"The card refused to {action} ({said}); run `pivp11 doctor`.")
+        super().__init__(f"The card refused to {action} ({said}); {step}.")
         self.status = status
 
 
 class CouldNotTell(Error):
     """The card gave neither a yes nor a no, and asking again did not help or was not safe."""
+
+    status = 0  # the card's last, where that is the cause
 
 
 class UnclearSecret(CouldNotTell):
@@ -258,7 +260,8 @@ class TooSimple(BadNewPin):
     def __init__(self) -> None:
         super().__init__(
             "The token's complexity rule refuses the new PIN or PUK; "
-            "choose one that is not a run, a repeat or a common choice."
+            "choose one that is not a run, a repeat or a common choice. "
+            "A FIPS token also needs 8 characters."
         )
 
 

@@ -211,7 +211,9 @@ def test_an_old_token_is_tried_with_the_factorys_key():
 @pytest.mark.parametrize("line", [INIT, "key generate 9A --force"])
 def test_an_algorithm_that_a_yubikey_lacks_is_refused_before_any_write(line):
     card = Card(blank("5.4.3"))
-    assert "only from 5.7" in refused(line + " --algorithm Ed25519", card) and not card.sent(0x47)
+    assert "has no Ed25519 keys" in refused(line + " --algorithm Ed25519", card) and not card.sent(
+        0x47
+    )
 
 
 def test_a_yubikey_that_will_not_move_a_key_still_gets_its_flag():

@@ -211,3 +211,24 @@ for name in ("printed", "admin-data"):
     line = f"object delete {name} --force"
     _job(f"object-delete-refused-{name}", NEW, line, prepare=_protected, is_refused=True)
 _job("attest", token(generated=True), "key attest 9A -o attested.pem", _is_attested, heals=True)
+
+
+# Moving and deleting a key, and a self-signed certificate
+def _is_moved(before, after):
+    assert after.keys[0x82] is before.keys[0x9A] and 0x9A not in after.keys and shows(after, "82")
+    assert cards.tag_of("9A") not in after.objects
+
+
+def _has_no_key(before, after):
+    assert not after.keys
+
+
+def _is_self_signed(before, after):
+    shown = x509.load_der_x509_certificate(cards.certificate_of(after, "9A"))
+    shown.verify_directly_issued_by(shown)
+    assert shows(after, "9A")
+
+
+_job("key-move", NEW, "key move 9A 82", _is_moved)
+_job("key-delete", NEW, "key delete 9A --force", _has_no_key, may_lose=_every_key)
+_job("cert-generate", OLD, "cert generate 9A --subject CN=Owner --force", _is_self_signed)

@@ -68,11 +68,12 @@ BUFFER = Question(no_if_repeated=NOT_UNDERSTOOD)
 PRIVATE_BUFFER = Question(no_if_repeated=NOT_UNDERSTOOD, needs_pin=True)
 # An empty VERIFY.
 PIN = Question(no_if_repeated=NOT_UNDERSTOOD, yes=(*_COUNTS, Status.BLOCKED))
-# GENERAL AUTHENTICATE with a key of one algorithm (part 2, 3.2.4). YubiKeys give 6A80.
-KEY = Question((Status.WRONG_PARAMETERS, *_NOT_THERE), (Status.WRONG_DATA,), needs_pin=True)
+# GENERAL AUTHENTICATE with a key of one algorithm (part 2, 3.2.4). YubiKeys give 6A80, and
+# some others 6B00.
+KEY = Question((Status.WRONG_PARAMETERS, *_NOT_THERE), NOT_LIKE_THAT, needs_pin=True)
 # Above RSA-2048, a card that could not use such a key may object to the size of the data first.
 LARGE_KEY = Question(
-    KEY.no, (Status.WRONG_DATA, Status.WRONG_LENGTH, Status.MEMORY_FULL), needs_pin=True
+    KEY.no, (*NOT_LIKE_THAT, Status.WRONG_LENGTH, Status.MEMORY_FULL), needs_pin=True
 )
 # The same with data that no key takes, so that none is used. Only the first kind of no counts.
 UNUSED_KEY = Question(
@@ -99,7 +100,9 @@ class Outcome(Record):
     def data(self, action: str) -> bytes | None:
         """None for a no. `action` completes "The card refused to ..."."""
         if self.answer is Answer.UNKNOWN:
-            raise CouldNotTell(str(CardError(action, self.reply.status)))
+            problem = CouldNotTell(str(CardError(action, self.reply.status)))
+            problem.status = self.reply.status
+            raise problem
         return self.reply.data if self.answer is Answer.YES else None
 
 

@@ -46,7 +46,9 @@ def _key_behind(token: Token, text: Pin) -> tuple[bytes, WithPin] | None:
         return None
     card = administration_of(token)
     kept, secret = token.on(piv, card.admin_data), text or None
-    if not kept.is_behind_pin and (kept.has_place or token.on(piv, card.is_default)):
+    if not kept.is_behind_pin and token.on(
+        piv, lambda: not card.may_keep_key(kept) or card.is_default()
+    ):
         return None
     token.on(piv, lambda: token.login.verify(piv, secret))
     with_pin = _holding(token, secret)

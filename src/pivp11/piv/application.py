@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _SM_SUITES = {0x27, 0x2E}
-_FIRST_AFTER_NEO = (4,)
 
 
 class PivApplication:
@@ -86,10 +85,10 @@ class PivApplication:
             identity.ids,
             identity.card_id,
         )
-        self.version, serial = self.extensions.version, self.extensions.serial
-        self.serial = str(serial) if serial and settings.hardware_serial else self.ids.serial
-        # The NEO's applet lets its owner choose a PIN of any length.
-        self.shortest_pin = 1 if self.version and self.version < _FIRST_AFTER_NEO else pin.SHORTEST
+        self.version, self.kind = self.extensions.version, self.extensions.kind
+        printed = self.extensions.printed_serial
+        self.serial = printed if printed and settings.hardware_serial else self.ids.serial
+        self.shortest_pin = self.kind.shortest_pin
         self.certificates = Certificates(edge, CardCache(self.card_id, settings))
         self._credentials = Credentials(edge, identity, self.data, self.certificates, self.problems)
         self.find_holder()

@@ -65,6 +65,17 @@ class Credentials:
         needs_history = slot in slots.RETIRED and not (found and found.certificate)
         return slot.problem not in unread and not (needs_history and KEY_HISTORY.label in unread)
 
+    def _is_own(self, slot: KeySlot, certificate: Certificate) -> bool:
+        """Whether its key is surely or nearly surely there. To try a key can take a touch."""
+        extensions = self._identity.extensions
+        if not (extensions.version and extensions.kind.has_policies):
+            return False
+        # yubico-piv-tool marks what it self-signs as a CA's. A real CA also states its key's usage.
+        is_bare = certificate.issuer == certificate.subject and certificate.key_usage is None
+        return is_bare and (
+            slot in slots.MAIN or extensions.attested_key(slot) == certificate.public_key
+        )
+
     def _has_key(self, slot: KeySlot, key: PublicKey) -> bool:
         """Costs no PIN try. A key that wants the PIN is taken to be there."""
         self.until_login.discard(slot)
@@ -107,7 +118,7 @@ class Credentials:
             elif (source := record or certificate) and listed is Answer.UNKNOWN:
                 key = source.public_key
                 if not off_card and key_probes.may_be_keyless(source):
-                    key = key if self._has_key(slot, key) else None
+                    key = key if self._is_own(slot, source) or self._has_key(slot, key) else None
         if record and key and certificate and not certificate.certifies(key):
             certificate = None  # stored for the key that was here before
         if metadata and certificate and not certificate.certifies(metadata.public_key):

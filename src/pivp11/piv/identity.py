@@ -66,7 +66,7 @@ class Identity:
         else:
             self._read_discovery()
         self.ids = chuid.CardIds()
-        self.extensions = Extensions(edge, self.properties.label.startswith(b"PivApplet"))
+        self.extensions = Extensions(edge, self.properties.label)
         self.card_id: str | None = None
         self._chuid_head = b""
 

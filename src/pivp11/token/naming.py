@@ -17,14 +17,18 @@ def serials(card: Application) -> list[str]:
     """The hardware's first, if there is one, and then the token's."""
     if not isinstance(card, PivApplication):
         return [card.serial]
-    hardware = card.extensions.serial
-    return [str(hardware), card.ids.serial] if hardware else [card.ids.serial]
+    hardware = card.extensions.printed_serial
+    return [hardware, card.ids.serial] if hardware else [card.ids.serial]
 
 
 def _is_among(card: Application, listed: tuple[str, ...]) -> bool:
     """ykman and the print on a token differ in their leading zeros."""
     ours = {serial.lstrip("0") for serial in serials(card)}
-    return any(each.strip().lower().lstrip("0") in ours for each in listed if each.strip())
+    given = [each.strip().lower() for each in listed if each.strip()]
+    if isinstance(card, PivApplication) and card.kind.serial_is_bcd and card.extensions.serial:
+        ours.add(str(card.extensions.serial))  # as releases up to 0.2.0 showed it
+        given += [each[-8:] for each in given if each.isdigit()]  # the case has a longer number
+    return any(each.lstrip("0") in ours for each in given)
 
 
 def check_wanted(card: Application, settings: Settings) -> None:

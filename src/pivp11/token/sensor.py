@@ -27,8 +27,7 @@ class Sensor:
     def tries_left(self) -> int | None:
         """None if there is no sensor, or it knows no finger. Raises CouldNotTell."""
         main = self._link.applications[0]
-        version = main.version if isinstance(main, PivApplication) else None
-        if (version or ()) < fingerprint.FIRST_WITH_SENSOR:
+        if not (isinstance(main, PivApplication) and main.kind.may_have_sensor):
             return None
         known = self._tries
         if not known:

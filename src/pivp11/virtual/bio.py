@@ -8,7 +8,7 @@ from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.keys.software import SoftwareKey
 from pivp11.piv.standard import fingerprint
 from pivp11.piv.standard.fingerprint import PRIMARY
-from pivp11.piv.standard.properties import PIV_PIN
+from pivp11.piv.standard.properties import PIV_PIN, PUK
 from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.yubikey import YubicoIns
 from pivp11.virtual import fingers
@@ -23,6 +23,7 @@ _POLICIES = {PinRule.ONCE: 4, PinRule.ALWAYS: 5}
 
 def add_sensor(state: CardState) -> None:
     state.secrets[PRIMARY], state.finger = Secret(ENROLLED), ENROLLED
+    state.secrets[PUK].tries = 0  # it has none, and shows one that is blocked
     for key in state.keys.values():
         key.by_finger = True
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from pivp11.errors import Error
+from pivp11.errors import BadInput, Error
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
 from pivp11.virtual.applet import Applet, Refusal, require
 from pivp11.virtual.cac import CacApplets
@@ -34,6 +34,14 @@ def parse_apdu(apdu: bytes) -> Command:
     return Command(apdu[1], apdu[2], apdu[3], data, le, apdu[0])
 
 
+def _model(state: CardState) -> PivApplet:
+    from pivp11.virtual.models import MODELS
+
+    if state.model not in MODELS:
+        raise BadInput("The virtual card is of a model that this pivp11 lacks; upgrade to open it.")
+    return MODELS[state.model][0](state)
+
+
 def _applets(state: CardState) -> list[Applet]:
     applets: list[Applet] = [CacApplets(state)] if state.cac else []
     if has_piv(state.profile):
@@ -42,7 +50,7 @@ def _applets(state: CardState) -> list[Applet]:
             from pivp11.virtual.bio import BioApplet
 
             kind = BioApplet
-        applets.insert(0, kind(state))
+        applets.insert(0, _model(state) if state.model else kind(state))
     return applets
 
 

@@ -3,11 +3,11 @@
 from pivp11.containers.minutiae import View
 from pivp11.errors import BadInput
 from pivp11.piv.admin import ciphers
-from pivp11.virtual import bio, fingers
+from pivp11.virtual import bio, fingers, models
 from pivp11.virtual.issuer import CONTACTLESS_ATR, Issuer, put
 from pivp11.virtual.state import CardState, has_piv
 
-MODELS = ("bio", "fips-nfc")
+MODELS = (*models.MODELS, "bio", "fips-nfc")
 _AES = {16: ciphers.AES128, 24: ciphers.AES192, 32: ciphers.AES256}
 
 
@@ -16,6 +16,8 @@ def make_model(state: CardState, model: str) -> None:
         raise BadInput("Only a YubiKey has a model; add --profile yubikey.")
     if model == "bio":
         bio.add_sensor(state)
+    elif model in models.MODELS:
+        models.become(state, model)
     else:
         state.atr, state.fips = CONTACTLESS_ATR, True
 

@@ -52,6 +52,7 @@ class CardState:
     firmware: bytes = b""  # three bytes on a card with Yubico's extensions
     attestation_key: bytes = field(default=b"", repr=False)  # PKCS#8
     security_domain: dict[int, bytes] = field(default_factory=dict, repr=False)
+    model: str = ""  # whose token it plays, if not a YubiKey of its firmware
     fips: bool = False  # over NFC it demands a secure channel
     finger: bytes = b""  # what lies on its sensor
     card_key: bytes = field(default=b"", repr=False)  # the symmetric 9E, after its algorithm
@@ -81,6 +82,7 @@ def dump(state: CardState) -> bytes:
         "firmware": state.firmware.hex(),
         "attestation_key": state.attestation_key.hex(),
         "security_domain": _dump_objects(state.security_domain),
+        "model": state.model,
         "fips": state.fips,
         "finger": state.finger.hex(),
         "card_key": state.card_key.hex(),
@@ -124,6 +126,7 @@ def _state(document: Any) -> CardState:
         firmware=bytes.fromhex(document["firmware"]),
         attestation_key=bytes.fromhex(document.get("attestation_key", "")),
         security_domain=_objects(document.get("security_domain", {}), 0x1FFFF),
+        model="" + document.get("model", ""),
         fips=bool(document.get("fips")),
         finger=bytes.fromhex(document.get("finger", "")),
         card_key=bytes.fromhex(document.get("card_key", "")),

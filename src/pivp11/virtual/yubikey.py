@@ -21,6 +21,8 @@ _BUILT_IN = (containers.DISCOVERY.tag, containers.BIT_GROUP.tag, yubikey.ATTESTA
 
 
 class YubiKeyApplet(PivApplet):
+    admin_touch = 1
+
     def __init__(self, state: CardState) -> None:
         super().__init__(state)
         self.handlers[YubicoIns.GET_VERSION] = lambda _: state.firmware
@@ -66,7 +68,7 @@ class YubiKeyApplet(PivApplet):
         elif reference == slots.ADMIN_KEY:
             fields = {
                 1: [state.admin_algorithm],
-                2: [0, 1],
+                2: [0, self.admin_touch],
                 5: [state.admin_key == ciphers.DEFAULT],
             }
         else:
@@ -110,6 +112,7 @@ class YubiKeyApplet(PivApplet):
         has_aes = self.state.firmware >= bytes([5, 4, 0])
         require(has_aes or command.data[0] == ciphers.TDES, Status.WRONG_DATA)
         self.state.admin_algorithm, self.state.admin_key = command.data[0], key
+        self.admin_touch = 0x100 - command.p2  # it only reports the rule, and until it is closed
 
     def _attest(self, command: Command) -> bytes:
         from pivp11.virtual import attestation  # X.509 is slow to import

@@ -1,5 +1,6 @@
 """pivp11 cert"""
 
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
@@ -19,11 +20,11 @@ from pivp11.manage.steps.possession import with_unlock
 
 
 @click.group(
-    short_help="Request, import or delete a slot's certificate.",
+    short_help="Request, make, import or delete a certificate.",
     epilog="Example: pivp11 cert import 9A issued.pem",
 )
 def cert() -> None:
-    """Request, import or delete the certificate of a slot: 9A, 9C, 9D, 9E, or 82 to 95."""
+    """Request, make, import or delete the certificate of a slot: 9A, 9C, 9D, 9E, or 82 to 95."""
 
 
 @cert.command(epilog='Example: pivp11 cert request 9A --subject "CN=Name,O=Agency" -o request.pem')
@@ -75,6 +76,21 @@ def import_(slot: KeySlot, file: Path, password_file: Path | None, editing: Edit
     with editing.open() as change:
         certificates.import_certificate(change, slot, candidates)
     say(f"Slot {slot.name} has the certificate.")
+
+
+@cert.command(epilog='Example: pivp11 cert generate 9C --subject "CN=Name"')
+@slot_argument
+@click.option("--subject", required=True, help='The name in it, as "CN=Name,O=Agency".')
+@click.option("--days", type=click.IntRange(1, 36500), default=3653, show_default=True)
+@editing_options
+def generate(slot: KeySlot, subject: str, days: int, editing: Editing) -> None:
+    """Write a certificate that the slot's own key signs."""
+    if not subject.strip():
+        raise BadInput("The subject is empty; write it as CN=Name,O=Agency.")
+    name = requests.names(subject, [])[0]
+    with editing.open() as change:
+        certificates.self_sign(change, slot, name, timedelta(days))
+    say(f"Slot {slot.name} has a self-signed certificate.")
 
 
 @cert.command(epilog="Example: pivp11 cert delete 9C")

@@ -5,20 +5,31 @@ from pathlib import Path
 
 import click
 
-from pivp11.card.credential import KeySlot, PinRule, TouchRule
+from pivp11.card.credential import KeySlot, TouchRule
 from pivp11.cli.common import secrets
 from pivp11.cli.common.card import open_card, reader_option
-from pivp11.cli.common.editing import Editing, editing_options, file_argument, slot_argument
+from pivp11.cli.common.editing import (
+    Editing,
+    editing_options,
+    file_argument,
+    slot_argument,
+    to_slot,
+)
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.keys import formats, pem
 from pivp11.keys.software import ALGORITHMS
 from pivp11.manage.keys import attest as attesting
 from pivp11.manage.keys import private_keys
 from pivp11.piv.admin.writes import policies
+from pivp11.piv.tokens.yubikey import PIN_POLICIES, SENSOR_POLICIES
 
 
 def policy_options(command: Callable[..., None]) -> Callable[..., None]:
-    pin = click.option("--pin-policy", type=click.Choice(PinRule, False), help="YubiKeys only.")
+    pin = click.option(
+        "--pin-policy",
+        type=click.Choice([*PIN_POLICIES, *SENSOR_POLICIES], False),
+        help="YubiKeys only. With the last two, a YubiKey Bio's sensor opens the key.",
+    )
     touch = click.option(
         "--touch-policy", type=click.Choice(TouchRule, False), help="YubiKeys only."
     )
@@ -27,7 +38,7 @@ def policy_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.group(epilog="Example: pivp11 key generate 9A")
 def key() -> None:
-    """Put a new key in a slot, or attest one.
+    """Put a new key in a slot, or move, delete or attest one.
 
     The slots are 9A, 9C, 9D, 9E, and 82 to 95. To replace 9D and still read old mail, use
     `pivp11 history rotate`.
@@ -44,7 +55,7 @@ def key() -> None:
 def generate(
     slot: KeySlot,
     algorithm: str,
-    pin_policy: PinRule | None,
+    pin_policy: str | None,
     touch_policy: TouchRule | None,
     editing: Editing,
 ) -> None:
@@ -70,7 +81,7 @@ def import_(
     slot: KeySlot,
     file: Path,
     password_file: Path | None,
-    pin_policy: PinRule | None,
+    pin_policy: str | None,
     touch_policy: TouchRule | None,
     editing: Editing,
 ) -> None:
@@ -81,6 +92,29 @@ def import_(
             change, slot, found.key, found.certificate, policies(pin_policy, touch_policy)
         )
     say(f"Slot {slot.name} has the key{' and its certificate' if found.certificate else ''}.")
+
+
+@key.command(epilog="Example: pivp11 key move 9C 82")
+@click.argument("source", metavar="FROM", callback=to_slot)
+@click.argument("target", metavar="TO", callback=to_slot)
+@editing_options
+def move(source: KeySlot, target: KeySlot, editing: Editing) -> None:
+    """Move a key, with its certificate, to another slot."""
+    if source == target:
+        raise click.UsageError("FROM and TO are the same slot.")
+    with editing.open() as change:
+        private_keys.move_key(change, source, target)
+    say(f"The key is now in slot {target.name}, and {source.name} is empty.")
+
+
+@key.command(epilog="Example: pivp11 key delete 9C")
+@slot_argument
+@editing_options
+def delete(slot: KeySlot, editing: Editing) -> None:
+    """Destroy a key. Its certificate stays on the card."""
+    with editing.open() as change:
+        private_keys.delete_key(change, slot)
+    say(f"Slot {slot.name} has no key now.")
 
 
 def _certificates_option(name: str, what: str) -> Callable[[secrets.Handler], secrets.Handler]:

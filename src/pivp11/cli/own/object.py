@@ -11,7 +11,7 @@ from pivp11.cli.common.editing import Editing, editing_options, file_argument
 from pivp11.cli.common.login import unlocker
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.errors import BadInput
-from pivp11.manage.keys import objects
+from pivp11.manage.keys import fresh, objects
 from pivp11.manage.steps.writer import title
 from pivp11.system import files
 
@@ -30,7 +30,7 @@ _tag_argument = click.argument("tag", callback=_to_tag)
 
 @click.group(
     "object",
-    help=f"Read, write or delete a data object.\n\nTAG is {_TAGS}.",
+    help=f"Read, write, make or delete a data object.\n\nTAG is {_TAGS}.",
     epilog="Example: pivp11 object read chuid -o chuid.bin",
 )
 def object() -> None:
@@ -74,6 +74,17 @@ def write(tag: int, file: Path, editing: Editing) -> None:
     with editing.open() as change:
         objects.write(change, tag, content)
     say(f"Object {title(tag)} has {len(content)} bytes.")
+
+
+@object.command(epilog="Example: pivp11 object generate chuid")
+@click.argument("name", type=click.Choice(["chuid", "ccc"], False))
+@editing_options
+def generate(name: str, editing: Editing) -> None:
+    """Write a new CHUID or CCC, with a random identifier."""
+    content = fresh.new_chuid() if name == "chuid" else fresh.new_ccc()
+    with editing.open() as change:
+        objects.write(change, objects.NAMES[name], content)
+    say(f"The card has a new {name.upper()}.")
 
 
 @object.command(epilog="Example: pivp11 object delete 5FC301")

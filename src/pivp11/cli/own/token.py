@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from pivp11.card.credential import PinRule, TouchRule
+from pivp11.card.credential import TouchRule
 from pivp11.cli.common import secrets
 from pivp11.cli.common.card import reader_option
 from pivp11.cli.common.editing import Editing, editing_options
@@ -157,7 +157,7 @@ def reset(force: bool, reader: str | None) -> None:
     """
 
     def show(losses: list[str]) -> None:
-        serial = change.piv.extensions.serial or change.piv.serial
+        serial = change.piv.extensions.printed_serial or change.piv.serial
         say(f"Token {serial} holds{':' if losses else ' no key.'}", err=True)
         for words in losses:
             say(f"  {words}", err=True)
@@ -200,7 +200,7 @@ def init(
     new_puk_file: Path | None,
     subject: str | None,
     algorithm: str,
-    pin_policy: PinRule | None,
+    pin_policy: str | None,
     touch_policy: TouchRule | None,
     puk_file: Path | None,
     editing: Editing,
@@ -212,23 +212,26 @@ def init(
     """
 
     def ask(is_factory: dict[int, bool]) -> first_use.Choices:
-        card = change.token
+        card, has_puk = change.token, PUK in is_factory
+        puk_tries = partial(pins.puk_tries, card) if has_puk else lambda: None
         with (
             guarding_last_try(partial(pin_tries, card), card.login.pin.tries_left, "PIN"),
-            guarding_last_try(partial(pins.puk_tries, card), pins.puk_tries(card), "PUK"),
+            guarding_last_try(puk_tries, puk_tries(), "PUK"),
         ):
             return first_use.Choices(
                 _current(PIV_PIN, editing.pin_file, is_factory[PIV_PIN]),
-                _current(PUK, puk_file, is_factory[PUK]),
+                _current(PUK, puk_file, is_factory[PUK]) if has_puk else None,
                 secrets.ask("new PIN", new_pin_file, "--new-pin-file", twice=True).strip(),
-                secrets.ask("new PUK", new_puk_file, "--new-puk-file", twice=True).strip(),
-                _subject(subject, bool(new_pin_file and new_puk_file)),
+                secrets.ask("new PUK", new_puk_file, "--new-puk-file", twice=True).strip()
+                if has_puk
+                else None,
+                _subject(subject, bool(new_pin_file and (new_puk_file or not has_puk))),
                 algorithm,
                 policies(pin_policy, touch_policy),
             )
 
     with editing.open() as change:
         made = first_use.init(change, ask)
-    ready = "The token is ready. Keep the PUK apart from it. This line is for authorized_keys:"
-    say(ready, err=True)
+    puk = " Keep the PUK apart from it." if pins.THE_PUK in change.record else ""
+    say(f"The token is ready.{puk} This line is for authorized_keys:", err=True)
     click.echo(ssh_line(made), nl=False)

@@ -35,7 +35,9 @@ def virtual() -> None:
 @click.option(
     "--ca", type=click.Path(path_type=Path), help="Write its root and a CRL to this file."
 )
-@click.option("--model", type=click.Choice(extras.MODELS), help="A special kind of YubiKey.")
+@click.option(
+    "--model", type=click.Choice(extras.MODELS), help="With --profile yubikey: whose token it is."
+)
 @click.option("--minutiae", type=click.Path(path_type=Path), help="Enrol this file's fingers.")
 @secret_file_option("--card-key-file", "a symmetric card authentication key, AES in hex,")
 @pin_file_option

@@ -12,6 +12,7 @@ from pivp11.cli.common import fingerprints
 from pivp11.cli.common.card import OpenCard, open_card, reader_option
 from pivp11.cli.common.output import json_option, say, say_json, table
 from pivp11.containers import agencies
+from pivp11.piv.tokens.kinds import STANDARD
 from pivp11.token.survey import survey
 
 
@@ -47,13 +48,14 @@ def _describe(card: OpenCard) -> dict[str, Any]:
     hidden = {"Contactless": f"most keys are hidden; {state.remedy}"} if state.remedy else {}
     fingers = fingerprints.describe(token, found.problems)
     version = token.piv.version if token.piv else None
-    hardware = token.piv.extensions.serial if token.piv else None
+    hardware = token.piv.extensions.printed_serial if token.piv else None
     return {
         "reader": card.reader,
         "data_model": token.main.data_model,
+        "kind": token.piv.kind.name if token.piv and token.piv.kind != STANDARD else None,
         "holder": token.main.holder or None,
         "serial": token.main.serial,
-        "hardware_serial": hardware and str(hardware),
+        "hardware_serial": hardware,
         "firmware": version and ".".join(map(str, version)),
         "expires": str(found.chuid.expiry) if found.chuid and found.chuid.expiry else None,
         "fascn": found.fascn and str(found.fascn),
@@ -117,6 +119,7 @@ def status(reader: str | None, as_json: bool) -> None:
     facts = {
         "Reader": report["reader"],
         "Card": report["data_model"],
+        "Kind": report["kind"],
         "Firmware": report["firmware"],
         "Holder": report["holder"],
         "Serial": report["serial"],

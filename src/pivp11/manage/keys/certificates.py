@@ -1,13 +1,18 @@
 """Writing a slot's certificate, and deleting it."""
 
 from collections.abc import Callable
-from functools import partial
+from datetime import timedelta
+from functools import cache, partial
 
 from pivp11.card.answers import Answer
 from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, Overtaken
 from pivp11.keys.certificate import Certificate
+from pivp11.keys.private import CAPABILITIES, Usage
+from pivp11.keys.public import KeyKind
+from pivp11.manage.keys import fresh
 from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.claim import opens_mail
 from pivp11.manage.steps.evidence import describe_certificate, read_slot
 from pivp11.manage.steps.possession import holds, may_hold_key
 from pivp11.piv import offcard, placeholder
@@ -89,5 +94,22 @@ def delete_certificate(change: Change, slot: KeySlot, only: Certificate | None =
                 token.reload(slot)
 
         return write
+
+    change.run(plan)
+
+
+def self_sign(change: Change, slot: KeySlot, subject: bytes, life: timedelta) -> None:
+    def plan() -> Callable[[], None]:
+        found = read_slot(change.token, slot)
+        if found is None or found.public_key is None:
+            raise BadInput(f"Slot {slot.name} shows no key; make one with `pivp11 key generate`.")
+        if Usage.SIGN not in CAPABILITIES[found.public_key.kind]:
+            raise BadInput(f"An {found.public_key.algorithm} key cannot sign; ask a CA.")
+        lose_certificate(change, slot, "replaces")
+        change.needs_pin()
+        change.will_put_certificate(slot, None)
+        opens = opens_mail(slot) and found.public_key.kind is not KeyKind.ED25519
+        sign = cache(partial(fresh.self_signed, change.token.key(found), subject, life, opens))
+        return lambda: change.writer.put_certificate(slot, sign())
 
     change.run(plan)

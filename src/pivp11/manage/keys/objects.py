@@ -60,7 +60,10 @@ def holds_admin_key(tag: int, content: bytes) -> bool:
 def _refuse_to_lose(change: Change, tag: int, old: bytes) -> None:
     is_needed = tag == yubikey.ADMIN_DATA and AdminData(old).is_behind_pin
     if holds_admin_key(tag, old):
-        is_needed = change.on(change.writer.administration.admin_data).may_be_behind_pin
+        card, keys = change.writer.administration, (Protected(old).key, Protected(old).next_key)
+        is_needed = change.on(card.admin_data).may_be_behind_pin or any(
+            change.on(partial(card.is_key, key)) for key in keys if key
+        )
     if is_needed:
         raise Prohibited(
             f"The administration key would be lost with object {title(tag)}; first take it off "

@@ -80,7 +80,7 @@ class KeyChange:
 
         def put(tag: int, now: bytes, wanted: bytes, until: str = "") -> None:
             try:
-                if now != wanted:
+                if now != wanted and (tag != ADMIN_DATA or writer.piv.kind.has_admin_data):
                     writer.put(tag, wanted, until)
             except NoPlace:
                 if tag != ADMIN_DATA or kept.has_place:
@@ -125,3 +125,7 @@ class KeyChange:
 
         self._change.record.advise = self._advice
         self._change.run(plan)
+        if self._card.touch is None and self._change.piv.kind.has_policies:
+            self._change.record.note(
+                "This token cannot say whether the old key needed a touch. The new one needs none."
+            )

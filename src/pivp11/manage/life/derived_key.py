@@ -5,7 +5,7 @@ from pivp11.errors import CouldNotTell
 from pivp11.manage.steps.change import Change
 from pivp11.piv.admin import ciphers
 from pivp11.piv.identity import EXTENSIONS
-from pivp11.piv.tokens.yubikey import names_yubikey
+from pivp11.piv.tokens.kinds import names_yubikey
 
 
 def find_salt(change: Change) -> bytes:

@@ -3,7 +3,6 @@
 from pivp11 import containers
 from pivp11.errors import Prohibited, Unsupported
 from pivp11.manage.steps.change import Change
-from pivp11.piv.standard import fingerprint
 from pivp11.piv.tokens import yubikey
 
 SECRETS = f"{yubikey.FACTORY_PIN.decode()} and {yubikey.FACTORY_PUK.decode()}"
@@ -16,9 +15,7 @@ def has_secret(change: Change, reference: int) -> bool | None:
 
 
 def refuse_shared_pin(change: Change, consequence: str) -> None:
-    extensions = change.piv.extensions
-    may_have_sensor = (extensions.version or ()) >= fingerprint.FIRST_WITH_SENSOR
-    if may_have_sensor and change.on(lambda: extensions.describe(fingerprint.PRIMARY)):
+    if change.on(change.piv.extensions.has_sensor):
         raise Unsupported(
             f"This token has a fingerprint sensor and shares its PIN with FIDO, so {consequence}."
         )

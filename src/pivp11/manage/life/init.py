@@ -1,23 +1,29 @@
 """From a blank token to a usable one. A second run does only the steps that are left."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pivp11 import containers
 from pivp11.card.answers import Answer
 from pivp11.card.credential import Credential
-from pivp11.errors import CouldNotTell, NotDone, Prohibited
+from pivp11.errors import CardError, CouldNotTell, Error, NotDone, Prohibited, RefusedAfterPin
+from pivp11.iso7816.apdu import Status
 from pivp11.keys import chains
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.manage.life import admin_key, factory, first_objects, pins
+from pivp11.manage.keys import fresh
+from pivp11.manage.life import admin_key, factory, pins
 from pivp11.manage.life.pins import THE_PIN, THE_PUK
 from pivp11.manage.steps import claim
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.evidence import Occupancy, read_slot
 from pivp11.manage.steps.possession import holds
+from pivp11.manage.steps.writer import ADMIN_KEY
+from pivp11.piv.admin import ciphers
 from pivp11.piv.standard import slots
 from pivp11.piv.standard.properties import PIV_PIN, PUK
+from pivp11.piv.tokens.yubikey import ADMIN_DATA
 
 SLOT = slots.AUTHENTICATION
 _BY_HAND = "`pivp11 pin change` and `pivp11 pin change-puk` finish this."
@@ -26,9 +32,9 @@ _BY_HAND = "`pivp11 pin change` and `pivp11 pin change-puk` finish this."
 @dataclass(frozen=True, slots=True)
 class Choices:
     old_pin: bytes = field(repr=False)
-    old_puk: bytes = field(repr=False)
+    old_puk: bytes | None = field(repr=False)
     pin: bytes = field(repr=False)
-    puk: bytes = field(repr=False)
+    puk: bytes | None = field(repr=False)  # None if the token has none
     subject: bytes  # DER
     algorithm: str
     policy: bytes
@@ -45,6 +51,12 @@ def _is_self_issued(found: Credential) -> bool:
     return shown is None or chains.name_key(shown.issuer) == chains.name_key(shown.subject)
 
 
+def _secrets(change: Change) -> dict[int, bool | None]:
+    """Whether each that the token has is the factory's."""
+    references = (PIV_PIN, PUK) if pins.has_puk(change.token) else (PIV_PIN,)
+    return {each: factory.has_secret(change, each) for each in references}
+
+
 def _inspect(change: Change) -> dict[int, bool]:
     """Refuses a token that is in use, with no secret. Says which secrets are the factory's."""
     factory.refuse_agency_card(change, "set up")
@@ -54,7 +66,7 @@ def _inspect(change: Change) -> dict[int, bool]:
     token.credentials()
     used = [slot for slot in slots.ALL if read_slot(token, slot) or slot.problem in token.problems]
     first = token.credential(SLOT)
-    said = {each: factory.has_secret(change, each) for each in (PIV_PIN, PUK)}
+    said = _secrets(change)
     # The PIN and the PUK come last, so no earlier run has changed them without this.
     is_far = bool(first and first.certificate and change.piv.ids.unique)
     is_finished = is_far and set(said.values()) == {False}
@@ -87,13 +99,15 @@ class _Init:
     def __init__(self, change: Change, choices: Choices) -> None:
         token = change.token
         token.main.check_pin(choices.pin, new=True)
-        pins.check_puk(token, choices.puk, is_new=True)
-        pins.check_puk(token, choices.old_puk)
+        if choices.puk is not None:
+            pins.check_puk(token, choices.puk, is_new=True)
+            pins.check_puk(token, choices.old_puk or b"")
         token.log_in(choices.old_pin)
         cipher = admin_key.cipher_for(change, None)
         new = admin_key.random_key(cipher)
         self._key_change = admin_key.KeyChange(change, new, cipher, protect=True, has_pin=True)
         self._change, self._choices = change, choices
+        self._secrets_first = False
         self._way_on = ""  # once a second run would take the token for a finished one
 
     def plan(self) -> Callable[[], Credential]:
@@ -101,11 +115,11 @@ class _Init:
         before = change.examine(SLOT)
         kept = _kept_key(change, before)
         if kept is None:
-            change.require_generate(choices.algorithm)
+            change.require_generate(choices.algorithm, choices.policy)
             writer.made.clear()
         change.will_write()
         change_key = self._key_change.plan()
-        said = {factory.has_secret(change, each) for each in (PIV_PIN, PUK)}
+        said = set(_secrets(change).values())
 
         def supply(container: containers.Container, make: Callable[[], bytes]) -> None:
             if not writer.card.get(container.tag):
@@ -113,29 +127,66 @@ class _Init:
 
         def write() -> Credential:
             change_key()
-            supply(containers.CCC, first_objects.new_ccc)
+            supply(containers.CCC, fresh.new_ccc)
             key = kept or writer.generate(SLOT, before, choices.algorithm, choices.policy)
             writer.show(SLOT, key)
             found = read_slot(change.token, SLOT)
             if found is None:
                 raise NotDone("keep the key")
             if found.certificate is None:
-                der = first_objects.self_signed(change.token.key(found), choices.subject)
+                der = fresh.self_signed(change.token.key(found), choices.subject)
                 writer.put_certificate(SLOT, der)
             if None in said:
                 self._way_on = "Run this again, with the old ones in --pin-file and --puk-file."
-            supply(containers.CHUID, first_objects.new_chuid)
+            supply(containers.CHUID, fresh.new_chuid)
             if said == {False}:
                 self._way_on = _BY_HAND
-            if choices.pin != choices.old_pin:
-                pins.send_pin(change, choices.old_pin, choices.pin, is_right=True)
-            pins.send_puk(change, choices.old_puk, choices.puk)
+            self._set_secrets()
             return found
+
+        return write
+
+    def _set_secrets(self) -> None:
+        change, choices = self._change, self._choices
+        if choices.pin != choices.old_pin:
+            pins.send_pin(change, choices.old_pin, choices.pin, is_right=True)
+        if choices.old_puk and choices.puk and change.record[THE_PUK] is not Answer.YES:
+            pins.send_puk(change, choices.old_puk, choices.puk)
+
+    def may_want_approval(self, problem: Error) -> bool:
+        """PIV does not show that a YubiKey is a FIPS one. Only such a refusal does."""
+        change, status = self._change, getattr(problem, "status", None)
+        refusals = Status.CONDITIONS_NOT_SATISFIED, Status.SECURITY_NOT_SATISFIED
+        if not (status in refusals or isinstance(problem, RefusedAfterPin)):
+            return False
+        card = change.writer.administration
+        if not change.piv.kind.may_be_fips:
+            return False
+        if change.on(card.is_default):
+            return True
+        return True in _secrets(change).values() and not change.on(card.admin_data).salt
+
+    def plan_approval(self) -> Callable[[], None]:
+        """The three secrets first. The key cannot be stored yet, so it is derived from the PIN."""
+        writer, self._secrets_first = self._change.writer, True
+        self._change.will_write()
+
+        def write() -> None:
+            self._set_secrets()
+            if writer.admin_key == ciphers.DEFAULT:
+                kept = writer.administration.admin_data()
+                salt = kept.salt or os.urandom(16)
+                writer.put(ADMIN_DATA, kept.for_derived_key(salt), until=ADMIN_KEY)
+                writer.replace_admin_key(ciphers.derive(self._choices.pin, salt))
 
         return write
 
     def advice(self, problem: BaseException) -> str:
         record = self._change.record
+        if self._secrets_first and (THE_PIN in record or THE_PUK in record):
+            doubts = (each for each in (THE_PIN, THE_PUK) if record[each] is Answer.UNKNOWN)
+            said = "".join(f"{pins.advice(record, each, problem)} " for each in doubts)
+            return f"{said}To go on, give init the current ones in --pin-file and --puk-file."
         if record.is_complete:
             return "`pivp11 export ssh 9A` prints its line."
         if record[THE_PIN] is Answer.UNKNOWN:
@@ -157,4 +208,11 @@ def init(change: Change, ask: Callable[[dict[int, bool]], Choices]) -> Credentia
             change.record.advise = job[0].advice
         return job[0].plan()
 
+    try:
+        return change.run(plan)
+    except (CardError, CouldNotTell, RefusedAfterPin) as problem:
+        if not (job and job[0].may_want_approval(problem)):
+            raise
+    change.run(job[0].plan_approval)
+    change.record.is_complete = False
     return change.run(plan)

@@ -136,11 +136,25 @@ def _memory(token: Token) -> CardCache:
     return CardCache(token.main.card_id, token.settings)
 
 
+def has_puk(token: Token) -> bool:
+    """A YubiKey Bio has none, and shows it as blocked."""
+    extensions = token.require_piv().extensions
+
+    def lacks_one() -> bool:
+        return extensions.has_sensor() and not any(
+            extensions.describe(PUK).get(yubikey.TRIES, b"")[1:]
+        )
+
+    return not token.on(token.main, lacks_one)
+
+
 def puk_tries(token: Token) -> int | None:
     """A standard card says only when it rejects a PUK, so that count is remembered."""
     piv = token.require_piv()
     token.login.check_available()
     counts = token.on(piv, lambda: piv.extensions.describe(PUK)).get(yubikey.TRIES, b"")
+    if not any(counts[1:]) and not has_puk(token):
+        raise Unsupported("This token has no PUK; only `ykman config reset` unblocks its PIN.")
     remembered = _memory(token).get(_PUK_TRIES, b"")
     # Never 0 from memory: an issuer may have restored the tries since.
     return (

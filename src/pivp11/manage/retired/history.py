@@ -33,6 +33,7 @@ def slot_with(token: Token, key: PublicKey) -> KeySlot | None:
 def free_slots(change: Change) -> Iterator[KeySlot]:
     """From the lowest, which is where a key with an on-card certificate belongs."""
     candidates = slots.RETIRED[: slots.RETIRED_COUNT - known_history(change.token).off_card]
+    candidates = candidates[: change.piv.kind.retired_slots]
     return (slot for slot in candidates if claim.is_free(change, slot))
 
 

@@ -119,7 +119,8 @@ def plan(change: Change, choices: Choices, lists_keys: bool) -> Plan:
     else:
         moves, slot, true = _make_room(change, choices, certificate)
     der = certificate.der if certificate else placeholder.make(key, token.name)
-    policy = writes.policies(current.pin, current.touch) if current.generated is not None else b""
+    listing = change.on(lambda: change.piv.extensions.listing(KEY_MANAGEMENT))
+    policy = writes.policies_in(listing.data) if listing.metadata else b""
     return Plan(
         moves, slot.name, *(each.hex() for each in (key.spki, der, history.encode(true), policy))
     )

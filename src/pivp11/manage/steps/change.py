@@ -14,7 +14,8 @@ from typing import TypeVar
 from pivp11 import containers
 from pivp11.card.credential import KeySlot
 from pivp11.containers import KEY_HISTORY, Container, security_object
-from pivp11.errors import Error, Malformed, Overtaken, Prohibited, ReaderError, Unsupported
+from pivp11.errors import Error, Malformed, NoPlace, Overtaken, Prohibited, ReaderError, Unsupported
+from pivp11.iso7816 import tlv
 from pivp11.keys.software import SoftwareKey
 from pivp11.manage.steps import evidence, key_history
 from pivp11.manage.steps.evidence import Occupancy
@@ -25,13 +26,11 @@ from pivp11.piv.admin import writes
 from pivp11.piv.application import PivApplication
 from pivp11.piv.identity import EXTENSIONS
 from pivp11.piv.standard import slots
-from pivp11.piv.tokens.yubikey import names_yubikey
+from pivp11.piv.tokens import yubikey
 from pivp11.token.token import Token
 
 T = TypeVar("T")
 Plan = Callable[[], Callable[[], T]]
-_ROCA_FIRMWARE = (4, 2, 0), (4, 3, 4)
-_FROM_5_7 = ("RSA-3072", "RSA-4096", "Ed25519", "X25519")
 
 
 def _no_choice(question: str, options: list[str]) -> str:
@@ -110,22 +109,33 @@ class Change:
             step = f"; {instead}" if instead else ""
             raise Unsupported(f"This card cannot {what}, as a YubiKey 5.7 can{step}.")
 
-    def _require_algorithm(self, name: str) -> None:
-        """Other tokens copy Yubico's version numbers, and are left to refuse for themselves."""
-        is_yubikey = self.piv.version and names_yubikey(self.token.link.connection.atr)
-        if is_yubikey and (self.piv.version or ()) < (5, 7) and name in _FROM_5_7:
-            raise Unsupported(f"A YubiKey has {name} keys only from 5.7; choose another algorithm.")
+    def _require_key(self, algorithm: str, policy: bytes) -> None:
+        kind, asked = self.piv.kind, tlv.fields(policy)
+        if kind.algorithms and algorithm not in kind.algorithms:
+            raise Unsupported(
+                f"This {kind.name} has no {algorithm} keys; choose {', '.join(kind.algorithms)}."
+            )
+        if policy:
+            self.require_extension("set a PIN or touch policy")
+        touch = yubikey.TOUCH_RULES.get(int.from_bytes(asked.get(yubikey.TOUCH_POLICY, b"")))
+        if (policy and not kind.has_policies) or (touch and touch not in kind.touch_rules):
+            raise Unsupported(f"This {kind.name} cannot keep that policy; leave it out.")
+        pin = int.from_bytes(asked.get(yubikey.PIN_POLICY, b""))
+        if pin in yubikey.SENSOR_POLICIES.values() and not self.on(self.piv.extensions.has_sensor):
+            raise Unsupported("This token has no fingerprint sensor; choose another PIN policy.")
 
-    def require_import(self, key: SoftwareKey) -> None:
+    def require_import(self, key: SoftwareKey, policy: bytes = b"") -> None:
         self.require_extension("import a key")
+        if not self.piv.kind.imports_keys:
+            raise Unsupported(f"A key cannot be imported into a {self.piv.kind.name}; generate it.")
         writes.check_importable(key)
-        self._require_algorithm(key.public_key.algorithm)
+        self._require_key(key.public_key.algorithm, policy)
 
-    def require_generate(self, algorithm: str) -> None:
-        self._require_algorithm(algorithm)
+    def require_generate(self, algorithm: str, policy: bytes = b"") -> None:
+        self._require_key(algorithm, policy)
         if not algorithm.startswith("RSA"):
             return
-        if _ROCA_FIRMWARE[0] <= (self.piv.version or ()) <= _ROCA_FIRMWARE[1]:
+        if self.piv.kind.makes_weak_rsa:
             raise Unsupported(
                 "This firmware makes weak RSA keys (ROCA); choose P-256, or import one."
             )
@@ -147,6 +157,9 @@ class Change:
 
     def will_put_certificate(self, slot: KeySlot, der: bytes | None, is_shown: bool = True) -> None:
         """`der` is None if it is not known yet, or if the slot is to have none."""
+        kind = self.piv.kind
+        if slot in slots.RETIRED[kind.retired_slots :]:
+            raise NoPlace(f"A {kind.name} has only {kind.retired_slots} retired slots.")
         self.will_write(slots.CERTIFICATES[slot])
         self._needs.certificates[slot] = der
         if slot in slots.RETIRED:
@@ -156,6 +169,7 @@ class Change:
         """The write may be run again within its transaction. After a reset it is planned anew."""
         done: list[T] = []
         planned: dict[int, Callable[[], T]] = {}
+        self._agreed, self.record.is_complete = None, False  # a job may need several runs
 
         def write() -> None:
             now = self.token.link.transactions
@@ -179,6 +193,9 @@ class Change:
             self._let_go()
             if not (done and isinstance(problem, Error)):
                 raise
+        finally:
+            if self.token.piv:
+                self.writer.mends.clear()
         return done[0]
 
     def _plan(self, plan: Plan[T]) -> Callable[[], T]:

@@ -1,9 +1,11 @@
 """Finds the administration key on a token that keeps it behind the PIN, or has the factory's."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Protocol, TypeVar
 
 from pivp11.card.pin import Pin
+from pivp11.errors import Cancelled, LoginRequired, PinBlocked
 from pivp11.manage.steps.possession import Unlock
 from pivp11.piv.admin import ciphers
 from pivp11.piv.admin.records import AdminData
@@ -68,8 +70,13 @@ def on_token(token: Token, unlock: Unlock) -> bytes | None:
         return behind(token, kept, token.login.kept_pin, as_user(token))
 
     kept = token.on(piv, card.admin_data)
+    if not kept.is_protected and token.on(piv, card.is_default):
+        return ciphers.DEFAULT
     if kept.is_behind_pin and (found := from_pin()):
         return found
-    if token.on(piv, card.is_default):
+    if kept.is_protected and token.on(piv, card.is_default):
         return ciphers.DEFAULT
-    return None if kept.has_place else from_pin()
+    if not kept.is_behind_pin and token.on(piv, lambda: card.may_keep_key(kept)):
+        with suppress(Cancelled, LoginRequired, PinBlocked):  # the owner may have the key itself
+            return from_pin()
+    return None

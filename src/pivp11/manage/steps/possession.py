@@ -73,7 +73,7 @@ def holds(token: Token, slot: KeySlot, key: PublicKey, unlock: Unlock | None = N
         return False
     except CardError as problem:
         # Having failed twice. Only the words for an empty slot, or another algorithm, mean no.
-        if problem.status not in (*answers.KEY.no, *answers.KEY.no_if_repeated):
+        if problem.status not in (*answers.KEY.no, *answers.KEY.no_if_repeated, *piv.edge.no_key):
             raise
         return False
     return True

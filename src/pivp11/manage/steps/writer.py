@@ -179,7 +179,7 @@ class Writer:
         content = stored_certificate.encode(der)
         if old and old.der == der and _object(tag) not in self.record:
             return
-        if not old and self.piv.identity.properties.label.startswith(b"OpenFIPS201"):
+        if not old and self.piv.kind.objects_never_grow:
             # On a chip that frees no memory, an object never outgrows its first content.
             with suppress(CardFull):
                 self.put(tag, content.ljust(_CERTIFICATE_ROOM, b"\0"), until)
@@ -219,7 +219,7 @@ class Writer:
 
     def put_history(self, true: KeyHistory) -> None:
         try:
-            if key_history.differs(self.token, true):
+            if key_history.differs(self.token, true) and not self.piv.kind.counts_retired_keys:
                 self.put(KEY_HISTORY.tag, history.encode(true))
         except NoPlace:  # CanoKey
             if true.url or true.off_card:

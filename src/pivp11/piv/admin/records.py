@@ -81,6 +81,9 @@ class AdminData:
         others = self._flags & ~_KEY_IS_PROTECTED
         return self._with(others | _KEY_IS_PROTECTED if protected else others, b"")
 
+    def for_derived_key(self, salt: bytes) -> bytes:
+        return self._with(self._flags & ~_KEY_IS_PROTECTED, salt)
+
     def for_new_puk(self) -> bytes:
         return self._with(self._flags & ~_PUK_IS_BLOCKED, self._get(_SALT))
 

@@ -14,6 +14,7 @@ from pivp11.errors import (
     CardError,
     ContactRequired,
     CouldNotTell,
+    LoginRequired,
     Malformed,
     Unsupported,
     WrongPin,
@@ -35,11 +36,12 @@ from pivp11.piv.standard.edge import (
 )
 from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.extensions import Extensions
-from pivp11.piv.tokens.yubikey import TOUCH_SECONDS, YubicoIns, names_yubikey
+from pivp11.piv.tokens.kinds import names_yubikey
+from pivp11.piv.tokens.yubikey import TOUCH_SECONDS, YubicoIns
 from pivp11.system import log
 
 ADMIN = "administration key"
-_WITH_TOUCH, _NO_TOUCH = 0xFE, 0xFF
+_TOUCH_CODES = {TouchRule.NEVER: 0xFF, TouchRule.ALWAYS: 0xFE, TouchRule.CACHED: 0xFD}
 _REFUSALS = (Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
 
 
@@ -62,19 +64,22 @@ class Administration:
     def __init__(self, edge: PivEdge, extensions: Extensions, on_shown: Callable[[], None]) -> None:
         """`on_shown` is told before the card may grant the rights, which must then be ended."""
         self._edge, self._extensions, self._on_shown = edge, extensions, on_shown
-        self._algorithm, self._needs_touch = ciphers.TDES, False
+        self._algorithm = ciphers.TDES
+        self.touch: TouchRule | None = None  # after `authenticate`; None if the token cannot say
         self._has_judged = False  # the last key, and not merely objected to the command
 
     def admin_data(self) -> AdminData:
         """Raises CouldNotTell."""
         edge, extensions = self._edge, self._extensions
+        if not extensions.kind.has_admin_data:
+            return AdminData(has_place=False)
         try:
             data = edge.get_data(yubikey.ADMIN_DATA, public=answers.KNOWN_OBJECT)
         except CouldNotTell:
             if self._knows_yubicos_tags():
                 raise
             data = edge.get_data(yubikey.ADMIN_DATA)
-        # CanoKey says that it is 5.7, and cannot move a key.
+        # A CanoKey whose ATR we do not see says that it is 5.7, and cannot move a key.
         is_canokey = not data and (extensions.version or ()) >= (5, 7) and not extensions.can_move()
         return AdminData(_content(yubikey.ADMIN_DATA, data or b""), not is_canokey)
 
@@ -93,6 +98,15 @@ class Administration:
         data = self._edge.get_data(containers.PRINTED.tag) or b""
         return Protected(_content(containers.PRINTED.tag, data))
 
+    def may_keep_key(self, kept: AdminData) -> bool:
+        """With no mark in `kept`: pivy and yubikey-agent set none. It takes no PIN to ask."""
+        try:
+            return not kept.has_place or bool(self.protected().content)
+        except LoginRequired:  # a token says that only of an object that it has
+            return True
+        except CouldNotTell:  # the key is then asked for
+            return False
+
     def algorithm(self) -> int:
         """A token from before metadata has only TDES."""
         named = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.ALGORITHM, b"")
@@ -107,6 +121,10 @@ class Administration:
         """A token from before metadata cannot say, and trying the factory's key costs nothing."""
         said = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT)
         return self.is_key(ciphers.DEFAULT) if said is None else said == b"\1"
+
+    @property
+    def _needs_touch(self) -> bool:
+        return self.touch not in (None, TouchRule.NEVER)
 
     def _witness(self, algorithms: list[int]) -> bytes:
         """Asking for one costs nothing, and so tells TDES from AES-192."""
@@ -147,17 +165,29 @@ class Administration:
             return False
         if not reply.ok:
             raise CardError(f"check the {ADMIN}", reply.status)
+        if not reply.data and self._extensions.version is None:  # uTrust, which is sent no key
+            return self._refuses_a_wrong_key(key)
         fields = tlv.fields(tlv.find(reply.data, AUTHENTICATION_TEMPLATE))
         if fields.get(RESPONSE, fields.get(WITNESS)) != ciphers.encrypt(algorithm, key, ours):
             raise Malformed("the card did not prove that it has the administration key")
+        return True
+
+    def _refuses_a_wrong_key(self, key: bytes) -> bool:
+        """A card that proves nothing must at least not say yes to everything."""
+        for is_right in (False, True):
+            clear = ciphers.decrypt(self._algorithm, key, self._witness([self._algorithm]))
+            block = clear if is_right else bytes(byte ^ 1 for byte in clear)
+            parts = tlv.encode(WITNESS, block), tlv.encode(CHALLENGE, os.urandom(len(block)))
+            command = authentication(self._algorithm, slots.ADMIN_KEY, *parts)
+            if self._edge.channel.exchange(command).ok != is_right:
+                raise Malformed("the card did not prove that it has the administration key")
         return True
 
     def authenticate(self, key: bytes) -> None:
         """Mutual: the card must prove that it has the key too, before it is sent a private one."""
         self._edge.ensure_selected()
         facts = self._extensions.describe(slots.ADMIN_KEY)
-        touch = yubikey.TOUCH_RULES.get(int.from_bytes(facts.get(yubikey.POLICY, b"")[1:]))
-        self._needs_touch = touch not in (None, TouchRule.NEVER)
+        self.touch = yubikey.TOUCH_RULES.get(int.from_bytes(facts.get(yubikey.POLICY, b"")[1:]))
         if self._needs_touch:
             log.ask_for_touch()
         named = facts.get(yubikey.ALGORITHM) or ciphers.KEY_SIZES
@@ -183,7 +213,7 @@ class Administration:
         """After `authenticate`. The touch rule stays as it is, and by default the cipher."""
         cipher = algorithm or self._algorithm
         data = bytes([cipher]) + tlv.encode(slots.ADMIN_KEY, key)
-        touch = _WITH_TOUCH if self._needs_touch else _NO_TOUCH
+        touch = _TOUCH_CODES[self.touch or TouchRule.NEVER]
         reply = self._edge.channel.exchange(
             Command(YubicoIns.SET_MANAGEMENT_KEY, 0xFF, touch, data)
         )

@@ -5,7 +5,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa, x25519
 from pivp11 import containers
 from pivp11.card import answers
 from pivp11.card.answers import Answer
-from pivp11.card.credential import KeySlot, PinRule, TouchRule
+from pivp11.card.credential import KeySlot, TouchRule
 from pivp11.errors import (
     CardError,
     CardFull,
@@ -36,12 +36,19 @@ def _tag_list(tag: int) -> bytes:
     return tlv.encode(0x5C, tlv.tag_bytes(tag))
 
 
-def policies(pin: PinRule | None, touch: TouchRule | None) -> bytes:
+def policies(pin: str | None, touch: TouchRule | None) -> bytes:
     chosen = (
-        (yubikey.PIN_POLICY, yubikey.PIN_CODES.get(pin)),
+        (yubikey.PIN_POLICY, (yubikey.PIN_POLICIES | yubikey.SENSOR_POLICIES).get(pin or "")),
         (yubikey.TOUCH_POLICY, yubikey.TOUCH_CODES.get(touch)),
     )
     return b"".join(tlv.encode(tag, bytes([code])) for tag, code in chosen if code)
+
+
+def policies_in(metadata: bytes) -> bytes:
+    """Those of a key that the token describes, in the form that asks for them."""
+    codes = tlv.fields(metadata).get(yubikey.POLICY, b"")
+    tags = yubikey.PIN_POLICY, yubikey.TOUCH_POLICY
+    return b"".join(tlv.encode(t, bytes([c])) for t, c in zip(tags, codes, strict=False) if c)
 
 
 def asks_for_touch(policy: bytes) -> bool:
@@ -86,7 +93,11 @@ class Management:
 
     def _put_key(self, action: str, command: Command) -> bytes:
         self._edge.ensure_selected()
-        return self._check(action, self._edge.channel.exchange(command))
+        reply = self._edge.channel.exchange(command)
+        if reply.status == Status.CONDITIONS_NOT_SATISFIED:
+            step = "a FIPS token first needs a new PIN, PUK and administration key"
+            raise CardError(action, reply.status, step)
+        return self._check(action, reply)
 
     def get(self, tag: int) -> bytes:
         """An object's content; empty if there is none. It needs no rights, but may need the PIN."""

@@ -5,10 +5,17 @@ from pivp11.card.problems import Problems, noting
 from pivp11.containers import KEY_HISTORY, Container
 from pivp11.containers.content import Content
 from pivp11.errors import Malformed
+from pivp11.iso7816 import tlv
 from pivp11.piv.standard import history
 from pivp11.piv.standard.edge import PRESENCE, Glance, PivEdge, has_head, unwrap
 from pivp11.piv.standard.history import KeyHistory
 from pivp11.piv.tokens import yubikey
+
+
+def _has_admin_key(printed: bytes) -> bool:
+    """ykman stores nothing else there, and pivy puts it among the standard's fields."""
+    is_first = printed[:1] == bytes([yubikey.PROTECTED_DATA])
+    return is_first or (tlv.is_run(printed) and yubikey.PROTECTED_DATA in tlv.fields(printed))
 
 
 class DataObjects:
@@ -36,8 +43,8 @@ class DataObjects:
     def read(self, container: Container) -> Content | None:
         data = self._edge.get_data(container.tag)
         content = unwrap(container.tag, data) if data else b""
-        if container == containers.PRINTED and content[:1] == bytes([yubikey.PROTECTED_DATA]):
-            content = b""  # a YubiKey's management key
+        if container == containers.PRINTED and _has_admin_key(content):
+            content = b""
         self._has[container] = bool(content)
         return Content(content) if content else None
 

@@ -20,7 +20,7 @@ from pivp11.iso7816 import apdu, atr, tlv
 from pivp11.iso7816.apdu import LONG, Channel, Command, Enough, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.piv.standard.properties import AID, PIV_PIN
-from pivp11.piv.tokens.yubikey import names_yubikey
+from pivp11.piv.tokens.kinds import names_yubikey
 from pivp11.system.record import Record, replace
 
 T = TypeVar("T")
@@ -91,6 +91,7 @@ class PivEdge:
         self.secure: Protected | None = None
         self.tunnel: Tunnel | None = None
         self.contactless = atr.is_contactless(plain.connection.atr)
+        self.no_key: tuple[int, ...] = ()  # this kind of card's own words for an empty slot
         self._selected = False  # known to be so, in this transaction
         self._present: int | None = None  # an object that the card has
         self._together = False

@@ -20,7 +20,6 @@ TEMPLATE, HEADER, PARAMETERS, REFERENCE = 0x7F60, 0xA1, 0xB1, 0x83  # SP 800-76-
 SUBTYPE, COUNTS, ORDER = 0x82, 0x81, 0x82
 # Yubico's: this asks the token's own sensor. The metadata of 96 says whether it knows a finger.
 USE_SENSOR, IS_ENROLLED = tlv.encode(0x03), 0x07
-FIRST_WITH_SENSOR = (5, 6)  # of the YubiKey Bio
 _NO_FINGER = (Status.SECURITY_NOT_SATISFIED, Status.CONDITIONS_NOT_SATISFIED)
 
 

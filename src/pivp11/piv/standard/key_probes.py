@@ -14,6 +14,7 @@ from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import KeyKind, PublicKey
 from pivp11.piv.standard import slots
 from pivp11.piv.standard.edge import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
+from pivp11.system.record import replace
 
 _LARGE = 300  # bytes of a probe
 # basicConstraints with cA set (RFC 5280, 4.2.1.9). A false match would cost only a probe.
@@ -51,6 +52,7 @@ def probes_for(slot: KeySlot, key: PublicKey) -> Iterator[Command]:
 def works(edge: PivEdge, probe: Command) -> bool:
     """Raises LoginRequired if the card wants the PIN first, or CouldNotTell."""
     question = answers.LARGE_KEY if len(probe.data) > _LARGE else answers.KEY
+    question = replace(question, no_if_repeated=(*question.no_if_repeated, *edge.no_key))
     return edge.ask(question, probe).data(f"try key {probe.p2:02X}") is not None
 
 

@@ -13,10 +13,10 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Status
 from pivp11.keys import certificate
 from pivp11.keys.public import PublicKey
-from pivp11.piv.standard import slots
+from pivp11.piv.standard import fingerprint, slots
 from pivp11.piv.standard.edge import PivEdge
 from pivp11.piv.standard.properties import PIV_PIN
-from pivp11.piv.tokens import yubikey
+from pivp11.piv.tokens import kinds, yubikey
 from pivp11.piv.tokens.yubikey import KeyMetadata, YubicoIns
 from pivp11.system.record import Record
 
@@ -57,18 +57,31 @@ def _key_in(data: bytes) -> Answer:
 class Extensions:
     """With no `version`, the card has none and is never asked."""
 
-    def __init__(self, edge: PivEdge, is_pivapplet: bool) -> None:
-        self._edge, self._is_pivapplet = edge, is_pivapplet
+    def __init__(self, edge: PivEdge, label: bytes) -> None:
+        self._edge, self._label = edge, label
         self.version: tuple[int, ...] | None = None
         self.serial: int | None = None
         self._has_metadata: bool | None = None
         self._said_yes = False  # since `doubt`
         self._can_move: bool | None = None
+        self._recognise()
+
+    def _recognise(self) -> None:
+        self.kind = kinds.recognise(self._edge.plain.connection.atr, self._label, self.version)
+        self._edge.no_key = self.kind.no_key
+
+    @property
+    def printed_serial(self) -> str | None:
+        """As on the token's case. Of a Token2's number, it is the last eight digits."""
+        digits = f"{self.serial or 0:08x}"
+        is_bcd = self.kind.serial_is_bcd and digits.isdigit()
+        return (digits if is_bcd else str(self.serial)) if self.serial else None
 
     def probe(self) -> None:
         """Raises CouldNotTell."""
         version = self._number(answers.FEATURE, YubicoIns.GET_VERSION, 3, "give its version")
         self.version = tuple(version) if version else None
+        self._recognise()
         self.serial = self.ask_serial() if version else None
 
     def _number(self, question: Question, ins: int, size: int, action: str) -> bytes | None:
@@ -96,7 +109,7 @@ class Extensions:
         # PivApplet never learns an imported key's public half: it fails, or gives the last one's.
         imported = _fields(outcome.reply.data).get(yubikey.ORIGIN) == b"\1"
         is_unsure = imported or outcome.reply.status == Status.FAULT
-        if self._is_pivapplet and needed == yubikey.PUBLIC_KEY and is_unsure:
+        if not self.kind.knows_imported_keys and needed == yubikey.PUBLIC_KEY and is_unsure:
             return Listing(Answer.UNKNOWN)
         data = outcome.data(action)
         if outcome.reply.status in answers.NO_SUCH_COMMAND:
@@ -104,8 +117,8 @@ class Extensions:
                 raise CouldNotTell(f"The card refused to {action}, though it describes others.")
             self._has_metadata = False
             return Listing(Answer.UNKNOWN)
-        if data is None:  # PivApplet gives 6A86 for a slot that it lacks
-            lacks = self._is_pivapplet and outcome.reply.status == Status.WRONG_PARAMETERS
+        if data is None:
+            lacks = outcome.reply.status in self.kind.no_slot
             is_empty = lacks or outcome.reply.status not in answers.NOT_LIKE_THAT
             return Listing(Answer.NO if is_empty else Answer.UNKNOWN)
         self._has_metadata = self._said_yes = True
@@ -138,6 +151,9 @@ class Extensions:
             if data := outcome.data("attest the key"):
                 return certificate.parse(data).public_key
         return None
+
+    def has_sensor(self) -> bool:
+        return self.kind.may_have_sensor and bool(self.describe(fingerprint.PRIMARY))
 
     def can_move(self) -> bool:
         """CanoKey says that it is 5.7, and cannot. There is no key 00, so nothing moves."""

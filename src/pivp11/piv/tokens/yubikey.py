@@ -19,6 +19,8 @@ PIN_RULES = {1: PinRule.NEVER, 2: PinRule.ONCE, 3: PinRule.ALWAYS}
 TOUCH_RULES = {1: TouchRule.NEVER, 2: TouchRule.ALWAYS, 3: TouchRule.CACHED}
 PIN_CODES: dict[PinRule | None, int] = {rule: code for code, rule in PIN_RULES.items()}
 TOUCH_CODES: dict[TouchRule | None, int] = {rule: code for code, rule in TOUCH_RULES.items()}
+PIN_POLICIES = {rule.value: code for code, rule in PIN_RULES.items()}
+SENSOR_POLICIES = {"match-once": 4, "match-always": 5}
 SECRET_TAGS = {KeyKind.ED25519: 0x07, KeyKind.X25519: 0x08}  # in an import
 _FINGERPRINT_RULES = {4: PinRule.ONCE, 5: PinRule.ALWAYS}  # the PIN stands in for the finger
 
@@ -40,10 +42,6 @@ class KeyMetadata(Record):
     pin: PinRule | None
     touch: TouchRule
     generated: bool
-
-
-def names_yubikey(atr: bytes) -> bool:
-    return b"yubikey" in atr.lower()
 
 
 def parse_public_key(algorithm: int, template: bytes) -> PublicKey:

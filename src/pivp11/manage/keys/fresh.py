@@ -1,4 +1,4 @@
-"""What a blank token is given: a CHUID, a CCC and a self-signed certificate."""
+"""What is made anew for a token: a CHUID, a CCC and a self-signed certificate."""
 
 import os
 import uuid
@@ -10,6 +10,7 @@ from pivp11.containers import ccc, chuid, fascn
 from pivp11.iso7816 import tlv
 from pivp11.keys import signatures
 from pivp11.keys.private import PrivateKey
+from pivp11.keys.public import KeyKind
 
 LIFE = timedelta(days=3653)
 _CLOCK_SKEW = timedelta(hours=1)
@@ -44,12 +45,16 @@ def _time(moment: datetime) -> x509.Time:
     return x509.Time(name=kind, value=moment.replace(microsecond=0))
 
 
-def self_signed(key: PrivateKey, subject: bytes) -> bytes:
+def self_signed(
+    key: PrivateKey, subject: bytes, life: timedelta = LIFE, opens_mail: bool = False
+) -> bytes:
     now, public = datetime.now(UTC), key.public_key
-    validity = {"not_before": _time(now - _CLOCK_SKEW), "not_after": _time(now + LIFE)}
+    validity = {"not_before": _time(now - _CLOCK_SKEW), "not_after": _time(now + life)}
+    for_mail = "key_encipherment" if public.kind is KeyKind.RSA else "key_agreement"
+    usage = {"digital_signature", *([for_mail] if opens_mail else [])}
     extensions = [
         {"extn_id": "basic_constraints", "critical": True, "extn_value": {"ca": False}},
-        {"extn_id": "key_usage", "critical": True, "extn_value": {"digital_signature"}},
+        {"extn_id": "key_usage", "critical": True, "extn_value": usage},
     ]
     signed = tlv.encode(
         0x30,
