@@ -429,7 +429,9 @@ def test_a_signal_in_a_pin_change_strands_no_key_in_silence(insert, number, ins)
 
     card.on_command = answer
     program = Path(sys.executable).with_name("pivp11")
-    with subprocess.Popen([program, *CHANGE.split()], stderr=subprocess.PIPE, text=True) as process:
+    # A background job inherits an ignored SIGINT, and one under nohup an ignored SIGHUP.
+    line = ["env", "--default-signal", program, *CHANGE.split()]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
         said = process.stderr.read()
     has_ended.set()
     assert process.returncode == (1 if number == signal.SIGINT else -number)
