@@ -13,7 +13,7 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Status
 from pivp11.keys import certificate
 from pivp11.keys.public import PublicKey
-from pivp11.piv.standard import fingerprint, slots
+from pivp11.piv.standard import slots
 from pivp11.piv.standard.edge import PivEdge
 from pivp11.piv.standard.properties import PIV_PIN
 from pivp11.piv.tokens import kinds, yubikey
@@ -153,7 +153,7 @@ class Extensions:
         return None
 
     def has_sensor(self) -> bool:
-        return self.kind.may_have_sensor and bool(self.describe(fingerprint.PRIMARY))
+        return self.kind.may_have_sensor and bool(self.describe(yubikey.SENSOR))
 
     def can_move(self) -> bool:
         """CanoKey says that it is 5.7, and cannot. There is no key 00, so nothing moves."""

@@ -11,6 +11,7 @@ from pivp11.system.record import Record
 
 ADMIN_DATA, ATTESTATION_CERTIFICATE = 0x5FFF00, 0x5FFF01
 FACTORY_PIN, FACTORY_PUK = b"123456", b"12345678"
+SENSOR = 0x96  # a YubiKey Bio's, under the standard's reference for a first finger
 TOUCH_SECONDS = 5  # no card takes this long to refuse, unless it was waiting for a finger
 PROTECTED_DATA = 0x88  # in Printed Information, where it holds the management key
 ALGORITHM, POLICY, ORIGIN, PUBLIC_KEY, IS_DEFAULT, TRIES = range(1, 7)  # in metadata
