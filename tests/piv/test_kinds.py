@@ -70,7 +70,7 @@ def test_each_kind_is_recognised_and_signs(name, p11, monkeypatch):
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "utrust"])
 def test_each_kind_is_set_up_and_then_managed_with_its_pin(name, monkeypatch):
     card = model(name, blank())
-    command(INIT, card, code=0)
+    command(INIT + " --puk-file puk" * (name == "token2"), card, code=0)
     assert stored_key(card.state) == card.state.admin_key and shows(card.state, "9A")
     monkeypatch.setenv("PIVP11_PIN", NEW)
     for slot in ("9C", "82"):
@@ -179,6 +179,12 @@ def test_a_utrust_is_managed_with_the_right_key_alone(p11):
     card.on_command = lambda c, normal: Reply(b"", 0x9000) if is_response(c) else normal(c)
     with plugged(Reader(card)), fails("DEVICE_ERROR"):
         p11.start().open(writable=True).login("ab" * 24, ck.CKU_SO)
+
+
+def test_a_token2_is_not_sent_yubicos_factory_pin(monkeypatch):
+    monkeypatch.delenv("PIVP11_PIN")
+    card = model("token2", blank())
+    assert "--pin-file" in command(INIT, card, code=1).stderr and not card.pins
 
 
 def test_a_token2_is_known_by_the_number_on_its_case():

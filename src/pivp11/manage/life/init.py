@@ -78,6 +78,8 @@ def _inspect(change: Change) -> dict[int, bool]:
         )
     if used and not may_be_ours:
         raise _not_blank(", ".join(slot.name for slot in used))
+    if not change.piv.kind.has_yubicos_secrets:  # to assume them would cost a try
+        return dict.fromkeys(said, False)
     return {each: not is_far if answer is None else answer for each, answer in said.items()}
 
 

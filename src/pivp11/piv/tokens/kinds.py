@@ -38,6 +38,7 @@ class Kind(Record):
     objects_never_grow: bool = False
     # Its secrets.
     shortest_pin: int = SHORTEST
+    has_yubicos_secrets: bool = True  # from the factory
     may_have_sensor: bool = False
     may_be_fips: bool = False  # 140-3: it makes no key while any secret is the factory's
 
@@ -59,6 +60,7 @@ OTHERS = (
         label=b"",
         version=(5, 112),
         serial_is_bcd=True,
+        has_yubicos_secrets=False,
         touch_rules=(TouchRule.NEVER,),
     ),
     _PIVAPPLET,
