@@ -35,9 +35,9 @@ def _import_one() -> None:
         _to_import.clear()
 
 
-def call(action: Callable[[], T], seconds: float, clean_up: Callable[[], object]) -> T:
-    """The action's result, or TimeoutError. An action that ends too late runs `clean_up`."""
-    done, decided = allocate_lock(), allocate_lock()
+def call(action: Callable[[], T], seconds: float) -> T:
+    """The action's result, or TimeoutError. Its thread goes on after that, and after Ctrl-C."""
+    done = allocate_lock()
     results: list[T] = []
     errors: list[Exception] = []
 
@@ -46,24 +46,15 @@ def call(action: Callable[[], T], seconds: float, clean_up: Callable[[], object]
             results.append(action())
         except Exception as error:
             errors.append(error)
-        if decided.acquire(blocking=False):
-            done.release()
-        else:
-            clean_up()
+        done.release()
 
     done.acquire()
     if not _start_without_signals(work):
         return action()
-    try:
-        finished = done.acquire(timeout=_SLOW_SECONDS) if _to_import else False
-        if not finished and _to_import:
-            _import_one()
-        finished = finished or done.acquire(timeout=seconds)
-    except BaseException:  # Ctrl-C in a Python host
-        if not decided.acquire(blocking=False):
-            clean_up()
-        raise
-    if not finished and decided.acquire(blocking=False):
+    finished = done.acquire(timeout=_SLOW_SECONDS) if _to_import else False
+    if not finished and _to_import:
+        _import_one()
+    if not (finished or done.acquire(timeout=seconds)):
         raise TimeoutError
     if errors:
         raise errors[0]
@@ -87,8 +78,8 @@ def _start_without_signals(work: Callable[[], None]) -> bool:
     # The host's signals must keep going to the host's threads. Python's signal module would do
     # this too, but importing it installs a SIGINT handler.
     saved = ctypes.create_string_buffer(_SIGSET_SIZE)
-    _libc.pthread_sigmask(_SIG_SETMASK, b"\xff" * _SIGSET_SIZE, saved)
     try:
+        _libc.pthread_sigmask(_SIG_SETMASK, b"\xff" * _SIGSET_SIZE, saved)
         start_new_thread(work, ())
     except RuntimeError:  # out of threads, or the interpreter is shutting down
         return False

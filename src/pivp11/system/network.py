@@ -42,7 +42,7 @@ def fetch(
 
     log.trace(f"fetching {url!r}")
     try:
-        data = deadline.call(download, seconds, lambda: None)
+        data = deadline.call(download, seconds)
     except TimeoutError:
         raise NetworkError(url, f"no answer within {seconds:g} seconds") from None
     except urllib.error.HTTPError as problem:

@@ -45,10 +45,16 @@ class Link:
             except CardRemoved:
                 self.drop()
                 raise
+            except KeyboardInterrupt:  # it may have come between a transaction and its guard
+                self._close()
+                raise
             finally:
                 if self.removed or self._settings.release_when_idle:
-                    self.connection.close()
-                    self._must_reconnect = True
+                    self._close()
+
+    def _close(self) -> None:
+        self._inside, self._must_reconnect = False, True
+        self.connection.close()
 
     def _retry(self, action: Callable[[], T]) -> T:
         for _ in range(_ATTEMPTS):

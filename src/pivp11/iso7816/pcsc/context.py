@@ -56,7 +56,7 @@ class Context:
         binding.load()
         self.seconds = seconds
         self.handle = self.card = 0  # libpcsclite never gives out 0
-        self.abandoned = False
+        self.abandoned, self._busy = False, allocate_lock()
         binding.check(self.call(self._establish))
 
     def _establish(self) -> int:
@@ -67,16 +67,35 @@ class Context:
     def call(self, action: Callable[[], T], extra: float = 0) -> T:
         if self.seconds is None:
             return action()
+
+        def alone() -> T:
+            try:
+                with self._busy:
+                    if self.abandoned:  # before its thread had begun
+                        raise TimeoutError
+                    return action()
+            finally:
+                self._release_if_abandoned()
+
         try:
-            return deadline.call(action, self.seconds + extra, self._release)
+            return deadline.call(alone, self.seconds + extra)
         except BaseException as problem:
             self.abandoned = True
+            self._release_if_abandoned()
             if not isinstance(problem, TimeoutError):
                 raise
         raise ReaderError(
             f"The card gave no answer for {self.seconds:g} seconds; "
             "close the program that is using it, or reinsert it."
         )
+
+    def _release_if_abandoned(self) -> None:
+        """By whichever comes last, the caller that gives up or the call that ends."""
+        if self.abandoned and self._busy.acquire(blocking=False):
+            try:
+                self._release()
+            finally:
+                self._busy.release()
 
     def readers(self) -> list[bytes]:
         result, names = self.call(lambda: _unforked(lambda: binding.list_readers(self.handle)))
