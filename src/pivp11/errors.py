@@ -239,6 +239,18 @@ class WrongPin(Error):
         self.tries_left = tries_left
 
 
+class UnjudgedKey(WrongPin):
+    """The card objected in words that a fault could also cause. It may be the right key."""
+
+    def __init__(self, status: int) -> None:
+        Error.__init__(
+            self,
+            f"The card would not take the administration key (status {status:04X}). "
+            "Some say that of a wrong one; check it before you try again.",
+        )
+        self.tries_left = None
+
+
 class NoMatch(Error):
     def __init__(self, tries_left: int | None) -> None:
         self.count = "" if tries_left is None else f" (tries left: {tries_left})"

@@ -45,7 +45,7 @@ circumstances = st.builds(
 tokens = st.tuples(
     st.sampled_from(KINDS),
     st.sampled_from(["in use", "bare keys", "blank", "one bare key"]),
-    st.sampled_from(["derived", "factory's", "protected"]),
+    st.sampled_from(["derived", "factory's", "protected", "unmarked"]),
 )
 jobs = st.sampled_from(JOBS)
 

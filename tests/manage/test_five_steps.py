@@ -22,7 +22,7 @@ from support.mail import export
 from support.managing import ADMIN_KEY, certify, edit, history_of, keys_of
 from support.owner import things
 from support.owner_jobs import meddle
-from support.owning import blank, is_protected, stored_key
+from support.owning import blank, is_protected, keep_unmarked, stored_key
 from support.p11 import fails
 from support.pcscd import READERS, OtherProgram
 from support.tools import PIN, cli, run
@@ -197,11 +197,43 @@ def test_two_refused_challenges_do_not_make_a_derived_key_somebody_elses(skip):
 
 
 @pytest.mark.parametrize("firmware", ["5.7.1", "4.3.7"])
-@pytest.mark.parametrize("tag", ["5FC105", "5FC10A", "5FC10C"])
-def test_a_token_that_cannot_be_read_can_be_reset(firmware, tag):
+@pytest.mark.parametrize("skip", range(4))
+def test_a_key_that_the_card_will_not_judge_is_not_deleted_as_stale(firmware, skip):
+    card, fault = token(firmware), Fault("6A80", ("87039B",), skip, times=3)
+    keep_unmarked(card.state)
+    Path("admin").write_text(card.state.admin_key.hex())
+    refused("object delete printed --force --admin-key-file admin", Reader(card, fault))
+
+
+def test_a_key_that_the_card_will_not_judge_is_not_called_wrong():
+    said = refused(GENERATE + " --force", Reader(token(), Fault("6A80", ("87039B",))))
+    assert "6A80" in said and "is wrong" not in said
+
+
+def test_pivapplets_word_for_a_wrong_key_is_known():
+    card = quirks.pivapplet(token("5.4.0"))
+    keep_unmarked(card.state).admin_key = bytes.fromhex(ADMIN_KEY)
+    Path("wrong").write_text("ab" * 24)
+    assert "is wrong" in refused(GENERATE + " --force --admin-key-file wrong", card)
+    command("object delete printed --force", card, code=0)
+
+
+def test_a_stored_key_that_cannot_be_read_does_not_make_the_pin_wrong(p11, capfd):
+    card, fault = token(), Fault("6F00", ("CB3FFF5FC109",))
+    keep_unmarked(card.state)
+    with plugged(Reader(card, fault)), fails("DEVICE_ERROR"):
+        p11.start().open(writable=True).login(PIN, ck.CKU_SO)
+    said = refused("key generate 82 --algorithm P-256", Reader(card, fault))
+    assert "--admin-key-file" in said and "6F00" in said + capfd.readouterr().err
+
+
+@pytest.mark.parametrize("firmware", ["5.7.1", "4.3.7"])
+@pytest.mark.parametrize(("tag", "slot"), [("5FC105", "9A"), ("5FC10A", "9C"), ("5FC10C", "")])
+def test_a_token_that_cannot_be_read_can_be_reset(firmware, tag, slot):
     card = token(firmware)
-    command("token reset --force", Reader(card, Fault("6F00", (f"CB3FFF{tag}",))), code=0)
+    result = command("token reset --force", Reader(card, Fault("6F00", (f"CB3FFF{tag}",))), code=0)
     assert not card.state.keys
+    assert not slot or f"Slot {slot} cannot be read, so it was not seen" in result.stderr
 
 
 def test_an_old_token_is_tried_with_the_factorys_key():

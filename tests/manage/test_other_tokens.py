@@ -120,7 +120,7 @@ def test_canokey_retires_a_key_from_escrow(insert, home):
     assert "other software may not see" in edit("history", "add", "9D.pem").err
     edit("history", "rotate")
     assert opened(mail) == LETTER and keys_of(card.state)["9D"] != keys_of(card.state)["82"]
-    assert "no place" in edit("history", "repair", code=1).err
+    assert "cannot be written" in edit("history", "repair", code=1).err
 
 
 @pytest.mark.parametrize("generated", [True, False])

@@ -187,6 +187,24 @@ def test_a_token2_is_not_sent_yubicos_factory_pin(monkeypatch):
     assert "--pin-file" in command(INIT, card, code=1).stderr and not card.pins
 
 
+@pytest.mark.parametrize("fault", [(), (Fault("lost", ("FA",), times=1),)], ids=["whole", "lost"])
+def test_a_token2_is_not_told_that_it_has_yubicos_secrets(fault):
+    card = model("token2")
+    card.state.secrets[0x80].value = NEW.encode()
+    said = command("token retries 5 5 --force --pin-file new", Reader(card, *fault)).output
+    assert "the factory's" in said and PIN not in said
+    assert not any(each.data.startswith(PIN.encode()) for each in card.sent(0x20))
+    assert PIN not in command("token reset --force", card, code=0).output
+
+
+def test_a_nitrokey_is_not_said_to_have_taken_a_key_history():
+    card = model("nitrokey", cards.issue("yubikey", algorithm="P-256", retired=2))
+    cards.put_history(card.state, b"\xc1\1\1\xc2\1\0\xfe\0")
+    assert "cannot be written" in command("history repair", card, code=1).stderr
+    line = "history export -o file --host example.org --update-card"
+    assert "its own Key History" in command(line, card, code=1).stderr
+
+
 def test_a_token2_is_known_by_the_number_on_its_case():
     card = model("token2")
     card.state.serial = 0x00123456

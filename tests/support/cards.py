@@ -1,5 +1,6 @@
 """Cards for tests: issued here, or loaded from those that NIST and GSA made."""
 
+import copy
 import json
 from collections import Counter
 from functools import cache
@@ -154,3 +155,10 @@ class Card(VirtualCard):
     @property
     def objects_read(self):
         return [int.from_bytes(each.data[2:]) for each in self.sent(GET_DATA)]
+
+
+def snapshot(state):
+    made = copy.copy(state)
+    made.objects, made.keys = dict(state.objects), dict(state.keys)
+    made.secrets = copy.deepcopy(state.secrets)
+    return made

@@ -1,6 +1,5 @@
 """One fault at one APDU of a job, and what must hold afterwards, wherever it falls."""
 
-import copy
 import os
 import shutil
 from collections import Counter
@@ -11,7 +10,7 @@ from unittest import mock
 from pivp11.errors import CardReset
 from pivp11.token import secret
 from pivp11.virtual.applet import Refusal
-from support.cards import SELECT_OTHER, Card
+from support.cards import SELECT_OTHER, Card, snapshot
 
 FAULTS = (
     "6F00",
@@ -121,10 +120,7 @@ class Sweep:
         self.positions = self.attempt(None, None).positions
 
     def _card(self):
-        state = copy.copy(self.start)
-        state.objects, state.keys = dict(state.objects), dict(state.keys)
-        state.secrets = copy.deepcopy(state.secrets)
-        card = Card(state)
+        card = Card(snapshot(self.start))
         self.job.bend(card)
         return card
 

@@ -1,7 +1,5 @@
 """An owner of two tokens, who does jobs in bad circumstances and believes every message."""
 
-import copy
-import hashlib
 import os
 import re
 from contextlib import ExitStack
@@ -17,11 +15,12 @@ from pivp11.virtual.state import StoredKey
 from support import cards, quirks
 from support.desk import Reader, Terminal, command, plugged, read_only_disk
 from support.owner_jobs import meddle, mislabelled
-from support.owning import blank, protect
+from support.owning import blank, keep_unmarked, protect
 from support.p11 import Failure, Module
 
 KINDS = ("5.7.1", "5.7.4", "5.4.3", "4.3.7", "CanoKey")
 _SECRETS = {0x80: "PIN", 0x81: "PUK"}
+_EVERYTHING = "all that is on the token"
 _SLOT_OF = {cards.tag_of(slot.name): slot.name for slot in slots.ALL}
 
 
@@ -58,9 +57,8 @@ def make_token(kind, contents, admin, number):
         state.objects.pop(0x5FC10C, None)
     if kind == "CanoKey":
         return quirks.canokey(cards.Card(state))
-    return cards.Card(
-        {"protected": protect, "derived": quirks.derive_admin_key}.get(admin, copy.copy)(state)
-    )
+    keepers = {"protected": protect, "derived": quirks.derive_admin_key, "unmarked": keep_unmarked}
+    return cards.Card(keepers[admin](state) if admin in keepers else state)
 
 
 def things(state):
@@ -76,15 +74,14 @@ def things(state):
     return found | {"the administration key": (state.admin_key, state.admin_algorithm)}
 
 
-def snapshot(state):
-    made = copy.copy(state)
-    made.objects, made.keys = dict(state.objects), dict(state.keys)
-    made.secrets = copy.deepcopy(state.secrets)
-    return made
+def _named(start, said):
+    """The things that a message lists after these words."""
+    lists = re.findall(rf"{start} ([^.]*)", re.sub(r" \([^)]*\)", "", said))
+    return {name for each in lists for name in re.split(", | and ", each)}
 
 
 def _derive(pin):
-    return hashlib.pbkdf2_hmac("sha1", pin.encode(), quirks.SALT, 10_000, 24)
+    return quirks.derived_from(pin.encode())
 
 
 class Owner:
@@ -185,7 +182,7 @@ class Owner:
 
     def _attempt(self, how):
         is_call = callable(self._job.action)
-        self._before, other = snapshot(self.state), things(self.other.state)
+        self._before, other = cards.snapshot(self.state), things(self.other.state)
         self._agreed, self._named = set(), set()
         self._prompts, self._meddling = 0, how.meddling
         self.other.clear()
@@ -218,7 +215,7 @@ class Owner:
         # Only a card that has gone, or that will not listen, can be left halfway.
         if all(fault.names in (("47", "FE"), ("F6",)) and fault.kind != "lost" for fault in faults):
             wrong = mislabelled(self.state) - mislabelled(self._before)
-            is_told = self._name in ("C_DestroyObject", "history_rotate")
+            is_told = self._name in ("C_DestroyObject", "key_delete", "history_rotate")
             require(not wrong or is_told, "a certificate stays with its key", (wrong, self._said))
         self._learn_secrets()
         require(self._can_find_admin_key(), "the administration key can be found", self._said)
@@ -238,14 +235,26 @@ class Owner:
         changed = {name for name in before | now if before.get(name) != now.get(name)}
         if "nothing was changed" in said.lower():
             require(not changed, "the message agrees with the card", (changed, said))
-        told = "".join(re.findall(r"[Tt]his changed [^.]*", said))
-        unsaid = [name for name in changed if name not in told and "tries" not in name]
-        require(not unsaid or "all that is on" in told, "every change is told", (unsaid, said))
-        surely = "".join(re.findall(r"This changed [^.]*", said))
-        untrue = [name for name in before | now if name in surely and name not in changed]
-        # The factory's PIN can be set again, and a key can be imported over itself.
-        untrue = [name for name in untrue if not re.search("PIN|PUK|key in", name)]
+        told, surely = _named("[Tt]his changed", said), _named("This changed", said)
+        unsaid = [name for name in changed - told if not self._is_implied(name, before, now, told)]
+        require(not unsaid, "every change is told", (unsaid, said))
+        untrue = [name for name in surely - changed if not self._was_rewritten(name, now, changed)]
         require(not untrue, "the message agrees with the card", (untrue, said))
+
+    def _is_implied(self, name, before, now, told):
+        """A right secret, and a new one, get their tries back."""
+        is_back = "tries" in name and (now[name] > before[name] or name[13:] in told)
+        return is_back or _EVERYTHING in told
+
+    def _was_rewritten(self, name, now, changed):
+        """With what it had: a secret can be set to itself, and a key imported over itself."""
+        if name.startswith("the key in "):
+            slot = int(name[-2:], 16)
+            return self.state.keys.get(slot) is not self._before.keys.get(slot)
+        if name in ("the PIN", "the PUK") and self._name != "token_retries":
+            return now[name] == self.new_secret.encode()
+        is_factory = (now["the PIN"], now["the PUK"]) == (b"123456", b"12345678")
+        return is_factory and (name == _EVERYTHING or name.endswith(("the PIN", "the PUK")))
 
     def _learn_secrets(self):
         """The owner has the old ones, and those of which success or a message has told."""

@@ -166,6 +166,40 @@ def object_write(owner, slot):
     return Job("object write 5FC301 note", check)
 
 
+def object_delete(owner, slot):
+    """One of the two that can keep the administration key."""
+    tag = 0x5FFF00 if slot == "9A" else 0x5FC109
+
+    def check(before, after):
+        assert tag not in after.objects
+
+    return Job(f"object delete {tag:X}", check)
+
+
+def key_delete(owner, slot):
+    def check(before, after):
+        assert not key_in(after, slot)
+
+    return Job(f"key delete {slot}", check)
+
+
+def key_move(owner, slot):
+    target = SLOTS[SLOTS.index(slot) - 1]
+
+    def check(before, after):
+        assert key_in(after, target) == (key_in(before, slot) or key_in(before, target))
+        assert not key_in(after, slot) and counts_every_certificate(after)
+
+    return Job(f"key move {slot} {target}", check)
+
+
+def cert_generate(owner, slot):
+    def check(before, after):
+        assert shows(after, slot) and owner.new_secret.encode() in cards.certificate_of(after, slot)
+
+    return Job(f"cert generate {slot} --subject CN={owner.new_secret}", check)
+
+
 def pin_change(owner, slot):
     return Job("pin change", _has_secret(0x80, owner.new_secret))
 
@@ -267,6 +301,7 @@ JOBS = (
     *(history_rotate, history_rotate),  # it has the most ways to end
     *(history_repair, object_write, pin_change, pin_unblock, puk_change, admin_key_to_a_file),
     *(admin_key_behind_the_pin, token_retries, token_reset, token_init),
+    *(object_delete, key_delete, key_move, cert_generate),
     *(C_GenerateKeyPair, C_CreateObject, C_DestroyObject, C_SetPIN),
 )
 

@@ -23,6 +23,12 @@ def protect(state, key=bytes(range(50, 74))):
     return state
 
 
+def keep_unmarked(state):
+    """As yubikey-agent leaves a token."""
+    del protect(state).objects[0x5FFF00]
+    return state
+
+
 def is_protected(state):
     return bool(tlv.find(state.objects[0x5FFF00], 0x53, 0x80, 0x81)[0] & 2)
 

@@ -66,6 +66,8 @@ def pivapplet(card):
             return Reply(origin, 0x9000) if stored.generated else refuse(0x6F00)
         if command.ins == MOVE:
             return refuse(0x6D00)
+        if (command.ins, command.p2, reply.status) == (AUTHENTICATE, 0x9B, 0x6982):
+            return refuse(0x6A80)
         if command.ins == METADATA and reply.status == 0x6A88:
             return Reply(bytes.fromhex("02020201030100"), 0x9000)
         is_key = command.ins == AUTHENTICATE and command.p2 not in (0x9B, 0x9E)
@@ -98,9 +100,13 @@ def openfips201(card):
     return card
 
 
+def derived_from(pin):
+    return hashlib.pbkdf2_hmac("sha1", pin, SALT, 10_000, 24)
+
+
 def derive_admin_key(state):
     """As YubiKey PIV Manager left a token."""
     state.admin_algorithm = 0x03
-    state.admin_key = hashlib.pbkdf2_hmac("sha1", state.secrets[0x80].value, SALT, 10_000, 24)
+    state.admin_key = derived_from(state.secrets[0x80].value)
     state.objects[0x5FFF00] = tlv.encode(0x53, tlv.encode(0x80, tlv.encode(0x82, SALT)))
     return state

@@ -39,10 +39,8 @@ def make_private_dirs(path: str) -> None:
         os.makedirs(path, mode=0o700, exist_ok=True)
 
 
-def replace(folder: int | None, name: str, data: bytes, mode: int, durable: bool) -> None:
-    """In one step, so that a reader sees the old bytes or the new. It follows no link."""
-    temporary = os.path.join(os.path.dirname(name), f".pivp11-{os.urandom(8).hex()}.tmp")
-    made = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder)
+def _write_new(folder: int | None, name: str, data: bytes, mode: int, durable: bool) -> None:
+    made = os.open(name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=folder)
     try:
         with open(made, "wb") as file:
             os.fchmod(made, mode)
@@ -50,10 +48,19 @@ def replace(folder: int | None, name: str, data: bytes, mode: int, durable: bool
             file.flush()
             if durable:
                 os.fsync(made)
-        os.replace(temporary, name, src_dir_fd=folder, dst_dir_fd=folder)
     except BaseException:
-        if os.access(temporary, os.F_OK, dir_fd=folder):
-            os.unlink(temporary, dir_fd=folder)
+        os.unlink(name, dir_fd=folder)
+        raise
+
+
+def replace(folder: int | None, name: str, data: bytes, mode: int, durable: bool) -> None:
+    """In one step, so that a reader sees the old bytes or the new. It follows no link."""
+    temporary = os.path.join(os.path.dirname(name), f".pivp11-{os.urandom(8).hex()}.tmp")
+    _write_new(folder, temporary, data, mode, durable)
+    try:
+        os.replace(temporary, name, src_dir_fd=folder, dst_dir_fd=folder)
+    except OSError:
+        os.unlink(temporary, dir_fd=folder)
         raise
 
 
@@ -61,16 +68,7 @@ def create(path: Location, data: bytes, *, mode: int = 0o600) -> None:
     """Raises FileExistsError, even for a file that another program made a moment ago."""
     target = os.path.realpath(path)
     make_private_dirs(os.path.dirname(target))
-    made = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-    try:
-        with open(made, "wb") as file:
-            os.fchmod(made, mode)
-            file.write(data)
-            file.flush()
-            os.fsync(made)
-    except BaseException:
-        os.unlink(target)
-        raise
+    _write_new(None, target, data, mode, durable=True)
 
 
 def write(path: Location, data: bytes, *, mode: int = 0o600) -> None:

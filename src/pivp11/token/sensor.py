@@ -10,8 +10,6 @@ from pivp11.piv.tokens import yubikey
 from pivp11.system import log
 from pivp11.token.link import Link
 
-_BY_FINGER = (b"\4", b"\5")  # the policies that ykman calls match-once and match-always
-
 
 class Sensor:
     def __init__(self, link: Link) -> None:
@@ -31,7 +29,7 @@ class Sensor:
             return None
         known = self._tries
         if not known:
-            facts = self._link.run(lambda: self._piv().extensions.describe(fingerprint.PRIMARY))
+            facts = self._link.run(lambda: self._piv().extensions.describe(yubikey.SENSOR))
             tries = facts.get(yubikey.TRIES)
             is_ready = facts.get(fingerprint.IS_ENROLLED) == b"\1"
             known = self._tries = [tries[0] if tries and is_ready else None]
@@ -60,6 +58,8 @@ class Sensor:
 
     def opens(self, slot: KeySlot) -> bool:
         listed = self._piv().extensions.listing(slot).data
-        opens = tlv.fields(listed).get(yubikey.POLICY, b"")[:1] in _BY_FINGER
+        opens = (
+            int.from_bytes(tlv.fields(listed).get(yubikey.POLICY, b"")[:1]) in yubikey.FINGER_RULES
+        )
         self.has_failed_a_key |= not opens
         return opens

@@ -14,19 +14,14 @@ from pivp11.piv.standard.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONS
 from pivp11.verify.results import Failed, Undecided, require
 from pivp11.verify.subject import Subject
 
-_NAMES = {
-    ciphers.AES128: "AES-128",
-    ciphers.AES192: "AES-192",
-    ciphers.AES256: "AES-256",
-    ciphers.TDES: "TDES",
-}
+_TDES_LAST = sorted(ciphers.NAMES, key=ciphers.TDES.__eq__)
 
 
 def run(subject: Subject, key: bytes) -> None:
     """A card does not say which cipher it has, but asking for another costs nothing."""
     with subject.checks.check("Symmetric key 9E") as passed:
         token, piv = subject.token, subject.token.require_piv()
-        fitting = [each for each in _NAMES if ciphers.KEY_SIZES[each] == len(key)]
+        fitting = [each for each in _TDES_LAST if ciphers.KEY_SIZES[each] == len(key)]
         for algorithm in fitting:
             challenge = os.urandom(ciphers.block_size(algorithm))
             parts = tlv.encode(RESPONSE), tlv.encode(CHALLENGE, challenge)
@@ -41,6 +36,10 @@ def run(subject: Subject, key: bytes) -> None:
                 expected = ciphers.encrypt(algorithm, key, challenge)
                 require(constant_time.bytes_eq(response, expected), "the card holds another key")
                 subject.proved_a_key = True
-                passed.reason = f"the card holds it ({_NAMES[algorithm]}), and answered a challenge"
+                passed.reason = (
+                    f"the card holds it ({ciphers.NAMES[algorithm]}), and answered a challenge"
+                )
                 return
-        raise Failed(f"the card has no {' or '.join(_NAMES[each] for each in fitting)} key there")
+        raise Failed(
+            f"the card has no {' or '.join(ciphers.NAMES[each] for each in fitting)} key there"
+        )

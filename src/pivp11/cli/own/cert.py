@@ -14,7 +14,7 @@ from pivp11.cli.common.login import fingerprint_option, unlocker
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.errors import BadInput
 from pivp11.keys import pem
-from pivp11.manage.keys import certificates
+from pivp11.manage.keys import certificates, fresh
 from pivp11.manage.keys import request as requests
 from pivp11.manage.steps.possession import with_unlock
 
@@ -81,13 +81,11 @@ def import_(slot: KeySlot, file: Path, password_file: Path | None, editing: Edit
 @cert.command(epilog='Example: pivp11 cert generate 9C --subject "CN=Name"')
 @slot_argument
 @click.option("--subject", required=True, help='The name in it, as "CN=Name,O=Agency".')
-@click.option("--days", type=click.IntRange(1, 36500), default=3653, show_default=True)
+@click.option("--days", type=click.IntRange(1, 36500), default=fresh.LIFE.days, show_default=True)
 @editing_options
 def generate(slot: KeySlot, subject: str, days: int, editing: Editing) -> None:
     """Write a certificate that the slot's own key signs."""
-    if not subject.strip():
-        raise BadInput("The subject is empty; write it as CN=Name,O=Agency.")
-    name = requests.names(subject, [])[0]
+    name = requests.own_name(subject)
     with editing.open() as change:
         certificates.self_sign(change, slot, name, timedelta(days))
     say(f"Slot {slot.name} has a self-signed certificate.")

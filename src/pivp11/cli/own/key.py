@@ -21,13 +21,13 @@ from pivp11.keys.software import ALGORITHMS
 from pivp11.manage.keys import attest as attesting
 from pivp11.manage.keys import private_keys
 from pivp11.piv.admin.writes import policies
-from pivp11.piv.tokens.yubikey import PIN_POLICIES, SENSOR_POLICIES
+from pivp11.piv.tokens.yubikey import PIN_POLICIES
 
 
 def policy_options(command: Callable[..., None]) -> Callable[..., None]:
     pin = click.option(
         "--pin-policy",
-        type=click.Choice([*PIN_POLICIES, *SENSOR_POLICIES], False),
+        type=click.Choice(list(PIN_POLICIES), False),
         help="YubiKeys only. With the last two, a YubiKey Bio's sensor opens the key.",
     )
     touch = click.option(

@@ -139,11 +139,11 @@ def change_admin_key(
 def retries(pin: int, puk: int, editing: Editing) -> None:
     """Set the tries of the PIN and PUK. It resets both.
 
-    The PIN becomes 123456 and the PUK 12345678. Keys and certificates stay.
+    They become the factory's: on most tokens 123456 and 12345678. Keys and certificates stay.
     """
     with editing.open() as change:
         set_retries(change, pin, puk)
-    say(f"The PIN has {pin} tries and the PUK {puk}. They are now {factory.SECRETS}.")
+    say(f"The PIN has {pin} tries and the PUK {puk}. They are now {factory.secrets(change)}.")
     say("Next: `pivp11 pin change` and `pivp11 pin change-puk`.", err=True)
 
 
@@ -164,17 +164,14 @@ def reset(force: bool, reader: str | None) -> None:
 
     with Editing(reader, force=force).open() as change:
         reset_token(change, show)
-    say(f"The token is blank. Its PIN and PUK are {factory.SECRETS}.")
+    say(f"The token is blank. Its PIN and PUK are {factory.secrets(change)}.")
     say("Next: `pivp11 token init`.", err=True)
 
 
 def _subject(given: str | None, has_flags: bool) -> bytes:
     if given is None and not has_flags and secrets.has_terminal():
         given = click.prompt("Subject of the certificate", _SUBJECT, err=True)
-    text = _SUBJECT if given is None else given
-    if not text.strip():
-        raise BadInput("The subject is empty; write it as CN=Name,O=Agency.")
-    return request.names(text if "=" in text else "CN=" + text.replace(",", "\\,"), [])[0]
+    return request.own_name(_SUBJECT if given is None else given)
 
 
 def _current(reference: int, path: Path | None, is_factory: bool) -> bytes:

@@ -32,7 +32,7 @@ def _fits(change: Change, slot: KeySlot, certificate: Certificate) -> bool:
     if change.unlock:
         return holds(change.token, slot, certificate.public_key, change.unlock)
     # A security officer has no PIN, and may write the certificate before its key.
-    found = change.token.credential(slot)
+    found = read_slot(change.token, slot)
     return not (found and found.public_key) or certificate.certifies(found.public_key)
 
 

@@ -34,6 +34,13 @@ def names(subject: str, emails: list[str]) -> tuple[bytes, bytes]:
     return name.public_bytes(), encode(0xA0, _attributes(emails) if emails else b"")
 
 
+def own_name(text: str) -> bytes:
+    """The subject of a self-signed certificate. Plain words stand for a common name."""
+    if not text.strip():
+        raise BadInput("The subject is empty; write it as CN=Name,O=Agency.")
+    return names(text if "=" in text else "CN=" + text.replace(",", "\\,"), [])[0]
+
+
 def sign(key: PrivateKey, subject: bytes, attributes: bytes) -> bytes:
     """cryptography's builder signs only with a key of its own, so the DER is put together here."""
     info = encode(0x30, b"\2\1\0", subject, key.public_key.spki, attributes)

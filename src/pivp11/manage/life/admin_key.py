@@ -54,7 +54,7 @@ class KeyChange:
         except (BadInput, WrongPin):
             unlock = change.unlock if self._protect else None
             other = kept_key.on_token(change.token, unlock) if unlock else self._new
-            if not (other and change.on(lambda: self._card.is_key(other))):
+            if not (other and change.on(lambda: self._card.takes(other))):
                 raise
             return other
 

@@ -5,7 +5,11 @@ from pivp11.errors import Prohibited, Unsupported
 from pivp11.manage.steps.change import Change
 from pivp11.piv.tokens import yubikey
 
-SECRETS = f"{yubikey.FACTORY_PIN.decode()} and {yubikey.FACTORY_PUK.decode()}"
+
+def secrets(change: Change) -> str:
+    """In words."""
+    known = change.piv.kind.factory_secrets
+    return b" and ".join(known).decode() if known else "the factory's, as its maker gives them"
 
 
 def has_secret(change: Change, reference: int) -> bool | None:

@@ -78,17 +78,15 @@ def _inspect(change: Change) -> dict[int, bool]:
         )
     if used and not may_be_ours:
         raise _not_blank(", ".join(slot.name for slot in used))
-    if not change.piv.kind.has_yubicos_secrets:  # to assume them would cost a try
+    if not change.piv.kind.factory_secrets:  # to assume them would cost a try
         return dict.fromkeys(said, False)
     return {each: not is_far if answer is None else answer for each, answer in said.items()}
 
 
 def _kept_key(change: Change, found: Occupancy) -> PublicKey | None:
     """A key in 9A stays. A token that cannot list it must attest it, or it is somebody's."""
-    if found.has_key is Answer.NO:
+    if found.is_empty():
         return None
-    if found.has_key is Answer.UNKNOWN:
-        raise CouldNotTell(f"There is {found.words}; try again.")
     key = found.key or change.writer.made.get(SLOT) or claim.attested_key(change, SLOT)
     if not (key and Usage.SIGN in CAPABILITIES[key.kind] and holds(change.token, SLOT, key)):
         raise _not_blank(SLOT.name)
@@ -216,5 +214,4 @@ def init(change: Change, ask: Callable[[dict[int, bool]], Choices]) -> Credentia
         if not (job and job[0].may_want_approval(problem)):
             raise
     change.run(job[0].plan_approval)
-    change.record.is_complete = False
     return change.run(plan)

@@ -88,8 +88,10 @@ def _write(change: Change, used: list[KeySlot]) -> None:
     token, writer = change.token, change.writer
     if change.record[_EVERYTHING] is not Answer.YES:
         for slot in used:
-            with suppress(CouldNotTell):
+            try:
                 writer.keep_certificate(slot)
+            except CouldNotTell:
+                change.record.note(f"The certificate in {slot.name} could not be read, or kept.")
         if not _send(change, change.piv.pin_state().tries_left == 0):
             _block(change, "PIN")
             _block(change, "PUK")
@@ -105,6 +107,8 @@ def _write(change: Change, used: list[KeySlot]) -> None:
         if token.credential(slot):
             change.record.mark(_EVERYTHING, Answer.UNKNOWN)
             raise NotDone(f"empty slot {slot.name}")
+        if slot.problem in token.problems.unread:
+            change.record.note(f"Slot {slot.name} cannot be read, so it was not seen to be empty.")
     if change.piv.pin_state().tries_left == 0:
         change.record.mark(_EVERYTHING, Answer.UNKNOWN)
         raise NotDone("unblock the PIN")
@@ -132,9 +136,11 @@ def reset(change: Change, show: Callable[[list[str]], None]) -> None:
 
     def advice(problem: BaseException) -> str:
         if change.record[_EVERYTHING] is Answer.YES:
-            return f"The PIN and PUK are now {factory.SECRETS}."
+            return f"The PIN and PUK are now {factory.secrets(change)}."
         if _EVERYTHING in change.record:
-            return f"If it did, the PIN and PUK are {factory.SECRETS}; if not, run this again."
+            return (
+                f"If it did, the PIN and PUK are {factory.secrets(change)}; if not, run this again."
+            )
         return "The PIN may be blocked by now; run this again." if change.record else ""
 
     change.record.advise = advice

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from functools import partial
 
 from pivp11.card.answers import Answer
-from pivp11.errors import NotDone, UnclearSecret, WrongPin
+from pivp11.errors import NotDone, UnclearSecret, Unsupported, WrongPin
 from pivp11.manage.life import derived_key, factory
 from pivp11.manage.life.pins import was_likely_run
 from pivp11.manage.steps import kept_key
 from pivp11.manage.steps.change import Change
 from pivp11.piv.standard.properties import PIV_PIN, PUK
-from pivp11.piv.tokens.yubikey import ADMIN_DATA, FACTORY_PIN, TRIES
+from pivp11.piv.tokens.yubikey import ADMIN_DATA, TRIES
 
 _BOTH = "the PIN and the PUK"
+_UNCLEAR = "The card did not say whether the retries are set."
 _MOST_SHOWN = 15  # in a status word
 
 
@@ -21,30 +22,38 @@ class _Retries:
         self._change, self._piv, self._login = change, change.piv, change.token.login
         self._tries = {PIV_PIN: pin_tries, PUK: puk_tries}
         self._was_lost = False
+        self._new_pin = (self._piv.kind.factory_secrets or [None])[0]
 
     def plan(self) -> Callable[[], None]:
         change = self._change
         change.require_extension("set its retries")
         factory.refuse_shared_pin(change, "its retries cannot be set")
         kept = change.on(change.writer.administration.admin_data)
+        if kept.salt and not self._new_pin:
+            raise Unsupported(
+                "The administration key is derived from the PIN, and would be lost with it; "
+                "first run `pivp11 token admin-key --protect`."
+            )
         also = " That PIN also gives the administration key." if kept.is_behind_pin else ""
-        change.loses(f"This resets the PIN and the PUK to {factory.SECRETS}.{also}")
+        change.loses(f"This resets the PIN and the PUK to {factory.secrets(change)}.{also}")
         change.needs_pin()
         change.will_write()
         return partial(self._write, kept.salt)
 
     def _learn_pin(self) -> None:
         """Before a second attempt, which must not present a PIN that the first has replaced."""
+        if not self._new_pin:
+            raise UnclearSecret(_UNCLEAR, self._was_lost)
         is_factory = factory.has_secret(self._change, PIV_PIN)
         if is_factory is None and self._was_lost:  # nearly always, the command was run
             state = self._piv.pin_state()
             if not state.verified and (state.tries_left or 0) < 2:
-                raise UnclearSecret("The card did not say whether the retries are set.", True)
+                raise UnclearSecret(_UNCLEAR, True)
             is_factory = True
         if is_factory:
             try:
-                self._piv.verify(FACTORY_PIN)
-                self._login.pin_is_now(FACTORY_PIN)
+                self._piv.verify(self._new_pin)
+                self._login.pin_is_now(self._new_pin)
             except WrongPin:
                 self._login.restore(self._piv)  # which gives that try back
         self._was_lost = False
@@ -72,13 +81,16 @@ class _Retries:
         if change.record[_BOTH] is Answer.UNKNOWN:
             self._learn_pin()
         if change.record[_BOTH] is not Answer.YES:
-            if salt and kept_key.derived(change.token, salt, [self._login.kept_pin]):
-                derived_key.follow(change, salt, FACTORY_PIN, _BOTH)
+            pin = self._new_pin
+            if pin and salt and kept_key.derived(change.token, salt, [self._login.kept_pin]):
+                derived_key.follow(change, salt, pin, _BOTH)
             elif salt:
                 writer.authorise()
             self._login.with_pin(self._piv, self._send)
             change.record.settle(_BOTH)
-            self._login.pin_is_now(FACTORY_PIN)
+            self._login.pin_may_have_changed()
+            if pin:
+                self._login.pin_is_now(pin)
         self._check()
         kept = writer.administration.admin_data()
         if kept.for_new_puk() != kept.content:
@@ -86,12 +98,12 @@ class _Retries:
             writer.put(ADMIN_DATA, kept.for_new_puk())
 
     def advice(self, problem: BaseException) -> str:
-        state = self._change.record[_BOTH]
+        state, both = self._change.record[_BOTH], factory.secrets(self._change)
         if state is Answer.UNKNOWN and not was_likely_run(problem):
-            return f"Try the old ones first, and then {factory.SECRETS}."
+            return f"Try the old ones first, and then {both}."
         if state is Answer.UNKNOWN:
-            return f"They are probably now {factory.SECRETS}; try those first."
-        return f"They are now {factory.SECRETS}." if state is Answer.YES else ""
+            return f"They are probably now {both}; try those first."
+        return f"They are now {both}." if state is Answer.YES else ""
 
 
 def set_retries(change: Change, pin_tries: int, puk_tries: int) -> None:

@@ -54,7 +54,9 @@ def repair(change: Change) -> KeyHistory | None:
     """What was written; None if the object was right."""
     true = change.run(lambda: plan_repair(change))
     if change.record.notes.pop(NO_HISTORY, False) is None:
-        raise Unsupported("This card has no place for Key History; pivp11 shows its keys anyway.")
+        raise Unsupported(
+            "This card's Key History cannot be written; pivp11 shows its keys anyway."
+        )
     return true if change.record else None
 
 

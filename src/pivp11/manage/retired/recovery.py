@@ -10,6 +10,8 @@ from pivp11.keys.formats import FileKey
 from pivp11.manage.keys.private_keys import plan_import
 from pivp11.manage.retired.history import free_slots, plan_repair, slot_with
 from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.evidence import read_slot
+from pivp11.manage.steps.possession import listing_of
 from pivp11.piv import offcard
 from pivp11.piv.standard import slots
 
@@ -18,10 +20,10 @@ Placed = list[tuple[KeySlot, bool]]  # each key's slot, and whether it was there
 
 def _held_in(change: Change, found: FileKey, slot: KeySlot) -> bool:
     """A certificate alone is no proof: it is what a run that was cut short leaves."""
-    credential = change.token.credential(slot)
+    credential = read_slot(change.token, slot)
     if not (credential and credential.certificate in found.certificates):
         return False
-    listing = change.on(lambda: change.piv.extensions.listing(slot))
+    listing = listing_of(change.token, slot)
     return listing.answer is Answer.YES and credential.public_key == found.key.public_key
 
 

@@ -1,8 +1,4 @@
-"""Retires the key management key and installs a new one.
-
-A saved plan is only a hint of where the keys were going. It is followed if the card is midway
-through it, and what is left destroys nothing and gives what this run asks for.
-"""
+"""Retires the key management key and installs a new one."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -12,14 +8,13 @@ from pivp11.card.credential import KeySlot
 from pivp11.containers import CHUID, KEY_HISTORY
 from pivp11.errors import BadInput, Overtaken, Unsupported
 from pivp11.keys.public import PublicKey
-from pivp11.manage.retired import rotation_layout, rotation_plan
+from pivp11.manage.retired import rotation_layout, rotation_plan, rotation_resume
 from pivp11.manage.retired.rotation_layout import FROM_ESCROW, Choices
-from pivp11.manage.retired.rotation_plan import SENT, Move, Plan
+from pivp11.manage.retired.rotation_plan import SENT
 from pivp11.manage.steps import claim
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.evidence import Occupancy
 from pivp11.manage.steps.key_history import true_history
-from pivp11.manage.steps.possession import holds
 from pivp11.manage.steps.record import will_last
 from pivp11.manage.steps.writer import key_in
 from pivp11.piv import placeholder
@@ -52,84 +47,30 @@ class _Rotation:
     def __init__(self, change: Change, choices: Choices) -> None:
         self.change, self.choices, self.card_id = change, choices, _card_id(change, choices)
         self.current = change.examine(KEY_MANAGEMENT)
-        self.new: PublicKey | None = None  # if it is in 9D already
         saved = rotation_plan.load(self.card_id)
-        self.was_begun = saved is not None and self._is_midway(saved)
-        if not (saved and self.was_begun):
-            self.new, saved = None, rotation_layout.plan(change, choices, self.current.is_listed)
-        self.plan, self.slot = saved, BY_NAME[saved.slot]
-        self.is_listed = self._lists(self.slot)
+        begun = saved and rotation_resume.midway(change, choices, saved)
+        plan = begun.plan if begun else rotation_layout.plan(change, choices)
+        self.was_begun, self.new = bool(begun), begun.new if begun else None
+        self.plan, self.slot = plan, BY_NAME[plan.slot]
+        self.is_listed = rotation_resume.lists_both(change, plan)
         if not (self.is_listed or self.new or self._is_expendable()):
             claim.lose_stale_key(change, KEY_MANAGEMENT)
         if not self.new and change.writer.made.get(KEY_MANAGEMENT):  # it has been replaced since
             raise Overtaken
-        self.algorithm = choices.algorithm or saved.old.algorithm
+        self.algorithm = choices.algorithm or plan.old.algorithm
         if not choices.key:
             change.require_generate(self.algorithm)
         change.will_write(KEY_HISTORY)
-        for move in saved.before:
+        for move in plan.before:
             if move.target:
                 change.will_put_certificate(BY_NAME[move.target], None, is_shown=False)
-        change.will_put_certificate(self.slot, bytes.fromhex(saved.certificate))
+        change.will_put_certificate(self.slot, bytes.fromhex(plan.certificate))
         change.will_put_certificate(KEY_MANAGEMENT, None)
-
-    def _lists(self, slot: KeySlot) -> bool:
-        listing = self.change.on(lambda: self.change.piv.extensions.listing(slot))
-        return self.current.is_listed and listing.answer is not Answer.UNKNOWN
 
     def _is_expendable(self) -> bool:
         """On a card that cannot say what 9D holds. The old key has a copy from escrow."""
         known = self.plan.old, self.choices.key and self.choices.key.public_key
         return any(key and claim.is_only(self.change, KEY_MANAGEMENT, key) for key in known)
-
-    def _is_midway(self, saved: Plan) -> bool:
-        change, current, slot = self.change, self.current, BY_NAME[saved.slot]
-        is_listed = self._lists(slot)
-        if is_listed and current.key == saved.old:  # room was being made, a key dropped first
-            return any(map(self._has_moved, saved.before[:1])) and self._can_go_on(saved)
-        if not holds(change.token, slot, saved.old, change.unlock):
-            return False
-        key = current.key
-        if not current.is_listed and key in (None, saved.old):
-            is_sent = saved.made and not self.choices.key
-            key = claim.attested_key(change, KEY_MANAGEMENT) if is_sent else None
-            if key in (None, saved.old) or not self._is_asked_for(key):
-                return True
-        elif current.has_key is Answer.NO:
-            return True
-        elif key is None or key == saved.old or not self._is_ours(key, saved):
-            return False
-        self.new = key
-        return holds(change.token, KEY_MANAGEMENT, key, change.unlock)
-
-    def _has_moved(self, move: Move) -> bool:
-        return self.change.on(lambda: self.change.writer.has_moved(*move.parts))
-
-    def _can_go_on(self, saved: Plan) -> bool:
-        """Whether each key that has yet to move is where it was, and has a place to go to."""
-        change, vacated = self.change, set[KeySlot]()
-        for key, source, target in (m.parts for m in saved.moves if not self._has_moved(m)):
-            is_free = target and (target in vacated or change.examine(target).has_key is Answer.NO)
-            if not is_free or change.examine(source).key != key:
-                return False
-            vacated.add(source)
-        return True
-
-    def _is_asked_for(self, key: PublicKey) -> bool:
-        if self.choices.key:
-            return key == self.choices.key.public_key
-        return self.choices.algorithm in (None, key.algorithm)
-
-    def _is_ours(self, key: PublicKey, saved: Plan) -> bool:
-        """Whether the earlier run put this key in 9D, or else the owner finished by hand."""
-        if not self._is_asked_for(key):
-            return False
-        found = self.current.credential
-        if self.choices.key or saved.made == key.spki.hex():
-            return bool(self.choices.key or not (found and found.certificate))
-        shown = self.change.on(lambda: self.change.writer.certificate(KEY_MANAGEMENT))
-        is_bare = not (shown and shown.certifies(key))
-        return saved.made == SENT and is_bare and bool(found and found.generated)
 
     def _remember(self, made: str) -> None:
         with suppress(OSError):  # a second run would then ask before it retires the new key

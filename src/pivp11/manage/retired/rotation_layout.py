@@ -10,8 +10,9 @@ from pivp11.manage.retired import history as retired
 from pivp11.manage.retired.rotation_plan import Move, Plan
 from pivp11.manage.steps import claim
 from pivp11.manage.steps.change import Change
+from pivp11.manage.steps.evidence import read_slot
 from pivp11.manage.steps.key_history import true_history
-from pivp11.manage.steps.possession import holds
+from pivp11.manage.steps.possession import holds, listing_of
 from pivp11.piv import offcard, placeholder
 from pivp11.piv.admin import writes
 from pivp11.piv.standard import history, slots
@@ -96,9 +97,9 @@ def _make_room(
     return moves, slot, known
 
 
-def plan(change: Change, choices: Choices, lists_keys: bool) -> Plan:
+def plan(change: Change, choices: Choices) -> Plan:
     token = change.token
-    current = token.credential(KEY_MANAGEMENT)
+    current = read_slot(token, KEY_MANAGEMENT)
     if current is None or current.public_key is None:
         raise BadInput("Slot 9D has no key to retire; use `pivp11 key generate 9D`.")
     key, certificate = current.public_key, current.certificate
@@ -109,17 +110,17 @@ def plan(change: Change, choices: Choices, lists_keys: bool) -> Plan:
         change.loses("The key in 9D has no certificate yet, and retiring it uses up a slot.", key)
     if not (slot and holds(token, slot, key, change.unlock)):  # unless it came from escrow
         change.require_move("move a key", FROM_ESCROW)
-        if not lists_keys:
+        if not change.examine(KEY_MANAGEMENT).is_listed:
             raise Unsupported(f"This card does not list its keys, so none is moved; {FROM_ESCROW}.")
     moves: list[Move] = []
     if slot:
-        there = token.credential(slot)
+        there = read_slot(token, slot)
         certificate = (there and there.certificate) or certificate
         true = true_history(token, {slot: True})
     else:
         moves, slot, true = _make_room(change, choices, certificate)
     der = certificate.der if certificate else placeholder.make(key, token.name)
-    listing = change.on(lambda: change.piv.extensions.listing(KEY_MANAGEMENT))
+    listing = listing_of(token, KEY_MANAGEMENT)
     policy = writes.policies_in(listing.data) if listing.metadata else b""
     return Plan(
         moves, slot.name, *(each.hex() for each in (key.spki, der, history.encode(true), policy))

@@ -65,7 +65,9 @@ def load(card_id: str) -> Plan | None:
                 plan = Plan(**fields | {"before": [Move(**move) for move in fields["before"]]})
                 for text in (plan.certificate, plan.history, plan.policy):
                     bytes.fromhex(text)
-                return plan if all(move.parts for move in plan.moves) else None
+                for move in plan.moves:
+                    _ = move.parts
+                return plan
             except (ValueError, TypeError, KeyError, Malformed, Unsupported):
                 raise BadInput(
                     f"{path} is damaged; delete it, and see `pivp11 history show`."

@@ -21,7 +21,7 @@ from pivp11.manage.steps import evidence, key_history
 from pivp11.manage.steps.evidence import Occupancy
 from pivp11.manage.steps.possession import Unlock
 from pivp11.manage.steps.record import Record
-from pivp11.manage.steps.writer import Writer
+from pivp11.manage.steps.writer import Mends, Writer
 from pivp11.piv.admin import writes
 from pivp11.piv.application import PivApplication
 from pivp11.piv.identity import EXTENSIONS
@@ -64,6 +64,7 @@ class Change:
         self.token.look_again()
         self._needs, self._chosen = _Needs(), dict[str, str]()
         self._agreed: set[Hashable] | None = None
+        self._mends: Mends = {}
 
     @property
     def piv(self) -> PivApplication:
@@ -71,7 +72,7 @@ class Change:
 
     @cached_property
     def writer(self) -> Writer:
-        return Writer(self.token, self.record)
+        return Writer(self.token, self.record, self._mends)
 
     @property
     def may_ask(self) -> bool:
@@ -121,7 +122,7 @@ class Change:
         if (policy and not kind.has_policies) or (touch and touch not in kind.touch_rules):
             raise Unsupported(f"This {kind.name} cannot keep that policy; leave it out.")
         pin = int.from_bytes(asked.get(yubikey.PIN_POLICY, b""))
-        if pin in yubikey.SENSOR_POLICIES.values() and not self.on(self.piv.extensions.has_sensor):
+        if pin in yubikey.FINGER_RULES and not self.on(self.piv.extensions.has_sensor):
             raise Unsupported("This token has no fingerprint sensor; choose another PIN policy.")
 
     def require_import(self, key: SoftwareKey, policy: bytes = b"") -> None:
@@ -194,8 +195,7 @@ class Change:
             if not (done and isinstance(problem, Error)):
                 raise
         finally:
-            if self.token.piv:
-                self.writer.mends.clear()
+            self._mends.clear()
         return done[0]
 
     def _plan(self, plan: Plan[T]) -> Callable[[], T]:
@@ -252,10 +252,10 @@ class Change:
                 self.writer.authorise()
                 self._recount()
 
-        if not (self.token.piv and self.writer.mends) and not (self.record and self._needs.shown):
+        if not (self._mends or (self.record and self._needs.shown)):
             return
         self.token.doubt()
-        for mend in [*reversed(self.writer.mends.values()), *[recount] * bool(self._needs.shown)]:
+        for mend in [*reversed(self._mends.values()), *[recount] * bool(self._needs.shown)]:
             try:
                 self.on(mend)
             except ReaderError:

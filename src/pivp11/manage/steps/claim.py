@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from pivp11.card.answers import Answer
 from pivp11.card.credential import KeySlot
-from pivp11.errors import CouldNotTell, LoginRequired
+from pivp11.errors import LoginRequired
 from pivp11.keys.public import PublicKey
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.evidence import Occupancy, describe_certificate
@@ -19,12 +19,7 @@ def opens_mail(slot: KeySlot) -> bool:
 
 
 def is_free(change: Change, slot: KeySlot) -> bool:
-    if change.token.credential(slot):
-        return False
-    found = change.examine(slot)
-    if found.has_key is Answer.UNKNOWN:
-        raise CouldNotTell(f"There is {found.words}; try again.")
-    return found.has_key is Answer.NO
+    return not change.token.credential(slot) and change.examine(slot).is_empty()
 
 
 def is_only(change: Change, slot: KeySlot, key: PublicKey) -> bool:

@@ -7,7 +7,7 @@ from pivp11.card.credential import Credential, KeySlot
 from pivp11.errors import CouldNotTell, LoginRequired
 from pivp11.keys.public import PublicKey
 from pivp11.manage.steps.key_history import known_history
-from pivp11.manage.steps.possession import Unlock, holds, may_hold_key
+from pivp11.manage.steps.possession import Unlock, holds, listing_of, may_hold_key
 from pivp11.piv.standard import slots
 from pivp11.token.token import Token
 
@@ -20,6 +20,11 @@ class Occupancy:
     is_listed: bool = False  # the card itself says what the key is, or that there is none
     credential: Credential | None = field(default=None, compare=False)
     words: str = field(default="", compare=False)  # the key, for a question to the user
+
+    def is_empty(self) -> bool:
+        if self.has_key is Answer.UNKNOWN:
+            raise CouldNotTell(f"There is {self.words}; try again.")
+        return self.has_key is Answer.NO
 
 
 def describe_certificate(credential: Credential) -> str:
@@ -39,7 +44,7 @@ def read_slot(token: Token, slot: KeySlot) -> Credential | None:
 def examine(token: Token, slot: KeySlot, unlock: Unlock | None) -> Occupancy:
     piv, found = token.require_piv(), read_slot(token, slot)
     piv.extensions.doubt()
-    listed = token.on(piv, lambda: piv.extensions.listing(slot)).answer
+    listed = listing_of(token, slot).answer
     key, problem = found.public_key if found else None, token.problems.get(slot.problem)
     stored = piv.certificates.seen_head(slot)
 
@@ -64,7 +69,7 @@ def examine(token: Token, slot: KeySlot, unlock: Unlock | None) -> Occupancy:
 
 def is_as_before(token: Token, slot: KeySlot, before: Occupancy) -> Answer:
     """Whether the slot still has the key that it had, or still has none."""
-    listing = token.require_piv().extensions.listing(slot)
+    listing = listing_of(token, slot)
     if listing.answer is not Answer.UNKNOWN and before.is_listed:
         is_same = listing.answer is before.has_key and listing.public_key in (None, before.key)
     elif before.has_key is Answer.NO:

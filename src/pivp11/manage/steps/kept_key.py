@@ -1,11 +1,10 @@
 """Finds the administration key on a token that keeps it behind the PIN, or has the factory's."""
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Protocol, TypeVar
 
 from pivp11.card.pin import Pin
-from pivp11.errors import Cancelled, LoginRequired, PinBlocked
+from pivp11.errors import Cancelled, CouldNotTell, LoginRequired, PinBlocked
 from pivp11.manage.steps.possession import Unlock
 from pivp11.piv.admin import ciphers
 from pivp11.piv.admin.records import AdminData
@@ -39,25 +38,27 @@ def as_user(token: Token) -> WithPin:
     return with_pin
 
 
+def _first_key(token: Token, candidates: Iterable[bytes | None]) -> bytes | None:
+    keys, card = list(filter(None, candidates)), administration_of(token)
+    return token.on(token.main, lambda: next(filter(card.is_key, keys), None))
+
+
 def derived(token: Token, salt: bytes, pins: Iterable[Pin | None]) -> bytes | None:
     """The key, if one of these PINs gives it. That costs no PIN try."""
-    card, keys = administration_of(token), [ciphers.derive(pin, salt) for pin in pins if pin]
-    return token.on(token.main, lambda: next((k for k in keys if card.is_key(k, True)), None))
+    return _first_key(token, (ciphers.derive(pin, salt) for pin in pins if pin))
 
 
 def behind(token: Token, kept: AdminData, pin: Pin | None, with_pin: WithPin) -> bytes | None:
     """The card has taken `pin`. A change that was cut short may have left two candidates."""
-    card = administration_of(token)
-    # Setting the retries moves a derived key to the factory's PIN before the PIN itself.
-    if kept.salt and (key := derived(token, kept.salt, [pin, FACTORY_PIN])):
-        return key
     if kept.salt:
+        # Setting the retries moves a derived key to the factory's PIN before the PIN itself.
+        if key := derived(token, kept.salt, [pin, FACTORY_PIN]):
+            return key
         log.notice(NOT_DERIVED)
-    stored = token.on(token.main, lambda: with_pin(card.protected))
+    stored = token.on(token.main, lambda: with_pin(administration_of(token).protected))
     if kept.is_protected and stored.next_key is None:
         return stored.key
-    candidates = [key for key in (stored.next_key, stored.key) if key]
-    return token.on(token.main, lambda: next(filter(card.is_key, candidates), None))
+    return _first_key(token, [stored.next_key, stored.key])
 
 
 def on_token(token: Token, unlock: Unlock) -> bytes | None:
@@ -70,13 +71,16 @@ def on_token(token: Token, unlock: Unlock) -> bytes | None:
         return behind(token, kept, token.login.kept_pin, as_user(token))
 
     kept = token.on(piv, card.admin_data)
-    if not kept.is_protected and token.on(piv, card.is_default):
+    if kept.is_protected and (stored := from_pin()):
+        return stored
+    if token.on(piv, card.is_default):
         return ciphers.DEFAULT
-    if kept.is_behind_pin and (found := from_pin()):
-        return found
-    if kept.is_protected and token.on(piv, card.is_default):
-        return ciphers.DEFAULT
-    if not kept.is_behind_pin and token.on(piv, lambda: card.may_keep_key(kept)):
-        with suppress(Cancelled, LoginRequired, PinBlocked):  # the owner may have the key itself
-            return from_pin()
+    if kept.is_behind_pin:
+        return from_pin() if kept.salt else None
+    try:  # nothing says that the token keeps it, and the owner may have it
+        return from_pin() if token.on(piv, lambda: card.may_keep_key(kept)) else None
+    except CouldNotTell as doubt:
+        log.notice(f"The token may keep its administration key behind the PIN. {doubt}")
+    except (Cancelled, LoginRequired, PinBlocked):
+        pass
     return None

@@ -15,10 +15,16 @@ from pivp11.keys.proof import prove
 from pivp11.keys.public import PublicKey
 from pivp11.piv.identity import EXTENSIONS
 from pivp11.piv.standard import key_probes, slots
+from pivp11.piv.tokens.extensions import Listing
 from pivp11.token.token import Token
 
 T = TypeVar("T")
 Unlock = Callable[[], None]  # logs in, unless that is done
+
+
+def listing_of(token: Token, slot: KeySlot) -> Listing:
+    piv = token.require_piv()
+    return token.on(piv, lambda: piv.extensions.listing(slot))
 
 
 def _any_works(token: Token, probes: Iterable[Command]) -> bool:
@@ -57,8 +63,7 @@ def may_hold_key(token: Token, slot: KeySlot, unlock: Unlock | None) -> bool:
 
 def holds(token: Token, slot: KeySlot, key: PublicKey, unlock: Unlock | None = None) -> bool:
     """From the card's metadata where there is some. Otherwise the key must answer a challenge."""
-    piv = token.require_piv()
-    listing = token.on(piv, lambda: piv.extensions.listing(slot))
+    piv, listing = token.require_piv(), listing_of(token, slot)
     if listing.answer is not Answer.UNKNOWN:
         return listing.public_key == key
     rule = slots.default_pin_rule(slot)

@@ -29,8 +29,9 @@ from pivp11.piv.standard import history, slots
 from pivp11.piv.standard.history import KeyHistory
 from pivp11.token.token import Token
 
+Mends = dict[str, Callable[[], None]]  # run after a failure, the latest first
 ADMIN_KEY = f"the {ADMIN}"
-NO_HISTORY = "This card has no place for Key History, so other software may not see the key."
+NO_HISTORY = "This card's Key History cannot be written, so other software may not see the key."
 _CERTIFICATE_ROOM = 2048  # a little over SP 800-73-4's least capacity
 SLOT_OF = {container.tag: slot for slot, container in slots.CERTIFICATES.items()}
 CONTAINERS = {each.tag: each for each in (*containers.PIV, *slots.CERTIFICATES.values())}
@@ -50,13 +51,13 @@ def _object(tag: int) -> str:
 
 
 class Writer:
-    def __init__(self, token: Token, record: Record) -> None:
+    def __init__(self, token: Token, record: Record, mends: Mends) -> None:
         self.token, self.record, self.piv = token, record, token.require_piv()
         self.card, self.administration = Management(self.piv.edge), administration_of(token)
         self.with_pin: WithPin = as_user(token)
         self.admin_key: bytes | None = None
         self.made: dict[KeySlot, PublicKey | None] = {}  # None where the result is not known
-        self.mends: dict[str, Callable[[], None]] = {}  # after a failure, the latest first
+        self.mends = mends
         self._first: dict[int, bytes | None] = {}  # each object before this run; None if damaged
         self._whole: dict[int, bytes] = {}  # and as it last was, undamaged
         self._first_key: tuple[bytes, int] | None = None  # with its cipher
@@ -65,7 +66,7 @@ class Writer:
     def authorise(self) -> None:
         """Gets the administrator's rights, and so learns which key the card has."""
         card, sent = self.administration, self._next_key
-        if sent and card.is_key(sent[0]) and card.proved_algorithm == sent[1]:
+        if sent and card.takes(sent[0]) and card.proved_algorithm == sent[1]:
             self.admin_key = sent[0]
         else:
             assert self.admin_key is not None
@@ -219,9 +220,11 @@ class Writer:
 
     def put_history(self, true: KeyHistory) -> None:
         try:
-            if key_history.differs(self.token, true) and not self.piv.kind.counts_retired_keys:
+            if key_history.differs(self.token, true):
+                if self.piv.kind.counts_retired_keys:  # and would ignore the write
+                    raise NoPlace("This card makes up its own Key History, which names no server.")
                 self.put(KEY_HISTORY.tag, history.encode(true))
-        except NoPlace:  # CanoKey
+        except NoPlace:
             if true.url or true.off_card:
                 raise
             self.record.note(NO_HISTORY)

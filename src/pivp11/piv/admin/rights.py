@@ -16,11 +16,12 @@ from pivp11.errors import (
     CouldNotTell,
     LoginRequired,
     Malformed,
+    UnjudgedKey,
     Unsupported,
     WrongPin,
 )
 from pivp11.iso7816 import tlv
-from pivp11.iso7816.apdu import Command, Status
+from pivp11.iso7816.apdu import Command, Reply, Status
 from pivp11.piv.admin import ciphers
 from pivp11.piv.admin.records import AdminData, Protected
 from pivp11.piv.standard import slots
@@ -66,7 +67,6 @@ class Administration:
         self._edge, self._extensions, self._on_shown = edge, extensions, on_shown
         self._algorithm = ciphers.TDES
         self.touch: TouchRule | None = None  # after `authenticate`; None if the token cannot say
-        self._has_judged = False  # the last key, and not merely objected to the command
 
     def admin_data(self) -> AdminData:
         """Raises CouldNotTell."""
@@ -99,13 +99,14 @@ class Administration:
         return Protected(_content(containers.PRINTED.tag, data))
 
     def may_keep_key(self, kept: AdminData) -> bool:
-        """With no mark in `kept`: pivy and yubikey-agent set none. It takes no PIN to ask."""
+        """With no mark in `kept`: pivy and yubikey-agent set none. It takes no PIN to ask.
+
+        Raises CouldNotTell.
+        """
         try:
             return not kept.has_place or bool(self.protected().content)
         except LoginRequired:  # a token says that only of an object that it has
             return True
-        except CouldNotTell:  # the key is then asked for
-            return False
 
     def algorithm(self) -> int:
         """A token from before metadata has only TDES."""
@@ -120,7 +121,7 @@ class Administration:
     def is_default(self) -> bool:
         """A token from before metadata cannot say, and trying the factory's key costs nothing."""
         said = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT)
-        return self.is_key(ciphers.DEFAULT) if said is None else said == b"\1"
+        return self.takes(ciphers.DEFAULT) if said is None else said == b"\1"
 
     @property
     def _needs_touch(self) -> bool:
@@ -143,45 +144,41 @@ class Administration:
                 raise CardError(f"check the {ADMIN}", status)
             if outcome.answer is Answer.YES:
                 return tlv.find(outcome.reply.data, AUTHENTICATION_TEMPLATE, WITNESS)
-        raise WrongPin(None, ADMIN)
+        raise UnjudgedKey(status)
 
-    def _accepts(self, key: bytes, algorithms: list[int]) -> bool:
-        witness = self._witness(algorithms)
-        algorithm, started = self._algorithm, time.monotonic()
-        ours = os.urandom(ciphers.block_size(algorithm))
-        if len(witness) != len(ours):
+    def _respond(self, key: bytes, witness: bytes, challenge: bytes) -> Reply:
+        if len(witness) != len(challenge):
             raise Malformed("the card's witness has the wrong length")
-        answer = tlv.encode(WITNESS, ciphers.decrypt(algorithm, key, witness))
-        command = authentication(algorithm, slots.ADMIN_KEY, answer, tlv.encode(CHALLENGE, ours))
+        clear = ciphers.decrypt(self._algorithm, key, witness)
+        parts = tlv.encode(WITNESS, clear), tlv.encode(CHALLENGE, challenge)
         self._on_shown()
-        reply = self._edge.channel.exchange(command)
+        return self._edge.channel.exchange(authentication(self._algorithm, slots.ADMIN_KEY, *parts))
+
+    def _offer(self, key: bytes, algorithms: list[int]) -> int | None:
+        """The status of a refusal that is worth a second offer. None if both sides have the key."""
+        witness = self._witness(algorithms)
+        ours, started = os.urandom(ciphers.block_size(self._algorithm)), time.monotonic()
+        reply = self._respond(key, witness, ours)
         if reply.status >> 8 == 0x63 or reply.status == Status.BLOCKED:  # it counts tries
             raise WrongPin(None, ADMIN)
         waited = time.monotonic() - started > TOUCH_SECONDS
         if reply.status in _REFUSALS and (waited or self._needs_touch):
             raise _not_touched(or_wrong=not waited)
-        self._has_judged = reply.status in _REFUSALS
         if reply.status in (*_REFUSALS, Status.WRONG_DATA):
-            return False
+            return reply.status
         if not reply.ok:
             raise CardError(f"check the {ADMIN}", reply.status)
-        if not reply.data and self._extensions.version is None:  # uTrust, which is sent no key
-            return self._refuses_a_wrong_key(key)
-        fields = tlv.fields(tlv.find(reply.data, AUTHENTICATION_TEMPLATE))
-        if fields.get(RESPONSE, fields.get(WITNESS)) != ciphers.encrypt(algorithm, key, ours):
+        if reply.data or self._extensions.version:
+            fields = tlv.fields(tlv.find(reply.data, AUTHENTICATION_TEMPLATE))
+            proof = fields.get(RESPONSE, fields.get(WITNESS))
+            is_proved = proof == ciphers.encrypt(self._algorithm, key, ours)
+        else:  # uTrust proves nothing. It is sent no key, and must at least refuse a wrong one.
+            offers = os.urandom(len(key)), key
+            taken = [self._respond(k, self._witness([self._algorithm]), ours).ok for k in offers]
+            is_proved = taken == [False, True]
+        if not is_proved:
             raise Malformed("the card did not prove that it has the administration key")
-        return True
-
-    def _refuses_a_wrong_key(self, key: bytes) -> bool:
-        """A card that proves nothing must at least not say yes to everything."""
-        for is_right in (False, True):
-            clear = ciphers.decrypt(self._algorithm, key, self._witness([self._algorithm]))
-            block = clear if is_right else bytes(byte ^ 1 for byte in clear)
-            parts = tlv.encode(WITNESS, block), tlv.encode(CHALLENGE, os.urandom(len(block)))
-            command = authentication(self._algorithm, slots.ADMIN_KEY, *parts)
-            if self._edge.channel.exchange(command).ok != is_right:
-                raise Malformed("the card did not prove that it has the administration key")
-        return True
+        return None
 
     def authenticate(self, key: bytes) -> None:
         """Mutual: the card must prove that it has the key too, before it is sent a private one."""
@@ -192,22 +189,28 @@ class Administration:
             log.ask_for_touch()
         named = facts.get(yubikey.ALGORITHM) or ciphers.KEY_SIZES
         algorithms = [each for each in named if ciphers.KEY_SIZES.get(each) == len(key)]
-        self._has_judged = not algorithms
-        if not (self._accepts(key, algorithms) or self._accepts(key, [self._algorithm])):
+        if not algorithms:
             raise WrongPin(None, ADMIN)
+        if status := self._offer(key, algorithms) and self._offer(key, [self._algorithm]):
+            is_judged = status in (*_REFUSALS, *self._extensions.kind.wrong_key)
+            raise WrongPin(None, ADMIN) if is_judged else UnjudgedKey(status)
 
-    def is_key(self, key: bytes, surely: bool = False) -> bool:
-        """If it is, we have the administrator's rights. It costs no PIN try.
-
-        With `surely`, an objection that a fault could also cause is no answer.
-        """
+    def is_key(self, key: bytes) -> bool:
+        """If so, we have the administrator's rights. Raises CouldNotTell, and costs no PIN try."""
         try:
             self.authenticate(key)
+        except UnjudgedKey:
+            raise CouldNotTell(f"The card would not check its {ADMIN}; try again.") from None
         except WrongPin:
-            if surely and not self._has_judged:
-                raise CouldNotTell(f"The card would not check its {ADMIN}; try again.") from None
             return False
         return True
+
+    def takes(self, key: bytes) -> bool:
+        """False proves nothing: only for a caller that then tries another key."""
+        with suppress(WrongPin):
+            self.authenticate(key)
+            return True
+        return False
 
     def replace_key(self, key: bytes, algorithm: int | None = None) -> None:
         """After `authenticate`. The touch rule stays as it is, and by default the cipher."""

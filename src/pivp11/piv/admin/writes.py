@@ -38,7 +38,7 @@ def _tag_list(tag: int) -> bytes:
 
 def policies(pin: str | None, touch: TouchRule | None) -> bytes:
     chosen = (
-        (yubikey.PIN_POLICY, (yubikey.PIN_POLICIES | yubikey.SENSOR_POLICIES).get(pin or "")),
+        (yubikey.PIN_POLICY, yubikey.PIN_POLICIES.get(pin or "")),
         (yubikey.TOUCH_POLICY, yubikey.TOUCH_CODES.get(touch)),
     )
     return b"".join(tlv.encode(tag, bytes([code])) for tag, code in chosen if code)

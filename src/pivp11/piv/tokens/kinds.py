@@ -6,6 +6,7 @@ docs/cards.md says what confirms each kind.
 from pivp11.card.credential import TouchRule
 from pivp11.card.pin import SHORTEST
 from pivp11.iso7816.apdu import Status
+from pivp11.piv.tokens.yubikey import FACTORY_PIN, FACTORY_PUK
 from pivp11.system.record import Record, replace
 
 Version = tuple[int, ...]
@@ -24,6 +25,7 @@ class Kind(Record):
     # Its words.
     no_key: tuple[int, ...] = ()  # besides the standard's, to the use of an empty slot
     no_slot: tuple[int, ...] = ()  # to GET METADATA, for a slot that it lacks
+    wrong_key: tuple[int, ...] = ()  # besides 6982, to a wrong administration key
     knows_imported_keys: bool = True  # in its metadata
     serial_is_bcd: bool = False
     # Its limits.
@@ -38,7 +40,7 @@ class Kind(Record):
     objects_never_grow: bool = False
     # Its secrets.
     shortest_pin: int = SHORTEST
-    has_yubicos_secrets: bool = True  # from the factory
+    factory_secrets: tuple[bytes, bytes] | None = (FACTORY_PIN, FACTORY_PUK)  # None if unsure
     may_have_sensor: bool = False
     may_be_fips: bool = False  # 140-3: it makes no key while any secret is the factory's
 
@@ -49,6 +51,7 @@ _PIVAPPLET = Kind(
     "arekinath/PivApplet at 5cb14a9",
     label=b"PivApplet",
     no_slot=(Status.WRONG_PARAMETERS,),
+    wrong_key=(Status.WRONG_DATA,),
     knows_imported_keys=False,
 )
 OTHERS = (
@@ -60,7 +63,7 @@ OTHERS = (
         label=b"",
         version=(5, 112),
         serial_is_bcd=True,
-        has_yubicos_secrets=False,
+        factory_secrets=None,
         touch_rules=(TouchRule.NEVER,),
     ),
     _PIVAPPLET,

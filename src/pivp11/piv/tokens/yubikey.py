@@ -20,10 +20,10 @@ PIN_RULES = {1: PinRule.NEVER, 2: PinRule.ONCE, 3: PinRule.ALWAYS}
 TOUCH_RULES = {1: TouchRule.NEVER, 2: TouchRule.ALWAYS, 3: TouchRule.CACHED}
 PIN_CODES: dict[PinRule | None, int] = {rule: code for code, rule in PIN_RULES.items()}
 TOUCH_CODES: dict[TouchRule | None, int] = {rule: code for code, rule in TOUCH_RULES.items()}
-PIN_POLICIES = {rule.value: code for code, rule in PIN_RULES.items()}
-SENSOR_POLICIES = {"match-once": 4, "match-always": 5}
+FINGER_RULES = {4: PinRule.ONCE, 5: PinRule.ALWAYS}  # a Bio's; the PIN stands in for the finger
+PIN_POLICIES = {rule.value: code for code, rule in PIN_RULES.items()}  # by ykman's names
+PIN_POLICIES |= {f"match-{rule.value}": code for code, rule in FINGER_RULES.items()}
 SECRET_TAGS = {KeyKind.ED25519: 0x07, KeyKind.X25519: 0x08}  # in an import
-_FINGERPRINT_RULES = {4: PinRule.ONCE, 5: PinRule.ALWAYS}  # the PIN stands in for the finger
 
 
 class YubicoIns(IntEnum):
@@ -62,7 +62,7 @@ def parse_metadata(data: bytes) -> KeyMetadata:
         raise Malformed("the key's metadata lacks its algorithm or policy")
     return KeyMetadata(
         public_key=parse_public_key(algorithm[0], tlv.find(data, PUBLIC_KEY)),
-        pin=(PIN_RULES | _FINGERPRINT_RULES).get(policy[0]),
+        pin=(PIN_RULES | FINGER_RULES).get(policy[0]),
         touch=TOUCH_RULES.get(policy[1], TouchRule.NEVER),
         generated=fields.get(ORIGIN) == b"\1",
     )
