@@ -46,3 +46,13 @@ def test_an_interrupt_leaves_no_card_locked_and_no_signal_blocked(insert):
             assert use(theirs) == use() == answer, at
             at += 1
     assert at > 30
+
+
+def test_an_interrupt_hides_no_reader(insert):
+    insert()
+    with closing(Readers(Settings())) as readers:
+        names, at = list(readers.poll()), 1
+        while interrupted(readers.poll, at):
+            assert list(readers.poll()) == names, at
+            at += 1
+    assert at > 30

@@ -60,6 +60,33 @@ def test_a_move_onto_a_key_asks_first():
     assert keys_of(card.state)["9D"] == before["9A"] and shows(card.state, "9D")
 
 
+def test_a_certificate_follows_a_key_that_another_tool_moved():
+    card = cards.Card(yubikey())
+    certificate = cards.certificate_of(card.state, "9C")
+    card.state.keys[0x83] = card.state.keys.pop(0x9C)
+    command("key move 9C 83", card, code=0)
+    assert cards.certificate_of(card.state, "83") == certificate
+    assert cards.tag_of("9C") not in card.state.objects and history_of(card.state).on_card == 2
+
+
+@pytest.mark.parametrize("line", ["key move 9C 83", "key delete 9C --force"])
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_a_certificate_that_is_not_the_keys_own_stays(line, is_damaged):
+    card = cards.Card(yubikey())
+    other = b"\x30\3odd" if is_damaged else cards.certificate_of(card.state, "9A")
+    cards.put_certificate(card.state, "9C", other)
+    command(line, card, code=0)
+    assert cards.certificate_of(card.state, "9C") == other and 0x9C not in card.state.keys
+
+
+def test_no_key_is_destroyed_for_a_move_that_finds_no_room():
+    card = cards.Card(yubikey())
+    before = keys_of(card.state)
+    reader = Reader(card, Fault("6A84", ("DB3FFF5FC10B",)))
+    assert "Nothing was changed" in command("key move 9A 9D --force", reader, code=1).stderr
+    assert keys_of(card.state) == before
+
+
 @pytest.mark.parametrize("ending", ["pulled", "pulled late", "interrupted late", "6F00"])
 @pytest.mark.parametrize("skip", range(4))
 def test_a_move_that_is_cut_short_is_finished(monkeypatch, ending, skip):
@@ -67,6 +94,9 @@ def test_a_move_that_is_cut_short_is_finished(monkeypatch, ending, skip):
     card = cards.Card(yubikey())
     key = keys_of(card.state)["9D"]
     command("key move 9D 82", Reader(card, Fault(ending, ("DB", "F682"), skip)), code=1)
-    command("key move 9D 82", card)
+    again = command("key move 9D 82", card)
+    if again.exit_code:
+        assert "history repair" in again.stderr
+        command("history repair", card, code=0)
     assert keys_of(card.state)["82"] == key and shows(card.state, "82")
     assert cards.tag_of("9D") not in card.state.objects and history_of(card.state).on_card == 1

@@ -95,6 +95,25 @@ def test_a_fips_token_that_is_pulled_in_init_can_be_finished(skip):
     assert stored_key(card.state) == card.state.admin_key and shows(card.state, "9A")
 
 
+def test_a_fips_token_is_not_half_set_up_unasked_or_in_vain():
+    card = model("fips", blank())
+    said = command("token init --new-pin-file new --new-puk-file puk", card, code=1).stderr
+    assert "not the factory's. Nothing was changed." in said
+    card.state.objects[0x5FFF00] = tlv.encode(0x53, b"\1\1a")
+    assert "another program's data" in command(INIT, card, code=1).stderr and not card.sent(0x24)
+    card.state.objects[0x5FC109] = tlv.encode(0x53, b"\1\1a")
+    del card.state.objects[0x5FFF00]
+    assert "The PIN gives the administration key" in command(INIT, card, code=1).stderr
+
+
+def test_a_new_key_in_a_cipher_that_the_token_lacks_does_not_hide_the_stored_one():
+    card, line = model("5.2"), "token admin-key --protect"
+    command(line, card, code=0)
+    command(line + " --algorithm AES-256", Reader(card, Fault("pulled", ("FF",))), code=1)
+    command(line, card, code=0)
+    assert stored_key(card.state) == card.state.admin_key
+
+
 def test_a_fips_tokens_refusals_say_what_it_needs():
     card = model("fips", blank())
     assert "new PIN, PUK and" in command("key generate 9A", card, code=1).stderr

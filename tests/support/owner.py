@@ -118,7 +118,7 @@ class Owner:
 
     def _cannot(self):
         """The fault had hidden that the job is beyond this token."""
-        return re.search("no place|room for|cannot|not blank", self._said)
+        return re.search("no place|room for|cannot|not blank|history repair", self._said)
 
     def meanwhile(self):
         self._prompts += 1

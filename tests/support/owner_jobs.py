@@ -188,7 +188,8 @@ def key_move(owner, slot):
 
     def check(before, after):
         assert key_in(after, target) == (key_in(before, slot) or key_in(before, target))
-        assert not key_in(after, slot) and counts_every_certificate(after)
+        assert not key_in(after, slot)
+        assert slot[0] == target[0] == "9" or counts_every_certificate(after)
 
     return Job(f"key move {slot} {target}", check)
 

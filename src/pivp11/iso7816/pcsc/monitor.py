@@ -23,7 +23,7 @@ class Monitor:
 
     def poll(self) -> dict[str, tuple[int, int] | None]:
         """Each reader, with a value that names this insertion of its card, or None if empty."""
-        if self._context is not None:
+        if self._context is not None and not self._context.abandoned:  # as by Ctrl-C
             try:
                 return self._poll(self._context)
             except ReaderError:

@@ -83,6 +83,19 @@ def _refuse_off_card(change: Change, *ends: KeySlot) -> None:
         raise Prohibited(f"Key History counts {slot.name} as off-card, and those can have no gaps.")
 
 
+def _stored(change: Change, slot: KeySlot) -> Certificate | None:
+    """Even one that is hidden: a placeholder, or another key's."""
+    return change.on(lambda: change.writer.certificate(slot))
+
+
+def _has_real(change: Change, slot: KeySlot) -> bool:
+    """A certificate on the card, perhaps a damaged one, and no placeholder."""
+    stored = _stored(change, slot)
+    if stored is None:
+        return change.examine(slot).certificate is not None
+    return not placeholder.is_placeholder(stored)
+
+
 def delete_key(change: Change, slot: KeySlot, only: PublicKey | None = None) -> None:
     """A real certificate stays. With `only`, no other key is deleted."""
 
@@ -94,9 +107,9 @@ def delete_key(change: Change, slot: KeySlot, only: PublicKey | None = None) -> 
             if only and found.key != only:
                 raise Overtaken
             lose_key(change, slot)
-        elif not (only or change.record or found.certificate):
-            raise BadInput(f"Slot {slot.name} has no key.")
-        stays = found.credential and found.credential.certificate
+        elif not (only or change.record):  # a run that was cut short may have left the rest
+            change.record.note(f"There was no key in slot {slot.name}.")
+        stays = (found.credential and found.credential.certificate) or _has_real(change, slot)
         if stays:
             change.will_write()
         else:
@@ -112,37 +125,52 @@ def delete_key(change: Change, slot: KeySlot, only: PublicKey | None = None) -> 
     change.run(plan)
 
 
+def _key_to_move(change: Change, source: KeySlot, target: KeySlot) -> PublicKey:
+    start, end = change.examine(source), change.examine(target)
+    if start.has_key is Answer.NO:
+        left = _stored(change, source)  # as a run that was cut short, or another tool, leaves it
+        if end.key and (change.record or (left and left.certifies(end.key))):
+            return end.key
+        hint = " If it has been moved, `pivp11 history repair` does all that is left."
+        raise BadInput(f"Slot {source.name} has no key.{hint if end.key else ''}")
+    if start.key is None:
+        raise BadInput(f"The key in {source.name} is of a kind that pivp11 does not know.")
+    if end.key == start.key:
+        raise BadInput(f"Slot {target.name} has that key already; see `pivp11 key delete`.")
+    claim(change, target, start.key)
+    return start.key
+
+
 def move_key(change: Change, source: KeySlot, target: KeySlot) -> None:
-    """Its certificate goes with it."""
+    """Its certificate goes with it. One that is not its own stays."""
 
     def plan() -> Write:
         change.require_move("move a key")
         _refuse_off_card(change, source, target)
-        writer, start, end = change.writer, change.examine(source), change.examine(target)
-        shown, key = start.credential and start.credential.certificate, start.key
-        if start.has_key is Answer.NO:  # a run that was cut short leaves the certificate behind
-            left = change.on(lambda: writer.certificate(source))
-            if not (end.key and (change.record or (left and left.certifies(end.key)))):
-                raise BadInput(f"Slot {source.name} has no key.")
-            key, shown = end.key, end.credential and end.credential.certificate
-        elif key is None:
-            raise BadInput(f"The key in {source.name} is of a kind that pivp11 does not know.")
-        elif end.key == key:
-            raise BadInput(f"Slot {target.name} has that key already; see `pivp11 key delete`.")
-        else:
-            claim(change, target, key)
-        # Key History counts certificates, so a retired key without one gets a placeholder.
-        bare = placeholder.make(key, change.token.name) if target in slots.RETIRED else None
-        der = shown.der if shown else bare
-        change.will_put_certificate(source, None, is_shown=False)
+        writer, key = change.writer, _key_to_move(change, source, target)
+        start, end = change.examine(source), change.examine(target)
+        left, there = _stored(change, source), _stored(change, target)
+        shown = [each.credential and each.credential.certificate for each in (start, end)]
+        own = [each for each in (*shown, there, left) if each and each.certifies(key)]
+        der = own[0].der if own else None
+        if der is None and target in slots.RETIRED:  # Key History counts only certificates
+            der = placeholder.make(key, change.token.name)
+        if end.key == key and _has_real(change, target) and not (there and there.der == der):
+            lose_certificate(change, target, "replaces")
+        stays = _has_real(change, source) and not (left and left.certifies(key))
+        if not stays:
+            change.will_put_certificate(source, None, is_shown=False)
         change.will_put_certificate(target, der)
 
         def write() -> None:
-            if not writer.lists(target, key):
+            has_moved = writer.lists(target, key)
+            # First, so that a card with no room for it keeps the key that it was to replace.
+            writer.put_certificate(target, der, until="" if has_moved else key_in(target))
+            if not has_moved:
                 writer.move(end.key, target, None)
-                writer.put_certificate(target, der, until=key_in(target))
             writer.move(key, source, target)
-            writer.put_certificate(source, None)
+            if not stays:
+                writer.put_certificate(source, None)
             for slot in (source, target):
                 writer.unlink(slot)
 

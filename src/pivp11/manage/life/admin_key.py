@@ -12,7 +12,7 @@ from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.record import AGAIN, will_last
 from pivp11.manage.steps.writer import ADMIN_KEY
 from pivp11.piv.admin import ciphers
-from pivp11.piv.admin.records import Protected
+from pivp11.piv.admin.records import AdminData, Protected
 from pivp11.piv.admin.rights import ADMIN
 from pivp11.piv.tokens.yubikey import ADMIN_DATA
 
@@ -34,6 +34,11 @@ def cipher_for(change: Change, size: int | None, wanted: int | None = None) -> i
 
 def random_key(cipher: int) -> bytes:
     return os.urandom(ciphers.KEY_SIZES[cipher])
+
+
+def lose_foreign(change: Change, kept: AdminData) -> None:
+    if kept.is_foreign:
+        change.loses(f"This replaces another program's data in object {ADMIN_DATA:X}.", kept)
 
 
 class KeyChange:
@@ -71,8 +76,8 @@ class KeyChange:
                 "there; `pivp11 object read printed` would save it.",
                 stored,
             )
-        if self._protect and kept.is_foreign:
-            change.loses(f"This replaces another program's data in object {ADMIN_DATA:X}.", kept)
+        if self._protect:
+            lose_foreign(change, kept)
         return self._write
 
     def _write(self) -> None:

@@ -7,7 +7,15 @@ from dataclasses import dataclass, field
 from pivp11 import containers
 from pivp11.card.answers import Answer
 from pivp11.card.credential import Credential
-from pivp11.errors import CardError, CouldNotTell, Error, NotDone, Prohibited, RefusedAfterPin
+from pivp11.errors import (
+    BadNewPin,
+    CardError,
+    CouldNotTell,
+    Error,
+    NotDone,
+    Prohibited,
+    RefusedAfterPin,
+)
 from pivp11.iso7816.apdu import Status
 from pivp11.keys import chains
 from pivp11.keys.private import CAPABILITIES, Usage
@@ -168,8 +176,11 @@ class _Init:
 
     def plan_approval(self) -> Callable[[], None]:
         """The three secrets first. The key cannot be stored yet, so it is derived from the PIN."""
-        writer, self._secrets_first = self._change.writer, True
-        self._change.will_write()
+        change, writer, self._secrets_first = self._change, self._change.writer, True
+        if {self._choices.pin, self._choices.puk} & {*(change.piv.kind.factory_secrets or ())}:
+            raise BadNewPin("A FIPS token needs a PIN and a PUK that are not the factory's.")
+        admin_key.lose_foreign(change, change.on(writer.administration.admin_data))
+        change.will_write()
 
         def write() -> None:
             self._set_secrets()
@@ -186,6 +197,8 @@ class _Init:
         if self._secrets_first and (THE_PIN in record or THE_PUK in record):
             doubts = (each for each in (THE_PIN, THE_PUK) if record[each] is Answer.UNKNOWN)
             said = "".join(f"{pins.advice(record, each, problem)} " for each in doubts)
+            if record[ADMIN_KEY] is Answer.YES:
+                said += "The PIN gives the administration key. "
             return f"{said}To go on, give init the current ones in --pin-file and --puk-file."
         if record.is_complete:
             return "`pivp11 export ssh 9A` prints its line."

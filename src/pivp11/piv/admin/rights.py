@@ -157,6 +157,8 @@ class Administration:
     def _offer(self, key: bytes, algorithms: list[int]) -> int | None:
         """The status of a refusal that is worth a second offer. None if both sides have the key."""
         witness = self._witness(algorithms)
+        if ciphers.KEY_SIZES[self._algorithm] != len(key):
+            raise WrongPin(None, ADMIN)
         ours, started = os.urandom(ciphers.block_size(self._algorithm)), time.monotonic()
         reply = self._respond(key, witness, ours)
         if reply.status >> 8 == 0x63 or reply.status == Status.BLOCKED:  # it counts tries
@@ -191,6 +193,8 @@ class Administration:
         algorithms = [each for each in named if ciphers.KEY_SIZES.get(each) == len(key)]
         if not algorithms:
             raise WrongPin(None, ADMIN)
+        # Where the token names none, a witness in another cipher shows that the key is wrong.
+        algorithms += [each for each in named if each in ciphers.NAMES and each not in algorithms]
         if status := self._offer(key, algorithms) and self._offer(key, [self._algorithm]):
             is_judged = status in (*_REFUSALS, *self._extensions.kind.wrong_key)
             raise WrongPin(None, ADMIN) if is_judged else UnjudgedKey(status)
