@@ -218,6 +218,46 @@ def test_pivapplets_word_for_a_wrong_key_is_known():
     command("object delete printed --force", card, code=0)
 
 
+def test_pivapplet_is_not_reset_into_a_state_that_it_cannot_leave():
+    card = quirks.pivapplet(token("5.4.0"))
+    command("token admin-key --protect --algorithm AES-256", card, code=0)
+    assert "--algorithm TDES" in refused("token reset --force", card)
+    command("token admin-key --protect --algorithm TDES", card, code=0)
+    command("token reset --force", card, code=0)
+
+
+def test_pivapplet_has_an_imported_key_replaced_and_a_rotation_finished():
+    card = quirks.pivapplet(token("5.4.0"))
+    command(GENERATE + " --force", card, code=0)
+    command(f"history add {export(card.state, '9D')}", card, code=0)
+    command("history rotate", Reader(card, Fault("pulled late", ("47",))), code=1)
+    command("history rotate", card, code=0)
+    assert shows(card.state, "9D") and 0x83 not in card.state.keys
+
+
+def test_pivapplet_is_given_no_more_tries_than_it_can_count():
+    card = quirks.pivapplet(token("5.4.0"))
+    assert "at most 15" in refused("token retries 16 3 --force", card)
+    card.state.secrets[0x80].tries = 20
+    assert json.loads(command("status --json", card).stdout)["pin"]["tries_left"] == 20
+
+
+def test_rights_that_a_select_has_ended_are_had_again():
+    card, is_stuck = token(), [False]
+
+    def answer(sent, normal):
+        """For the administrator, reading Key History spoils every read until the next SELECT."""
+        if sent.ins == cards.SELECT:
+            card.piv.is_admin = is_stuck[0] = False
+        if sent.ins == 0xCB and sent.data[2:] == b"\x5f\xc1\x0c" and card.piv.is_admin:
+            is_stuck[0] = not card.sent(0xDB) or card.commands[-2].ins != 0xDB
+        return cards.refuse(0x6F00) if is_stuck[0] and sent.ins == 0xCB else normal(sent)
+
+    card.on_command = answer
+    command(f"history add {other_keys(1)}", card, code=0)
+    assert history_of(card.state).on_card == 1
+
+
 def test_a_stored_key_that_cannot_be_read_does_not_make_the_pin_wrong(p11, capfd):
     card, fault = token(), Fault("6F00", ("CB3FFF5FC109",))
     keep_unmarked(card.state)
@@ -424,6 +464,13 @@ def test_a_change_whose_report_cannot_be_printed_is_still_told(embed, line):
     program = Path(sys.executable).with_name("pivp11")
     said = run("sh", "-c", f"exec $0 {line} >/dev/full <&-", program, code=1).err
     assert "The change is complete." in said and "again" not in said
+
+
+def test_a_key_that_cannot_be_printed_is_not_taken(embed):
+    embed(token().state)
+    line = "unset PYTHONUNBUFFERED; exec $0 token admin-key --generate >/dev/full"
+    said = run("sh", "-c", line, Path(sys.executable).with_name("pivp11"), code=1).err
+    assert "Nothing was changed" in said and "Exception" not in said
 
 
 def test_init_says_what_it_changed_before_its_pin_was_refused():

@@ -8,7 +8,7 @@ from pivp11.virtual.card import parse_apdu
 from support.cards import AUTHENTICATE, GET_RESPONSE, SELECT, refuse
 
 SALT = bytes(range(16))
-MOVE, METADATA, PUT_DATA, GENERATE, IMPORT = 0xF6, 0xF7, 0xDB, 0x47, 0xFE
+MOVE, METADATA, PUT_DATA, GENERATE, IMPORT, ATTEST = 0xF6, 0xF7, 0xDB, 0x47, 0xFE, 0xF9
 
 
 def named(label, command, reply):
@@ -59,13 +59,17 @@ def pivapplet(card):
     """It describes an empty slot but no imported key, and wants the PIN before it looks for one."""
 
     def answer(command, normal):
-        reply = named(b"PivApplet v0.9.0", command, normal(command))
+        reply = named(b"PivApplet v0.9.0/REePSAxaD", command, normal(command))
         stored = card.state.keys.get(command.p2)
         if command.ins == METADATA and stored:
             origin = reply.data.replace(b"\3\1\1", b"\3\1\0", 1)
             return Reply(origin, 0x9000) if stored.generated else refuse(0x6F00)
         if command.ins == MOVE:
             return refuse(0x6D00)
+        if command.ins == ATTEST and reply.status == 0x6A80:
+            return refuse(0x6F00)
+        if reply.status >> 4 == 0x63C and command.ins == 0x20:
+            return refuse(0x63C0 | card.state.secrets[0x80].tries)
         if (command.ins, command.p2, reply.status) == (AUTHENTICATE, 0x9B, 0x6982):
             return refuse(0x6A80)
         if command.ins == METADATA and reply.status == 0x6A88:

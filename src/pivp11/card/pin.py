@@ -55,8 +55,10 @@ def pad(pin: Pin) -> bytes:
 
 def _tries_left(status: int) -> int | None:
     # The YubiKey NEO says 630x. Plain 6300 is a refusal with no count.
-    if status & 0xFFF0 == Status.TRIES_LEFT or 0x6300 < status <= 0x630F:
+    if 0x6300 < status <= 0x630F:
         return status & 0x0F
+    if status & 0xFFC0 == Status.TRIES_LEFT:  # PivApplet lets more than 15 run on, to 63FF
+        return status & 0x3F
     return 0 if status == Status.BLOCKED else None
 
 

@@ -1,5 +1,6 @@
 """The command's entry point, and the one place where errors become a sentence and an exit code."""
 
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -22,6 +23,15 @@ _TASKS = {
     "testing": ("Test", "demo virtual"),
 }
 _PACKAGES = {name: package for package, (_, names) in _TASKS.items() for name in names.split()}
+
+
+def _drop_unwritten_output() -> None:
+    """Or Python would try it again as it ends, and exit with 120."""
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError:
+        sys.stdout = None
 
 
 class _Commands(click.Group):
@@ -59,6 +69,7 @@ class _Commands(click.Group):
                 message = sentence(problem)
             else:
                 raise
+        _drop_unwritten_output()
         raise click.ClickException(printable(message))
 
 

@@ -13,6 +13,7 @@ from pivp11.errors import (
     CouldNotTell,
     NotDone,
     PinBlocked,
+    Prohibited,
     Unsupported,
     WrongPin,
 )
@@ -22,6 +23,7 @@ from pivp11.manage.retired import rotation_plan
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.claim import LOST_MAIL, opens_mail
 from pivp11.manage.steps.evidence import Occupancy, describe_certificate, examine
+from pivp11.piv.admin import ciphers
 from pivp11.piv.standard import slots
 from pivp11.piv.standard.properties import PIV_PIN
 
@@ -36,6 +38,17 @@ def _examine(change: Change, slot: KeySlot) -> Occupancy:
     except CouldNotTell:
         return Occupancy(
             Answer.UNKNOWN, words=f"whatever is in slot {slot.name}, which is unreadable"
+        )
+
+
+def _refuse_to_brick(change: Change) -> None:
+    """PivApplet's label ends in D if it is built with TDES, and then it resets no AES key."""
+    piv = change.piv
+    is_picky = piv.kind.resets_in_one_cipher and piv.identity.properties.label.endswith(b"D")
+    if is_picky and change.on(change.writer.administration.algorithm) != ciphers.TDES:
+        raise Prohibited(
+            f"With an AES administration key, a {piv.kind.name} is left blocked for good by a "
+            "reset; first run `pivp11 token admin-key --protect --algorithm TDES`."
         )
 
 
@@ -121,6 +134,7 @@ def reset(change: Change, show: Callable[[list[str]], None]) -> None:
         factory.refuse_agency_card(change, "reset")
         change.require_extension("be reset")
         factory.refuse_shared_pin(change, "only `ykman config reset` resets it")
+        _refuse_to_brick(change)
         change.token.login.check_available()
         found = {slot: _examine(change, slot) for slot in slots.ALL}
         losses = {slot: words for slot in found if (words := _loss(slot, found[slot]))}

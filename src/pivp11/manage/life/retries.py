@@ -28,13 +28,16 @@ class _Retries:
         change = self._change
         change.require_extension("set its retries")
         factory.refuse_shared_pin(change, "its retries cannot be set")
+        if max(self._tries.values()) > (most := self._piv.kind.most_tries):
+            raise Unsupported(f"A {self._piv.kind.name} counts at most {most} tries.")
         kept = change.on(change.writer.administration.admin_data)
         if kept.salt and not self._new_pin:
             raise Unsupported(
                 "The administration key is derived from the PIN, and would be lost with it; "
                 "first run `pivp11 token admin-key --protect`."
             )
-        also = " That PIN also gives the administration key." if kept.is_behind_pin else ""
+        also = " That PIN also gives an administration key that is kept behind it."
+        also *= kept.may_be_behind_pin
         change.loses(f"This resets the PIN and the PUK to {factory.secrets(change)}.{also}")
         change.needs_pin()
         change.will_write()

@@ -58,6 +58,7 @@ class Writer:
         self.admin_key: bytes | None = None
         self.made: dict[KeySlot, PublicKey | None] = {}  # None where the result is not known
         self.mends = mends
+        self._authorised_at = -1
         self._first: dict[int, bytes | None] = {}  # each object before this run; None if damaged
         self._whole: dict[int, bytes] = {}  # and as it last was, undamaged
         self._first_key: tuple[bytes, int] | None = None  # with its cipher
@@ -74,6 +75,12 @@ class Writer:
         now = self.admin_key, card.proved_algorithm
         self._first_key, self._next_key = self._first_key or now, None
         self.record.settle(ADMIN_KEY, now != self._first_key)
+        self._authorised_at = self.piv.edge.selections
+
+    def _keep_rights(self) -> None:
+        """A read that failed since may have had the application selected again."""
+        if self._authorised_at != self.piv.edge.selections:
+            self.authorise()
 
     def replace_admin_key(self, key: bytes, cipher: int | None = None, until: str = "") -> None:
         """With `until`, the old one is put back unless that thing has changed too."""
@@ -88,6 +95,7 @@ class Writer:
 
         if (self.admin_key, card.proved_algorithm) == wanted:
             return
+        self._keep_rights()
         self.mends.setdefault(ADMIN_KEY, mend)
         if wanted == self._first_key:
             record.mark(ADMIN_KEY, Answer.UNKNOWN)
@@ -109,6 +117,7 @@ class Writer:
         thing, record, now = _object(tag), self.record, self.get(tag)
         first = self._first.setdefault(tag, now)
         if now != content:
+            self._keep_rights()
             if now is not None and (now or thing not in self.mends):
                 self._whole[tag] = now
             self.mends.pop(thing, None)
@@ -256,6 +265,7 @@ class Writer:
         """`may_try` says that the key can be proved by using it, with no PIN or touch unasked."""
         thing, token = key_in(slot), self.token
         mend = partial(self._mend_key, slot, before, wanted, self.record[thing])
+        self._keep_rights()
         self.mends.setdefault(f"new {thing}", mend)
         self.made[slot] = None
         try:
@@ -320,6 +330,7 @@ class Writer:
             is_taken = target and self.piv.extensions.listing(target).answer is not Answer.NO
             if is_taken or not self.lists(source, key):
                 raise Overtaken
+            self._keep_rights()
             self.mends.setdefault(name, settle)
             for slot in ends:
                 self.record.doubt(key_in(slot))

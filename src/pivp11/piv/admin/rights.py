@@ -224,7 +224,7 @@ class Administration:
         reply = self._edge.channel.exchange(
             Command(YubicoIns.SET_MANAGEMENT_KEY, 0xFF, touch, data)
         )
-        if reply.status == Status.WRONG_DATA and cipher != self._algorithm:
+        if reply.status in (Status.WRONG_DATA, Status.WRONG_LENGTH) and cipher != self._algorithm:
             raise Unsupported(
                 f"This token takes no {ciphers.NAMES[cipher]} {ADMIN}; choose another algorithm."
             )

@@ -159,6 +159,8 @@ class Management:
             reply = Reply(b"", Status.LOST)
         if reply.status == Status.LOST:
             raise UnclearSecret("The card did not say whether the retries are set.", was_run=True)
+        if reply.status in answers.NO_SUCH_COMMAND:
+            raise CardError("set its retries", reply.status, "not every token can")
         reply.check("set its retries")
 
     def reset(self) -> bool:

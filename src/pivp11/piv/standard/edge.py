@@ -92,6 +92,7 @@ class PivEdge:
         self.tunnel: Tunnel | None = None
         self.contactless = atr.is_contactless(plain.connection.atr)
         self.no_key: tuple[int, ...] = ()  # this kind of card's own words for an empty slot
+        self.selections = 0  # each may have ended the administrator's rights
         self._selected = False  # known to be so, in this transaction
         self._present: int | None = None  # an object that the card has
         self._together = False
@@ -112,6 +113,7 @@ class PivEdge:
 
     def select(self, for_properties: bool = False) -> bytes:
         """Raises UnknownCard."""
+        self.selections += 1
         outcome = answers.ask(
             answers.APPLICATION,
             lambda: self.plain.exchange(apdu.select(AID)),

@@ -145,6 +145,8 @@ class Extensions:
 
     def attested_key(self, slot: KeySlot) -> PublicKey | None:
         """The slot's key, if the token says that it generated it."""
+        if not self.kind.knows_imported_keys:  # it would fail, or name the key before
+            return None
         command = Command(YubicoIns.ATTEST, slots.reference(slot), le=LONG)
         outcome = self._edge.ask(answers.FEATURE, command, None, tlv.starts_whole)
         with suppress(Malformed, Unsupported):

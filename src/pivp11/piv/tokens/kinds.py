@@ -41,6 +41,8 @@ class Kind(Record):
     # Its secrets.
     shortest_pin: int = SHORTEST
     factory_secrets: tuple[bytes, bytes] | None = (FACTORY_PIN, FACTORY_PUK)  # None if unsure
+    most_tries: int = 255
+    resets_in_one_cipher: bool = False  # with another administration key, it stays blocked
     may_have_sensor: bool = False
     may_be_fips: bool = False  # 140-3: it makes no key while any secret is the factory's
 
@@ -53,6 +55,7 @@ _PIVAPPLET = Kind(
     no_slot=(Status.WRONG_PARAMETERS,),
     wrong_key=(Status.WRONG_DATA,),
     knows_imported_keys=False,
+    most_tries=15,  # more overflow its status word
 )
 OTHERS = (
     replace(
@@ -66,7 +69,7 @@ OTHERS = (
         factory_secrets=None,
         touch_rules=(TouchRule.NEVER,),
     ),
-    _PIVAPPLET,
+    replace(_PIVAPPLET, resets_in_one_cipher=True),
     Kind(
         "OpenFIPS201", "makinako/OpenFIPS201 1.10.2", label=b"OpenFIPS201", objects_never_grow=True
     ),

@@ -64,5 +64,5 @@ def parse_metadata(data: bytes) -> KeyMetadata:
         public_key=parse_public_key(algorithm[0], tlv.find(data, PUBLIC_KEY)),
         pin=(PIN_RULES | FINGER_RULES).get(policy[0]),
         touch=TOUCH_RULES.get(policy[1], TouchRule.NEVER),
-        generated=fields.get(ORIGIN) == b"\1",
+        generated=fields.get(ORIGIN) in (b"\1", b"\0"),  # the second is PivApplet's
     )
