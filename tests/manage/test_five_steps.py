@@ -466,6 +466,16 @@ def test_a_change_whose_report_cannot_be_printed_is_still_told(embed, line):
     assert "The change is complete." in said and "again" not in said
 
 
+@pytest.mark.parametrize("line", ["cert generate 9A --subject CN=a", GENERATE, "cert delete 9A"])
+def test_a_token_that_only_its_certificate_tells_apart_is_still_known_when_that_changes(line):
+    card = token("4.3.7")
+    del card.state.objects[0x5FC102]
+    for skip in range(3):
+        fault = Fault("interrupted late", ("DB",), skip)
+        said = command(line + " --force", Reader(card, fault)).stderr
+        assert "not known" not in said and not card.piv.is_admin
+
+
 def test_a_key_that_cannot_be_printed_is_not_taken(embed):
     embed(token().state)
     line = "unset PYTHONUNBUFFERED; exec $0 token admin-key --generate >/dev/full"

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, TypeVar
 from pivp11 import containers
 from pivp11.card import pin
 from pivp11.card.answers import Answer
-from pivp11.card.cache import CardCache
+from pivp11.card.cache import HEAD, CardCache
 from pivp11.card.credential import Credential, KeySlot
 from pivp11.card.pin import Pin, PinState
 from pivp11.card.problems import Problems, noting
 from pivp11.containers import Container
 from pivp11.containers.content import Content
 from pivp11.errors import BadPinFormat, CardRemoved, CouldNotTell
+from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.keys.private import Usage
@@ -22,7 +23,7 @@ from pivp11.piv.identity import EXTENSIONS, QUESTIONS, Identity
 from pivp11.piv.standard import slots
 from pivp11.piv.standard.certificates import Certificates
 from pivp11.piv.standard.data_objects import DataObjects
-from pivp11.piv.standard.edge import CHALLENGE, PEER_POINT, PivEdge
+from pivp11.piv.standard.edge import CHALLENGE, DATA_WRAPPER, PEER_POINT, PivEdge
 from pivp11.system.settings import Settings
 
 if TYPE_CHECKING:
@@ -130,6 +131,7 @@ class PivApplication:
         """The name in the first certificate, which also helps to know the card again."""
         self.holder = ""
         self._first: tuple[KeySlot, bytes | None] | None = None
+        self._written: dict[KeySlot, list[bytes | None]] = {}  # since then
         for slot in self.slots:
             with noting(self.problems, slot.problem):
                 name = self.certificates.holder(slot)
@@ -173,8 +175,14 @@ class PivApplication:
         self.select()
         same = self.identity.is_same()
         if same is None and self._first:
-            return self.certificates.head(self._first[0]) == self._first[1]
+            slot, head = self._first
+            return self.certificates.head(slot) in (head, *self._written.get(slot, ()))
         return same is not False
+
+    def will_store(self, slot: KeySlot, content: bytes) -> None:
+        """A card that only its first certificate tells from others must still be known."""
+        head = tlv.encode(DATA_WRAPPER, content)[:HEAD] if content else None
+        self._written.setdefault(slot, []).append(head)
 
     def check_pin(self, secret: Pin, new: bool = False) -> None:
         if new:

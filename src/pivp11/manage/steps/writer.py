@@ -125,6 +125,8 @@ class Writer:
             if content == first:
                 record.mark(thing, Answer.UNKNOWN)
             record.doubt(thing)
+            if tag in SLOT_OF:
+                self.piv.will_store(SLOT_OF[tag], content)
             try:
                 self.with_pin(partial(self.card.put, tag, content))
             except NoPlace:
