@@ -4,11 +4,12 @@ import hashlib
 
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
+from pivp11.virtual import models
 from pivp11.virtual.card import parse_apdu
-from support.cards import AUTHENTICATE, GET_RESPONSE, SELECT, refuse
+from support.cards import AUTHENTICATE, GET_RESPONSE, SELECT, Card, refuse
 
 SALT = bytes(range(16))
-MOVE, METADATA, PUT_DATA, GENERATE, IMPORT, ATTEST = 0xF6, 0xF7, 0xDB, 0x47, 0xFE, 0xF9
+MOVE, METADATA, PUT_DATA, GENERATE, IMPORT = 0xF6, 0xF7, 0xDB, 0x47, 0xFE
 
 
 def named(label, command, reply):
@@ -55,34 +56,17 @@ def canokey(card):
     return card
 
 
+def playing(model, card):
+    models.become(card.state, model)
+    return Card(card.state)
+
+
 def pivapplet(card):
-    """It describes an empty slot but no imported key, and wants the PIN before it looks for one."""
-
-    def answer(command, normal):
-        reply = named(b"PivApplet v0.9.0/REePSAxaD", command, normal(command))
-        stored = card.state.keys.get(command.p2)
-        if command.ins == METADATA and stored:
-            origin = reply.data.replace(b"\3\1\1", b"\3\1\0", 1)
-            return Reply(origin, 0x9000) if stored.generated else refuse(0x6F00)
-        if command.ins == MOVE:
-            return refuse(0x6D00)
-        if command.ins == ATTEST and reply.status == 0x6A80:
-            return refuse(0x6F00)
-        if reply.status >> 4 == 0x63C and command.ins == 0x20:
-            return refuse(0x63C0 | card.state.secrets[0x80].tries)
-        if (command.ins, command.p2, reply.status) == (AUTHENTICATE, 0x9B, 0x6982):
-            return refuse(0x6A80)
-        if command.ins == METADATA and reply.status == 0x6A88:
-            return Reply(bytes.fromhex("02020201030100"), 0x9000)
-        is_key = command.ins == AUTHENTICATE and command.p2 not in (0x9B, 0x9E)
-        return refuse(0x6982) if is_key and not card.piv.verified else reply
-
-    card.on_command = answer
-    return card
+    return playing("pivapplet", card)
 
 
 def openfips201(card):
-    """A reply left unfinished spoils the next key use. Any try of 9C uses up its PIN."""
+    """Beyond the model: a reply that is left unfinished spoils the next key use."""
     unfinished = [False]
 
     def apdu_answer(apdu, normal):
@@ -94,13 +78,8 @@ def openfips201(card):
             unfinished[0] = answer[-2] == 0x61
         return answer
 
-    def answer(command, normal):
-        is_fresh = card.piv._fresh
-        reply = normal(command)
-        is_9c = command.ins == AUTHENTICATE and command.p2 == 0x9C
-        return refuse(0x6982) if is_9c and not is_fresh else reply
-
-    card.on_apdu, card.on_command = apdu_answer, answer
+    card = playing("openfips201", card)
+    card.on_apdu = apdu_answer
     return card
 
 

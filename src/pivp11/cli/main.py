@@ -20,7 +20,7 @@ _TASKS = {
     ),
     "old_mail": ("Old mail", "decrypt history"),
     "own": ("Own a token", "token key cert object"),
-    "testing": ("Test", "demo virtual"),
+    "testing": ("Test", "selftest demo virtual"),
 }
 _PACKAGES = {name: package for package, (_, names) in _TASKS.items() for name in names.split()}
 

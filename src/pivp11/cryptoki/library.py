@@ -28,7 +28,7 @@ class Library:
             log.notice(problem)
         self.slots: list[Slot] = []  # only grows: hosts keep slot IDs, and NSS cannot lose one
         self.sessions: dict[int, Session] = {}
-        self._readers = Readers(self.settings, threads_allowed)
+        self.readers = Readers(self.settings, threads_allowed)
         self._polling = RLock()
         self._polled = False
         self._running = allocate_lock()
@@ -38,11 +38,11 @@ class Library:
     def poll(self) -> None:
         with self._polling:
             require(not self._closed, ck.CKR_CRYPTOKI_NOT_INITIALIZED)
-            found = self._readers.poll()
+            found = self.readers.poll()
             known = {slot.reader for slot in self.slots}
             for reader in found:
                 if reader not in known:
-                    self.slots.append(Slot(len(self.slots), reader, self._readers, self.settings))
+                    self.slots.append(Slot(len(self.slots), reader, self.readers, self.settings))
             for slot in self.slots:
                 slot.update(found.get(slot.reader))
                 slot.has_event &= self._polled  # a card that was there at the start is no event
@@ -86,7 +86,7 @@ class Library:
         with self._polling:
             self._closed = True
             self._running.release()
-            self._readers.close()
+            self.readers.close()
         for slot in self.slots:
             slot.close()
 

@@ -58,6 +58,9 @@ _CODES: dict[type, int] = {
 }
 
 
+last_error: tuple[type, str] | None = None  # for `pivp11 selftest`, which is an embedding host
+
+
 def code_for(problem: BaseException) -> int:
     """Never CKR_OK."""
     if isinstance(problem, Refused):

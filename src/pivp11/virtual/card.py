@@ -13,6 +13,7 @@ from pivp11.virtual.state import CardState, has_piv
 from pivp11.virtual.yubikey import YubiKeyApplet
 
 if TYPE_CHECKING:
+    from pivp11.virtual.likeness import Playing
     from pivp11.virtual.security_domain import SecurityDomain
 
 _MORE_FOLLOWS, _SECURE_CHANNEL = 0x10, 0x84  # bits of the class byte
@@ -54,6 +55,12 @@ def _applets(state: CardState) -> list[Applet]:
     return applets
 
 
+def _playing(state: CardState) -> "Playing":
+    from pivp11.virtual.likeness import Playing
+
+    return Playing(state)
+
+
 class VirtualCard:
     def __init__(self, state: CardState) -> None:
         self.state = state
@@ -67,6 +74,7 @@ class VirtualCard:
         self.selected: Applet | None = next(iter(self.applets), None)
         self._chain: Command | None = None
         self._waiting: Reply | None = None
+        self._playing = _playing(self.state) if self.state.like else None
 
     def transmit(self, apdu: bytes) -> bytes:
         try:
@@ -78,10 +86,12 @@ class VirtualCard:
     def _receive(self, command: Command, extended: bool) -> Reply:
         waiting, self._waiting = self._waiting, None
         chain, self._chain = self._chain, None
+        if extended and self.state.like and self.state.like.refuses_extended:
+            raise Refusal(Status.WRONG_LENGTH)
         if command.ins == Ins.GET_RESPONSE:
             if waiting is None:
                 raise Refusal(Status.CONDITIONS_NOT_SATISFIED)
-            return self._send(waiting, command.le)
+            return self._send(waiting, command, extended)
         if chain and (chain.ins, chain.p1, chain.p2) == (command.ins, command.p1, command.p2):
             command = replace(command, data=chain.data + command.data)
             require(len(command.data) <= LONG, Status.WRONG_LENGTH)
@@ -90,9 +100,10 @@ class VirtualCard:
             return Reply(b"", Status.OK)
         self._wake_domain(command)
         if self._domain is None:
-            return self._send(self.process(command), command.le)
+            return self._send(self.process(command), command, extended)
         for_piv = isinstance(self.selected, PivApplet)
-        return self._send(self._domain.carry(command, extended, self.process, for_piv), command.le)
+        reply = self._domain.carry(command, extended, self.process, for_piv)
+        return self._send(reply, command, extended)
 
     def _wake_domain(self, command: Command) -> None:
         """Its ciphers are slow to import, and few hosts ever speak to it."""
@@ -104,8 +115,10 @@ class VirtualCard:
             self._domain = SecurityDomain(self.state)
             self.applets.insert(1, self._domain)
 
-    def _send(self, reply: Reply, le: int | None) -> Reply:
-        size = le or SHORT
+    def _send(self, reply: Reply, command: Command, extended: bool) -> Reply:
+        size = command.le or SHORT
+        if self._playing and not extended:
+            reply, size = self._playing.sized(command, reply)
         if len(reply.data) <= size:
             return reply
         self._waiting = Reply(reply.data[size:], reply.status)
@@ -113,6 +126,14 @@ class VirtualCard:
 
     def process(self, command: Command) -> Reply:
         """One whole command."""
+        if self._playing is None:
+            return self._process(command)
+        if self.selected and self._playing.ends_login(command):
+            self.selected.deselect()
+        is_verified = bool(getattr(self.selected, "verified", False))
+        return self._playing.answer(command, is_verified, lambda: self._process(command))
+
+    def _process(self, command: Command) -> Reply:
         try:
             if command.ins == Ins.SELECT and command.p1 == 0x04:
                 return Reply(self._select(command.data), Status.OK)

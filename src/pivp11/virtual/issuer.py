@@ -30,7 +30,7 @@ from pivp11.virtual.state import CardState, Secret, StoredKey, has_piv
 PROFILES = ("piv", "yubikey", "contactless", *cac_issuer.PROFILES)
 HOLDER = "Test Cardholder"
 _DOD = "9700"
-_TEST_AGENCY = "3201"  # as on NIST's test cards
+TEST_AGENCY = "3201"  # as on NIST's test cards
 
 
 def _atr(interface: str, historical: bytes) -> bytes:
@@ -43,7 +43,7 @@ CONTACTLESS_ATR = _atr("888001", b"\x80\x56pivp11")
 YUBIKEY_ATR = _atr("FD1300008131FE15", b"\x80\x73\xc0\x21\xc0\x57YubiKey")
 
 
-def _new_ids(agency: str) -> chuid.CardIds:
+def new_ids(agency: str) -> chuid.CardIds:
     digits = f"{int.from_bytes(os.urandom(8)) % 10**16:016}"
     system, number = ("9999", "999999") if agency == fascn.NON_FEDERAL else ("0001", digits[:6])
     fields = fascn.Fascn(agency, system, number, "0", "1", digits[6:], "1", agency, "1")
@@ -85,8 +85,8 @@ class Issuer:
             raise BadInput(f"{self.algorithm} is not a PIV algorithm; use the yubikey profile.")
         if self.retired and not has_piv(self.profile):
             raise BadInput(f"The {self.profile} profile has no retired keys; use piv or cac.")
-        agency = _DOD if self.profile in cac_issuer.PROFILES else _TEST_AGENCY
-        self.ids = _new_ids(fascn.NON_FEDERAL if self.profile == "yubikey" else agency)
+        agency = _DOD if self.profile in cac_issuer.PROFILES else TEST_AGENCY
+        self.ids = new_ids(fascn.NON_FEDERAL if self.profile == "yubikey" else agency)
         self.expiry = (today() + 3 * YEAR).date()
         self.signer = ContentSigner(self.ca, self.ids, self.expiry, self.extensions)
 

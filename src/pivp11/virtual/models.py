@@ -95,8 +95,55 @@ class CanoKey(_Token):
         return super().handle(command)
 
 
+class FourFips(_Token):
+    algorithms = ("RSA-2048", "P-256", "P-384")
+
+
 class Token2(_Token):
     label, lacks = b"PivApplet", (YubicoIns.ATTEST, YubicoIns.MOVE_KEY)
+
+
+class JavaCardApplet(_Token):
+    """PivApplet. It never learns an imported key's public half."""
+
+    label, lacks = b"PivApplet v0.9.0/REePSAxaD", (YubicoIns.MOVE_KEY,)
+
+    def _describe(self, command: Command) -> bytes:
+        if command.p2 not in map(slots.reference, slots.ALL):
+            return super().handle(command)
+        stored = self.state.keys.get(command.p2)
+        if stored is None:
+            return bytes.fromhex("02020201030100")
+        require(stored.generated, Status.FAULT)
+        return super().handle(command).replace(b"\3\1\1", b"\3\1\0", 1)
+
+    def handle(self, command: Command) -> bytes:
+        if command.ins == YubicoIns.GET_METADATA:
+            return self._describe(command)
+        if _uses_key(command) and command.p2 != slots.reference(slots.CARD_AUTHENTICATION):
+            self.require_pin()  # before it looks for the key
+        if command.ins == YubicoIns.ATTEST and command.p1 in self.state.keys:
+            require(self.state.keys[command.p1].generated, Status.FAULT)
+        try:
+            return super().handle(command)
+        except Refusal as refusal:
+            is_admin = command.ins == Ins.GENERAL_AUTHENTICATE and not _uses_key(command)
+            if is_admin and refusal.status == Status.SECURITY_NOT_SATISFIED:
+                raise Refusal(Status.WRONG_DATA) from None
+            if command.ins == Ins.VERIFY and refusal.status & 0xFFF0 == Status.TRIES_LEFT:
+                raise Refusal(Status.TRIES_LEFT | self.secret(command.p2).tries) from None
+            raise
+
+
+class OpenFips201(PivApplet):
+    def properties(self) -> list[bytes]:
+        return [*super().properties(), tlv.encode(0x50, b"OpenFIPS201")]
+
+    def handle(self, command: Command) -> bytes:
+        """Any try of 9C needs the PIN just before it."""
+        if _uses_key(command) and command.p2 == slots.reference(slots.SIGNATURE):
+            require(self._fresh, Status.SECURITY_NOT_SATISFIED)
+        return super().handle(command)
 
 
 class UTrust(PivApplet):
@@ -109,10 +156,12 @@ class UTrust(PivApplet):
 
 
 _FIVE = "3BFD1300008131FE158073C021C057597562694B657940"
+_PLAIN = "3B800181"  # an applet has its chip's
 # The applet, the ATR and the firmware.
 MODELS: dict[str, tuple[Callable[[CardState], PivApplet], str, bytes]] = {
     "neo": (Neo, "3BFC1300008131FE15597562696B65794E454F7233E1", bytes([1, 0, 4])),
     "4": (_Token, "3BF81300008131FE15597562696B657934D4", bytes([4, 3, 7])),
+    "4-fips": (FourFips, "3BF81300008131FE15597562696B657934D4", bytes([4, 4, 5])),
     "5.2": (_Token, _FIVE, bytes([5, 2, 7])),
     "5.3": (_Token, _FIVE, bytes([5, 3, 2])),
     "5.4": (_Token, _FIVE, bytes([5, 4, 3])),
@@ -120,6 +169,8 @@ MODELS: dict[str, tuple[Callable[[CardState], PivApplet], str, bytes]] = {
     "nitrokey": (Nitrokey, "3B8F01805D4E6974726F6B657900000000006A", bytes([6, 6, 6])),
     "canokey": (CanoKey, "3BF71100008131FE6543616E6F6B657999", bytes([5, 7, 0])),
     "token2": (Token2, "3B8F8001544B0050495604023838383838383860", bytes([5, 112, 0])),
+    "pivapplet": (JavaCardApplet, _PLAIN, bytes([5, 4, 0])),
+    "openfips201": (OpenFips201, _PLAIN, b""),
     "utrust": (UTrust, "3B961181217575547275737473", b""),
 }
 

@@ -178,7 +178,7 @@ class PivApplet:
         return answer and tlv.encode(AUTHENTICATION_TEMPLATE, answer)
 
     def allows_agreement(self, reference: int) -> bool:
-        return reference not in _NO_AGREEMENT
+        return reference not in _NO_AGREEMENT or self.state.like is not None
 
     def _use_key(self, algorithm: int, reference: int, fields: dict[int, bytes]) -> bytes:
         secret = self.state.card_key

@@ -39,6 +39,17 @@ class StoredKey:
 
 
 @dataclass
+class Likeness:
+    """To the card of a self-test's report."""
+
+    block: int = 256
+    short_le: str = "obeyed"
+    refuses_extended: bool = False
+    select_ends_login: bool = False
+    rules: dict[str, bytes] = field(default_factory=dict)  # a mark of 4 bytes, then the answer
+
+
+@dataclass
 class CardState:
     profile: str
     atr: bytes
@@ -56,6 +67,7 @@ class CardState:
     fips: bool = False  # over NFC it demands a secure channel
     finger: bytes = b""  # what lies on its sensor
     card_key: bytes = field(default=b"", repr=False)  # the symmetric 9E, after its algorithm
+    like: Likeness | None = None
     serial: int = field(default_factory=lambda: 10_000_000 + int.from_bytes(os.urandom(3)))
 
 
@@ -109,6 +121,9 @@ def dump(state: CardState) -> bytes:
         "objects": _dump_objects(state.objects),
         "cac": {aid.hex().upper(): _dump_objects(each) for aid, each in state.cac.items()},
     }
+    if state.like:
+        rules = {name: rule.hex() for name, rule in state.like.rules.items()}
+        document["like"] = vars(state.like) | {"rules": rules}
     return json.dumps(document, indent=1).encode() + b"\n"
 
 
@@ -116,6 +131,12 @@ def _number(value: object, most: int) -> int:
     if type(value) is not int or not 0 <= value <= most:
         raise ValueError(f"{value!r:.20} is not a number from 0 to {most}")
     return value
+
+
+def _likeness(dumped: Any) -> Likeness:
+    rules = {name: bytes.fromhex(rule) for name, rule in dumped["rules"].items()}
+    habits = bool(dumped["refuses_extended"]), bool(dumped["select_ends_login"])
+    return Likeness(_number(dumped["block"], 0xFFFF) or 1, "" + dumped["short_le"], *habits, rules)
 
 
 def _state(document: Any) -> CardState:
@@ -130,6 +151,7 @@ def _state(document: Any) -> CardState:
         fips=bool(document.get("fips")),
         finger=bytes.fromhex(document.get("finger", "")),
         card_key=bytes.fromhex(document.get("card_key", "")),
+        like=_likeness(document["like"]) if "like" in document else None,
         cvc=bytes.fromhex(document["cvc"]),
         admin_algorithm=_number(document["admin_key"]["algorithm"], 0xFF),
         admin_key=bytes.fromhex(document["admin_key"]["value"]),

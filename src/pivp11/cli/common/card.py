@@ -1,7 +1,7 @@
 """Choosing and opening the card that a command works on."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -137,6 +137,18 @@ def open_card(
                 raise BadInput(f"{doubt} {cause} Or choose {listed} with --reader or --serial.")
             log.notice(f"{doubt} This is the card in {listed}.")
         yield cards[0]
+
+
+def choose_reader(wanted: str | None) -> str:
+    """That of the one card that fits. If it is the only card, it need not be one that opens."""
+    chosen = load_settings()
+    with closing(Readers(chosen)) as readers:
+        found = [name for name, card in readers.poll().items() if card]
+    found = [name for name in found if matches(name, (wanted or "",))]
+    if len(found) == 1 and not (chosen.serials or chosen.ignored_serials):
+        return found[0]
+    with open_card(wanted) as card:
+        return card.reader
 
 
 def slot_named(token: Token, name: str) -> KeySlot:

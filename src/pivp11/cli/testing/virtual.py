@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from pivp11.cli.common import fingerprints
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
@@ -12,7 +13,8 @@ from pivp11.errors import BadInput, ReaderError
 from pivp11.keys import pem
 from pivp11.keys.software import ALGORITHMS
 from pivp11.piv.standard.slots import RETIRED_COUNT
-from pivp11.virtual import authority, extras, state, vpcd
+from pivp11.report import document
+from pivp11.virtual import authority, extras, like, state, vpcd
 from pivp11.virtual.card_file import CardFile
 from pivp11.virtual.issuer import HOLDER, PROFILES, Issuer
 
@@ -22,6 +24,20 @@ _MAX_NAME = 64  # bytes of a common name, RFC 5280
 @click.group(epilog="Example: pivp11 virtual create card.json")
 def virtual() -> None:
     """Make and serve software cards for tests. They are not for real secrets."""
+
+
+def _refuse_choices() -> None:
+    context = click.get_current_context()
+    for option in context.command.params:
+        is_given = context.get_parameter_source(str(option.name)) is ParameterSource.COMMANDLINE
+        if is_given and option.name not in ("file", "report", "pin_file", "force"):
+            raise click.UsageError(f"With --like, the report decides; leave out {option.opts[0]}.")
+
+
+def _save(made: state.CardState, file: Path, force: bool, pin: bytes | None) -> None:
+    write_result(state.dump(made), file, force, mode=0o600)
+    say(f"Made {file}{'' if pin else ', with PIN 123456'}. {state.WARNING}", err=True)
+    say(f"To use it, set PIVP11_VIRTUAL_CARD={file.resolve()}", err=True)
 
 
 @virtual.command(epilog="Example: pivp11 virtual create card.json --retired 3")
@@ -38,6 +54,12 @@ def virtual() -> None:
 @click.option(
     "--model", type=click.Choice(extras.MODELS), help="With --profile yubikey: whose token it is."
 )
+@click.option(
+    "--like",
+    "report",
+    type=click.Path(path_type=Path, dir_okay=False),
+    help="Answer as the card in this report of `selftest` did.",
+)
 @click.option("--minutiae", type=click.Path(path_type=Path), help="Enrol this file's fingers.")
 @secret_file_option("--card-key-file", "a symmetric card authentication key, AES in hex,")
 @pin_file_option
@@ -50,6 +72,7 @@ def create(
     holder: str,
     ca: Path | None,
     model: str | None,
+    report: Path | None,
     minutiae: Path | None,
     card_key_file: Path | None,
     pin_file: Path | None,
@@ -63,6 +86,11 @@ def create(
     pin = given_pin(pin_file)
     if pin is not None and not (pin.isdigit() and 6 <= len(pin) <= 8):
         raise BadInput("A card's PIN is 6 to 8 digits; give another.")
+    if report:
+        _refuse_choices()
+        refuse_to_replace(file, force)
+        _save(like.make(document.load(report), pin or b"123456"), file, force, pin)
+        return
     if not holder.isprintable() or not 0 < len(holder.encode()) <= _MAX_NAME:
         raise click.BadParameter(f"must be text of 1 to {_MAX_NAME} bytes.", param_hint="--holder")
     issuer = Issuer(profile, holder, pin or b"123456", algorithm, retired, generated=True)
@@ -75,12 +103,10 @@ def create(
         extras.add_fingers(issuer, made, fingerprints.read_minutiae(minutiae))
     if card_key_file:
         extras.add_card_key(made, fingerprints.read_card_key(card_key_file))
-    write_result(state.dump(made), file, force, mode=0o600)
+    _save(made, file, force, pin)
     if ca:
         root = pem.encode("CERTIFICATE", authority.der(issuer.ca.root))
         write_result(root + pem.encode("X509 CRL", issuer.ca.crl()), ca, force)
-    say(f"Made {file}{'' if pin else ', with PIN 123456'}. {state.WARNING}", err=True)
-    say(f"To use it, set PIVP11_VIRTUAL_CARD={file.resolve()}", err=True)
 
 
 @virtual.command(epilog="Example: pivp11 virtual serve card.json")

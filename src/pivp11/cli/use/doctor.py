@@ -6,7 +6,7 @@ from itertools import chain
 import click
 
 from pivp11.cli.common.card import command_settings, reader_option
-from pivp11.cli.common.output import json_option, say_json, table
+from pivp11.cli.common.output import json_option, say, say_json, table
 from pivp11.integrate import check_cards, check_library, check_modules, check_system
 from pivp11.integrate.finding import Level, anonymous, tried
 
@@ -45,4 +45,7 @@ def doctor(reader: str | None, as_json: bool) -> None:
             if check["fix"]:
                 rows.append(("", "", f"Fix: {check['fix']}"))
         table(rows)
+        say()
+        say("To try the card's keys too, run `pivp11 selftest --report FILE`. That file names")
+        say("neither you nor your card; send it to pivp11's maintainers with this output.")
     sys.exit(int(any(check["result"] == Level.FAILED.value for check in checks)))

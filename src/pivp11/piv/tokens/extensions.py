@@ -20,7 +20,7 @@ from pivp11.piv.tokens import kinds, yubikey
 from pivp11.piv.tokens.yubikey import KeyMetadata, YubicoIns
 from pivp11.system.record import Record
 
-_SHARED_SERIALS = (0, 0x0052F743)  # every Nitrokey gives the second
+SHARED_SERIALS = (0, 0x0052F743)  # every Nitrokey gives the second
 
 
 class Listing(Record):
@@ -94,7 +94,7 @@ class Extensions:
         # Before firmware 5 the serial is in another applet, and asking there ends the login.
         given = self._number(answers.SERIAL, YubicoIns.GET_SERIAL, 4, "give its serial")
         serial = int.from_bytes(given or b"")
-        return None if serial in _SHARED_SERIALS else serial
+        return None if serial in SHARED_SERIALS else serial
 
     def _metadata(self, reference: int, needed: int) -> Listing:
         if self.version is None or self._has_metadata is False:

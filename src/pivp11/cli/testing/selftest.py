@@ -1,0 +1,154 @@
+"""pivp11 selftest"""
+
+import os
+import sys
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pivp11.cli.common import secrets
+from pivp11.cli.common.card import choose_reader, load_settings, reader_option
+from pivp11.cli.common.output import (
+    force_option,
+    json_option,
+    refuse_to_replace,
+    say,
+    say_json,
+    table,
+    write_result,
+)
+from pivp11.cli.testing.trial import ON_PAD, Row, Trial
+from pivp11.errors import BadInput
+from pivp11.integrate.finding import anonymous
+from pivp11.report import document
+from pivp11.report.document import FAILED, PASSED, SKIPPED
+from pivp11.system.settings import Settings
+from pivp11.system.text import printable
+from pivp11.token.token import Token
+
+# Those that say how to reach the card. The others could hide a key from the test.
+_USERS_OWN = (
+    "ignored_readers ignored_pin_pads timeout extended_apdus secure_messaging_on_contact "
+    "pairing_code scp03_key_file scp11b scp11b_ca_file"
+)
+
+
+def _settings() -> Settings:
+    loaded, made = load_settings(), Settings()
+    for name in _USERS_OWN.split():
+        setattr(made, name, getattr(loaded, name))
+    made.ca_certificates, made.reuse_pin_for_signatures = False, True
+    return made
+
+
+@contextmanager
+def _with_empty_cache() -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as folder:
+        ours = {"XDG_CACHE_HOME": folder, "PIVP11_ENGINE": "embedded"}
+        before = dict(os.environ)
+        os.environ.update(ours)
+        try:
+            yield
+        finally:
+            for name in ours:
+                del os.environ[name]
+            os.environ.update(before)
+
+
+def _as_text(pin: bytes | None) -> str | None:
+    """As python-pkcs11 takes it."""
+    try:
+        return None if pin is None else pin.decode()
+    except UnicodeDecodeError:
+        raise BadInput("The PIN is not UTF-8 text, so it was not tried; check it.") from None
+
+
+def _prompt(token: Token) -> Any:
+    """None if there is to be no login."""
+    if not secrets.has_terminal():
+        return None
+    if token.link.connection.has_pin_pad:
+        say("Enter the PIN on the reader.", err=True)
+        return ON_PAD
+    words = "PIN (or only Enter, to test without it)"
+    typed: str = click.prompt(words, "", hide_input=True, show_default=False, err=True)
+    return _as_text(typed.strip().encode(errors="surrogateescape") or None)
+
+
+def _show(rows: list[Row]) -> None:
+    table(
+        (
+            (s.step, s.key, s.algorithm, s.result, f"{s.ms} ms", row.apdus, s.detail)
+            if (s := row.step).result != SKIPPED
+            else (s.step, s.key, s.algorithm, s.result, "", "", s.detail)
+            for row in rows
+        ),
+        ("Step", "Key", "Algorithm", "Result", "Time", "APDUs", "Detail"),
+    )
+    say()
+    for row in (each for each in rows if each.note and each.step.result == FAILED):
+        say(f"{row.step.step} {row.step.key}".strip() + f": {row.note}")
+    counts = Counter(row.step.result for row in rows)
+    say(", ".join(f"{counts[each]} {each}" for each in (PASSED, FAILED, SKIPPED)) + ".")
+
+
+@click.command(
+    short_help="Try the inserted card, and change nothing on it.",
+    epilog="Example: pivp11 selftest --report report.txt",
+)
+@click.option(
+    "--report",
+    type=click.Path(path_type=Path, dir_okay=False),
+    help="Write how the card answers, with nothing that names it or you, to this file.",
+)
+@click.option("--no-pin", is_flag=True, help="Do only what needs no PIN.")
+@secrets.pin_file_option
+@force_option
+@reader_option
+@json_option
+def selftest(
+    report: Path | None,
+    no_pin: bool,
+    pin_file: Path | None,
+    force: bool,
+    reader: str | None,
+    as_json: bool,
+) -> None:
+    """Try the inserted card through the library: list it, log in, and use and check each key.
+
+    It writes nothing to the card, asks for the PIN once, and does not log in when one try is
+    left. It resets the card, so other programs may ask for the PIN again.
+    """
+    if no_pin and pin_file:
+        raise click.UsageError("Give either --no-pin or --pin-file.")
+    if str(report) == "-":
+        raise click.BadParameter("must be a file.", param_hint="--report")
+    refuse_to_replace(report, force)
+    if report and not report.exists() and not os.access(report.absolute().parent, os.W_OK):
+        raise BadInput(f"{report} cannot be written; choose a folder that is there, and is yours.")
+    given = None if no_pin else _as_text(secrets.given_pin(pin_file))
+    with _with_empty_cache():  # so that choosing the card leaves nothing for the first listing
+        name = choose_reader(reader)
+    trial = Trial(name, _settings(), is_reported=report is not None)
+    with _with_empty_cache():
+        trial.run(lambda token: given if no_pin or given is not None else _prompt(token))
+    has_failed = any(row.step.result == FAILED for row in trial.rows)
+    if as_json:
+        steps = [asdict(row.step) | {"apdus": row.apdus, "note": row.note} for row in trial.rows]
+        say_json({"reader": name, "passed": not has_failed, "steps": steps})
+    else:
+        _show(trial.rows)
+    if report:
+        trial.report.reader = printable(anonymous(name))
+        trial.report.steps = [row.step for row in trial.rows]
+        write_result(document.dump(trial.report), report, force)
+        say(f"The report is in {report}. Read it, and send it to pivp11's maintainers.", err=True)
+    elif has_failed:
+        say("`pivp11 selftest --report FILE` writes what a maintainer needs.", err=True)
+    sys.exit(int(has_failed))
