@@ -5,10 +5,9 @@ STATEFUL_EXAMPLES ?= 3000
 SOAK_OPERATIONS ?= 100000
 BIN = .venv/bin
 
-RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv libpcsclite1 pcscd
-DEV_PACKAGES = $(RUN_PACKAGES) pkg-config libpcsclite-dev
-DEB_PACKAGES = build-essential debhelper python3-dev python3-pip
-TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git strace \
+RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv libpcsclite-dev pcscd
+DEB_PACKAGES = build-essential debhelper python3-dev python3-pip libpcsclite-dev
+TEST_PACKAGES = $(RUN_PACKAGES) pkg-config $(DEB_PACKAGES) man-db pkcs11-provider: git strace \
 	vsmartcard-vpcd opensc openssl \
 	libengine-pkcs11-openssl libnss3-dev libnss3-tools gnutls-bin p11-kit p11-kit-modules \
 	bubblewrap systemd openssh-client openssh-server default-jdk-headless firefox-esr thunderbird osslsigncode \
@@ -16,7 +15,7 @@ TEST_PACKAGES = $(DEV_PACKAGES) $(DEB_PACKAGES) man-db pkcs11-provider: git stra
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/*/*.c)
 
 .PHONY: demo test bench bench-long fuzz sweep stateful soak lint deb install test-deb test-debian13 clean
-.PHONY: bytecode run-packages dev-packages test-packages
+.PHONY: bytecode run-packages test-packages
 
 demo: .venv/installed
 	@$(BIN)/pivp11 demo
@@ -72,10 +71,7 @@ test-debian13:
 run-packages:
 	@sh .ci/packages $(RUN_PACKAGES)
 
-dev-packages: | run-packages
-	@sh .ci/packages $(DEV_PACKAGES)
-
-test-packages: | dev-packages
+test-packages: | run-packages
 	@sh .ci/packages $(TEST_PACKAGES)
 
 $(BIN)/pip: | run-packages
@@ -85,7 +81,7 @@ $(BIN)/pip: | run-packages
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-.venv/installed-dev: $(SOURCES) | $(BIN)/pip dev-packages
+.venv/installed-dev: $(SOURCES) | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ .venv/installed
 

@@ -62,3 +62,11 @@ def test_a_mute_card_does_not_delay_every_poll(stopped_pcscd, configure, ignored
     traced = "-f", "-e", "trace=nanosleep,clock_nanosleep", "-o", "sleeps"
     run("strace", *traced, sys.executable, "polls.py", MODULE)
     assert Path("sleeps").read_text().count("tv_nsec=400") == most
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_python_host_may_use_pyscard_itself(insert, is_first):
+    insert()
+    theirs = "from smartcard.System import readers; assert len(readers()) == 2\n"
+    Path("host.py").write_text(theirs + POLLS if is_first else POLLS + theirs)
+    run(sys.executable, "host.py", MODULE)

@@ -116,7 +116,9 @@ def test_what_is_imported(card):
         "dataclasses",
         "click",
         "rich",
+        "smartcard",
         "socket",
+        "pivp11.iso7816.pcsc.odd_names",
         "pivp11.virtual",
         "pivp11.piv.secure",
     }

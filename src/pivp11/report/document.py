@@ -18,11 +18,12 @@ _PREFACE = """\
 # How one card answered `pivp11 selftest`. Bytes are in hex. Each <...> stands for bytes that are
 # left out, and gives their number. Read it before you send it.
 """
+_BYTE = "([0-9A-F]{2})"
 _FORMS = {
-    "atr": r"([0-9A-F]{2}){2,33}",
+    "atr": _BYTE + "{2,33}",
     "status": r"[0-9A-F]{4}",
     "place": r"|PIV|([0-9A-F]{2}){5,16}(/[0-9A-F]{4})?",
-    "ask": r"[0-9A-F]{2} [0-9A-F]{2}( (\.\.|[0-9A-F]{2}) [0-9A-F]{2}( ([0-9A-F]{2})+| probe| derive)?)?",
+    "ask": rf"{_BYTE} {_BYTE}( (\.\.|{_BYTE}) {_BYTE}( {_BYTE}+| probe| derive)?)?",
     "short_le": r"not tried|obeyed|ignored|cut|[0-9A-F]{4}",
     "extended": r"not tried|taken|refused",
     "pin": r"|never|once|always",

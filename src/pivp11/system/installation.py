@@ -6,7 +6,7 @@ import sys
 from pivp11.system.places import Place
 
 PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
-DEPENDENCIES = ("asn1crypto", "cffi", "cryptography", "Cryptodome")  # of the engine
+DEPENDENCIES = ("asn1crypto", "cffi", "cryptography", "Cryptodome", "smartcard")  # of the engine
 
 
 def weak_spot() -> str | None:

@@ -1,15 +1,17 @@
-"""libpcsclite's functions and results. The only file that sees its C types.
-
-pyscard cannot serve: it encodes reader names as ASCII. Here they stay bytes.
-"""
+"""PC/SC's functions and results, through pyscard. Readers' names stay bytes."""
 
 from __future__ import annotations
 
 import ctypes
-from ctypes import byref, c_long, c_ulong
+import sys
 
 from pivp11.errors import AccessDenied, CardBusy, CardRemoved, CardReset, NoService, ReaderError
 from pivp11.system import log
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from importlib.machinery import ModuleSpec
+    from typing import Any
 
 INVALID_HANDLE, UNKNOWN_READER, TIMEOUT = 0x80100003, 0x80100009, 0x8010000A
 UNSUPPORTED_FEATURE = 0x8010001F
@@ -24,36 +26,54 @@ SHARED, DIRECT = 2, 3
 STATE_CHANGED, STATE_PRESENT = 0x02, 0x20
 _STATUS_PRESENT = 0x04
 _SCOPE_USER, _LEAVE, _RESET = 0, 0, 1
-_MAX_ATR, _MAX_NAMES, _MAX_REPLY = 33, 1 << 15, 65548
+_EXTENSION = "smartcard.scard._scard"
+_scard: Any = None
 
 
-class _ReaderState(ctypes.Structure):
-    _fields_ = (
-        ("reader", ctypes.c_char_p),
-        ("user_data", ctypes.c_void_p),
-        ("known", c_ulong),
-        ("state", c_ulong),
-        ("atr_size", c_ulong),
-        ("atr", ctypes.c_ubyte * _MAX_ATR),
-    )
+def _find(name: str) -> ModuleSpec:
+    """Without running the packages above it."""
+    above = name.rpartition(".")[0]
+    path = _find(above).submodule_search_locations if above else None
+    for finder in sys.meta_path:
+        if spec := finder.find_spec(name, path):
+            return spec
+    raise ModuleNotFoundError(f"No module named {name!r}")
 
 
-_library: ctypes.CDLL | None = None
-
-
-def load() -> ctypes.CDLL:
-    global _library
+def load() -> None:
+    """Only pyscard's C extension. Its packages would cost every signature 15 ms."""
+    global _scard
+    if _scard:
+        return
     try:
-        _library = _library or ctypes.CDLL("libpcsclite.so.1")
+        ctypes.CDLL("libpcsclite.so.1")  # or pyscard would say so on the host's standard output
     except OSError:
         raise NoService("is not installed; install pcscd and libpcsclite1") from None
-    return _library
+    module = sys.modules.get(_EXTENSION)
+    if module is None:
+        spec = _find(_EXTENSION)
+        assert spec.loader
+        module = spec.loader.create_module(spec)
+        assert module
+        spec.loader.exec_module(module)
+    _scard = module
 
 
-def _call(name: str, *arguments: object) -> int:
-    """Every number that the library takes is as wide as a long."""
-    widened = (c_long(each) if isinstance(each, int) else each for each in arguments)
-    return int(getattr(load(), name)(*widened)) & 0xFFFFFFFF
+def _call(name: str, handle: int, *arguments: object, results: int = 0) -> tuple[Any, ...]:
+    """The result, and what the function gives. pyscard cannot take the handle 0."""
+    if not handle:
+        return INVALID_HANDLE, *[0] * results
+    given = getattr(_scard, name)(handle, *arguments)
+    result, *values = given if results else [given]
+    return result & 0xFFFFFFFF, *values
+
+
+def _text(reader: bytes) -> str | None:
+    """None for a name that pyscard can neither take nor give."""
+    try:
+        return reader.decode()
+    except UnicodeDecodeError:
+        return None
 
 
 def check(result: int) -> None:
@@ -74,15 +94,13 @@ def check(result: int) -> None:
         raise CardRemoved
     if result in (INVALID_HANDLE, INVALID_VALUE):  # the handle went with its reader
         raise CardRemoved
-    describe = load().pcsc_stringify_error
-    describe.restype = ctypes.c_char_p
-    cause = describe(c_long(result)).decode(errors="replace").rstrip(". ")
+    cause = _scard.SCardGetErrorMessage(result).rstrip(". ")
     raise ReaderError(f"The reader failed ({cause}); reinsert the card, or replug the reader.")
 
 
 def establish() -> tuple[int, int]:
-    context = c_long()
-    return _call("SCardEstablishContext", _SCOPE_USER, None, None, byref(context)), context.value
+    result, context = _scard.SCardEstablishContext(_SCOPE_USER)
+    return result & 0xFFFFFFFF, context
 
 
 def release(context: int) -> None:
@@ -90,16 +108,25 @@ def release(context: int) -> None:
 
 
 def list_readers(context: int) -> tuple[int, list[bytes]]:
-    names, size = ctypes.create_string_buffer(_MAX_NAMES), c_ulong(_MAX_NAMES)
-    result = _call("SCardListReaders", context, None, names, byref(size))
-    return result, [] if result else list(filter(None, names.raw[: size.value].split(b"\0")))
+    try:
+        result, names = _call("SCardListReaders", context, [], results=1)
+    except (UnicodeDecodeError, SystemError):  # the second is how pyscard 2.3 reports the first
+        from pivp11.iso7816.pcsc import odd_names
+
+        return odd_names.list_readers(context)
+    return result, [] if result else [name.encode() for name in names]
 
 
 def status_change(context: int, reader: bytes, known: int, wait_ms: int) -> tuple[int, int, bytes]:
     """The result, the reader's state, and the ATR."""
-    asked = _ReaderState(reader, None, known)
-    result = _call("SCardGetStatusChange", context, wait_ms, byref(asked), 1)
-    return result, asked.state, bytes(asked.atr)[: asked.atr_size]
+    if not reader.isascii():
+        from pivp11.iso7816.pcsc import odd_names
+
+        return odd_names.status_change(context, reader, known, wait_ms)
+    asked = [(reader.decode(), known)]
+    result, states = _call("SCardGetStatusChange", context, wait_ms, asked, results=1)
+    _, state, atr = states[0] if states else ("", 0, b"")
+    return result, state, bytes(atr)
 
 
 def insertion(state: int, present: int = STATE_PRESENT) -> int | None:
@@ -107,20 +134,26 @@ def insertion(state: int, present: int = STATE_PRESENT) -> int | None:
     return state >> 16 & 0xFFFF if state & present else None
 
 
+def can_ask_status(reader: bytes) -> bool:
+    """SCardStatus gives the reader's name back."""
+    return _text(reader) is not None
+
+
 def mute_insertion(card: int) -> int | None:
     """Through a direct handle: the insertion, if the reader holds a card that has no ATR."""
-    name_size, state, protocol, atr_size = c_ulong(), c_ulong(), c_ulong(), c_ulong(_MAX_ATR)
-    atr = ctypes.create_string_buffer(_MAX_ATR)
-    facts = byref(name_size), byref(state), byref(protocol), atr, byref(atr_size)
-    failed = _call("SCardStatus", card, None, *facts)
-    return None if failed or atr_size.value else insertion(state.value, _STATUS_PRESENT)
+    failed, _, state, _, atr = _call("SCardStatus", card, results=4)
+    return None if failed or atr else insertion(state, _STATUS_PRESENT)
 
 
 def connect(context: int, reader: bytes, mode: int) -> tuple[int, int, int]:
     """The result, the handle and the protocol."""
-    card, protocol, offered = c_long(), c_ulong(), 0 if mode == DIRECT else T0 | T1
-    result = _call("SCardConnect", context, reader, mode, offered, byref(card), byref(protocol))
-    return result, card.value, protocol.value
+    name, offered = _text(reader), 0 if mode == DIRECT else T0 | T1
+    if name is None:
+        from pivp11.iso7816.pcsc import odd_names
+
+        return odd_names.connect(context, reader, mode, offered)
+    result, card, protocol = _call("SCardConnect", context, name, mode, offered, results=2)
+    return result, card, protocol
 
 
 def disconnect(card: int) -> None:
@@ -129,35 +162,27 @@ def disconnect(card: int) -> None:
 
 def reset(card: int) -> tuple[int, int]:
     """The result and the protocol, which a warm reset can change."""
-    protocol = c_ulong()
-    return _call("SCardReconnect", card, SHARED, T0 | T1, _RESET, byref(protocol)), protocol.value
+    result, protocol = _call("SCardReconnect", card, SHARED, T0 | T1, _RESET, results=1)
+    return result, protocol
 
 
 def begin(card: int) -> tuple[int, None]:
-    return _call("SCardBeginTransaction", card), None
+    return _call("SCardBeginTransaction", card)[0], None
 
 
 def end(card: int) -> tuple[int, None]:
-    return _call("SCardEndTransaction", card, _LEAVE), None
+    return _call("SCardEndTransaction", card, _LEAVE)[0], None
+
+
+def _exchange(name: str, card: int, how: int, request: bytes) -> tuple[int, bytes]:
+    """After a failure, pyscard gives whatever its buffer held."""
+    result, reply = _call(name, card, how, list(request), results=1)
+    return result, b"" if result else bytes(reply)
 
 
 def transmit(card: int, protocol: int, apdu: bytes) -> tuple[int, bytes]:
-    header = (c_ulong * 2)(protocol, 2 * ctypes.sizeof(c_ulong))
-    reply, size = ctypes.create_string_buffer(_MAX_REPLY), c_ulong(_MAX_REPLY)
-    result = _call("SCardTransmit", card, header, apdu, len(apdu), None, reply, byref(size))
-    return result, b"" if result else _take(reply, size)
+    return _exchange("SCardTransmit", card, protocol, apdu)
 
 
 def control(card: int, code: int, request: bytes = b"") -> tuple[int, bytes]:
-    reply, size = ctypes.create_string_buffer(_MAX_REPLY), c_ulong()
-    result = _call(
-        "SCardControl", card, code, request, len(request), reply, _MAX_REPLY, byref(size)
-    )
-    return result, b"" if result else _take(reply, size)
-
-
-def _take(buffer: ctypes.Array[ctypes.c_char], size: c_ulong) -> bytes:
-    """The buffer is wiped, since it may hold a decrypted key."""
-    data = ctypes.string_at(buffer, min(size.value, len(buffer)))
-    ctypes.memset(buffer, 0, len(data))
-    return data
+    return _exchange("SCardControl", card, code, request)

@@ -58,7 +58,7 @@ class Monitor:
             self._mute.discard(reader)
         state, atr = context.status(reader)
         count = binding.insertion(state)
-        if count is not None and not atr:
+        if count is not None and not atr and binding.can_ask_status(reader):
             self._mute.add(reader)
         return count
 
