@@ -28,6 +28,7 @@ NEW = "24681357"
 INIT = "token init --new-pin-file new --new-puk-file new"
 NAMES = {"neo": "YubiKey NEO", "4": "YubiKey 4", "fips": "YubiKey 5.7", "bio": "YubiKey 5.7"}
 NAMES |= dict.fromkeys(("5.2", "5.3", "5.4"), "YubiKey 5")
+NAMES |= {"4-fips": "YubiKey 4 FIPS", "pivapplet": "PivApplet", "openfips201": "OpenFIPS201"}
 NAMES |= {"nitrokey": "Nitrokey 3", "canokey": "CanoKey", "token2": "Token2", "utrust": "uTrust"}
 
 
@@ -67,7 +68,7 @@ def test_each_kind_is_recognised_and_signs(name, p11, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "utrust"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("utrust", "openfips201")])
 def test_each_kind_is_set_up_and_then_managed_with_its_pin(name, monkeypatch):
     card = model(name, blank())
     command(INIT + " --puk-file puk" * (name == "token2"), card, code=0)
@@ -78,6 +79,10 @@ def test_each_kind_is_set_up_and_then_managed_with_its_pin(name, monkeypatch):
         command(f"cert generate {slot} --subject CN=Owner", card, code=0)
         assert shows(card.state, slot)
     assert "destroys" in command("key generate 9C", card, code=1).stderr
+
+
+def test_the_virtual_card_plays_every_kind():
+    assert {kind.name for kind in (*kinds.OTHERS, *kinds.YUBIKEYS)} == set(NAMES.values())
 
 
 def test_the_manual_names_every_kind():

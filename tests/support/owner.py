@@ -93,32 +93,35 @@ class Owner:
         self._stranded = None  # an administration key that was given up, or whose PIN was told
 
     def do(self, make, slot, circumstances, follows_advice=True):
-        self.new_key, self.new_secret = SoftwareKey.generate("P-256"), f"{os.urandom(3).hex()}77"
+        self.new_key = SoftwareKey.generate("P-256")
+        self.new_secret = f"{int.from_bytes(os.urandom(3)) % 10**6:06}77"
         self._job, self._slot, self._lost, self.is_again = make(self, slot), slot, set(), False
         self._name, self._first = make.__name__, {key.pkcs8 for key in self.state.keys.values()}
         self._attempt(circumstances)
         if (
             follows_advice
-            and not self._done
-            and re.search(r"(try|run this) again", self._said, re.I)
+            and not self.succeeded
+            and re.search(r"(try|run this) again", self.said, re.I)
         ):
             self._follow_advice(circumstances)
 
     def _follow_advice(self, circumstances):
-        if "same two" in self._said and self.pin == self.new_secret:
+        if "same two" in self.said and self.pin == self.new_secret:
             return
-        if "before you" in self._said or "--new-key-file" in self._said:  # they look first
+        if "before you" in self.said or "--new-key-file" in self.said:  # they look first
             return
-        said, self.is_again = self._said, True
+        said, self.is_again = self.said, True
         self._attempt(Circumstances(consent=circumstances.consent))
         require(len(self._lost) < 2 or "reset" in self._name, "advice is safe", said)
         if "to finish" in said and circumstances.consent != "no":
-            is_asking = re.search("This (destroys|re)|no certificate yet", self._said)
-            require(self._done or is_asking or self._cannot(), "advice helps", (said, self._said))
+            is_asking = re.search("This (destroys|re)|no certificate yet", self.said)
+            require(
+                self.succeeded or is_asking or self._cannot(), "advice helps", (said, self.said)
+            )
 
     def _cannot(self):
         """The fault had hidden that the job is beyond this token."""
-        return re.search("no place|room for|cannot|not blank|history repair", self._said)
+        return re.search("no place|room for|cannot|not blank|history repair", self.said)
 
     def meanwhile(self):
         self._prompts += 1
@@ -145,7 +148,9 @@ class Owner:
         answers |= {"PIN": self.pin, "Old PIN": self.pin, "PUK": self.puk}
         answers["Administration key"] = self._admin_key()
         choice = {
-            "serial": ["--serial", str(self.state.serial)] if self.state.firmware[0] > 4 else None,
+            "serial": ["--serial", str(self.state.serial)]
+            if self.state.firmware >= b"\5"
+            else None,
             "blank serial": ["--serial", ""],
             "held": [],
         }.get(how.choice)
@@ -196,7 +201,7 @@ class Owner:
             stack.enter_context(mock.patch.dict(os.environ, PIVP11_CONFIG="settings"))
             if how.disk_fails:
                 stack.enter_context(read_only_disk())
-            self._done, self._said = (self._call if is_call else self._command)(readers, how)
+            self.succeeded, self.said = (self._call if is_call else self._command)(readers, how)
         has_rights = self._has_rights if is_call else self.card.piv.is_admin
         self.card.reset()
         is_untouched = things(self.other.state) == other and not self.other.pins
@@ -204,8 +209,8 @@ class Owner:
         self._check_keys()
         for reference, each in self._before.secrets.items():
             is_kept = reader.fewest_tries[reference] >= each.tries
-            require(is_kept or "reset" in self._name, "the right secret costs no try", self._said)
-        if self._done:
+            require(is_kept or "reset" in self._name, "the right secret costs no try", self.said)
+        if self.succeeded:
             try:
                 self._job.check(self._before, self.state)
             except (AssertionError, KeyError, ValueError) as problem:
@@ -216,10 +221,10 @@ class Owner:
         if all(fault.names in (("47", "FE"), ("F6",)) and fault.kind != "lost" for fault in faults):
             wrong = mislabelled(self.state) - mislabelled(self._before)
             is_told = self._name in ("C_DestroyObject", "key_delete", "history_rotate")
-            require(not wrong or is_told, "a certificate stays with its key", (wrong, self._said))
+            require(not wrong or is_told, "a certificate stays with its key", (wrong, self.said))
         self._learn_secrets()
-        require(self._can_find_admin_key(), "the administration key can be found", self._said)
-        require(not has_rights, "the administrator's rights end", self._said)
+        require(self._can_find_admin_key(), "the administration key can be found", self.said)
+        require(not has_rights, "the administrator's rights end", self.said)
 
     def _check_keys(self):
         before = {key.pkcs8: f"{slot:X}" for slot, key in self._before.keys.items()}
@@ -228,10 +233,10 @@ class Owner:
         # A reset names the slots, and destroys whatever they hold.
         unasked = [before[key] for key in lost - self._agreed]
         unasked = [slot for slot in unasked if not ("reset" in self._name and slot in self._named)]
-        require(not unasked, "no key goes without consent", (unasked, self._said))
+        require(not unasked, "no key goes without consent", (unasked, self.said))
 
     def _check_message(self):
-        before, now, said = things(self._before), things(self.state), self._said
+        before, now, said = things(self._before), things(self.state), self.said
         changed = {name for name in before | now if before.get(name) != now.get(name)}
         if "nothing was changed" in said.lower():
             require(not changed, "the message agrees with the card", (changed, said))
@@ -258,7 +263,7 @@ class Owner:
 
     def _learn_secrets(self):
         """The owner has the old ones, and those of which success or a message has told."""
-        said, done = self._said, self._done
+        said, done = self.said, self.succeeded
         is_factory = "123456" in said or (done and self._name in ("token_reset", "token_retries"))
         for reference, name in _SECRETS.items():
             known = {getattr(self, name.lower())}

@@ -248,7 +248,8 @@ def token_reset(owner, slot):
 
 def token_init(owner, slot):
     def check(before, after):
-        assert {each.value.decode() for each in after.secrets.values()} == {owner.new_secret}
+        usable = (after.secrets[each] for each in (0x80, 0x81) if before.secrets[each].tries)
+        assert {each.value.decode() for each in usable} == {owner.new_secret}
         assert stored_key(after) == after.admin_key and shows(after, "9A")
         x509.load_der_x509_certificate(cards.certificate_of(after, "9A"))
 

@@ -92,6 +92,11 @@ class CanoKey(_Token):
         require(_tag_in(command) not in absent, Status.NOT_FOUND)
         if _uses_key(command):
             require(command.p2 in self.state.keys, Status.CONDITIONS_NOT_SATISFIED)
+        tag, content = _tag_in(command), command.data[5:]
+        if command.ins == Ins.PUT_DATA and tag and len(content) > 3000:
+            self.require_admin()
+            self.state.objects[tag] = content[:3000]  # it stores each block as that comes
+            raise Refusal(Status.WRONG_LENGTH)
         return super().handle(command)
 
 
