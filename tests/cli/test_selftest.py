@@ -1,6 +1,9 @@
 """`selftest` proves a card, and is safe on an agency's."""
 
 import json
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,10 +13,11 @@ from pivp11.piv import placeholder
 from pivp11.virtual import extras
 from support import cards, readers
 from support.cards import AUTHENTICATE, VERIFY, Card
-from support.desk import Reader, Terminal, command
+from support.desk import Fault, Reader, Terminal, command
 from support.installation import NOBODY, Installation
 from support.managing import keys_of
 from support.owner import things
+from support.owning import blank
 from support.selftest import selftest
 from support.tools import PIN, cli, converse
 
@@ -68,7 +72,55 @@ def test_the_last_try_is_never_used(tries):
     card = small()
     card.state.secrets[0x80].tries = tries
     steps = selftest(card, "--report", "report")
-    assert not card.pins and having("passed", steps) == ["identify", "list", "sign 9E", "cache"]
+    assert not card.pins and having("passed", steps)[1:] == ["identify", "list", "sign 9E", "cache"]
+
+
+@pytest.mark.parametrize("line", ["selftest", "cert request 9A --subject CN=a"])
+def test_the_last_try_is_seen_on_the_side_of_a_dual_card_that_tells_it(monkeypatch, line):
+    monkeypatch.setenv("PIVP11_PIN", "999999")
+    card = Card(cards.issue("cac"))
+    card.state.secrets[0x80].tries = 1
+    is_count = lambda c: (c.ins, c.p2, c.data) == (VERIFY, 0x80, b"")  # noqa: E731
+    card.on_command = lambda c, normal: cards.refuse(0x6A86) if is_count(c) else normal(c)
+    command(line, card)
+    assert not card.pins
+
+
+def test_an_empty_pin_file_starts_no_login():
+    state = cards.issue("yubikey", algorithm="P-256")
+    extras.make_model(state, "bio")
+    card = Card(state)
+    Path("empty").touch()
+    assert "no PIN was given" in command("selftest --pin-file empty", card, code=0).stdout
+    assert not card.pins
+
+
+def test_a_blank_token_is_not_said_to_be_proved():
+    said = command("selftest", Card(blank()), code=0).stdout
+    assert "proves little" in said and "saves nothing" in said
+
+
+def test_a_question_that_resets_the_card_is_named_and_loses_no_report():
+    reader = Reader(small("yubikey"), Fault("reset", ("F70096",)))
+    steps = selftest(reader, "--report", "report", code=1)
+    assert having("failed", steps) == ["questions"] and "00 F7 00 96" in Path("report").read_text()
+
+
+@pytest.mark.parametrize("at", [30, 130, 170])
+def test_ctrl_c_is_not_blamed_on_the_card(insert, at):
+    card = insert(cards.issue(retired=4))
+
+    def answer(apdu, normal):
+        if len(card.apdus) == at:
+            process.send_signal(signal.SIGINT)
+        return normal(apdu)
+
+    card.on_apdu = answer
+    line = ["env", "--default-signal", Path(sys.executable).with_name("pivp11"), "selftest"]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "start_new_session": True}
+    with subprocess.Popen([*line, "--report", "report", "--no-pin"], **options) as process:
+        said = process.stdout.read().decode()
+    assert (process.returncode, said.strip()) == (1, "Aborted!") and not Path("report").exists()
 
 
 def test_a_try_that_goes_at_the_prompt_is_noticed():

@@ -15,7 +15,9 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys.software import ALGORITHMS
 from pivp11.piv.tokens.extensions import SHARED_SERIALS
+from pivp11.report import outline
 from pivp11.virtual import authority, cac_issuer, extras
+from pivp11.virtual.like_outline import Filler
 from support import cards, libcacard, quirks
 from support.cards import AUTHENTICATE, GET_DATA, SELECT, VERIFY, Card, refuse
 from support.desk import command
@@ -97,6 +99,22 @@ def _cut_short(sent, normal):
     return Reply(reply.data[:300], reply.status) if sent.data[-1:] == b"\x0b" else reply
 
 
+def _refuses_the_pin(sent, normal):
+    return refuse(0x6A80) if sent.ins == VERIFY and sent.data else normal(sent)
+
+
+def _gives(data):
+    def answer(sent, normal):
+        reply = normal(sent)
+        return (
+            Reply(data, 0x9000)
+            if (sent.ins, sent.p2) == (AUTHENTICATE, 0x9A) and reply.ok
+            else reply
+        )
+
+    return answer
+
+
 def _unknown(sent, normal):
     return refuse(0x6A82)
 
@@ -109,6 +127,9 @@ def _unknown(sent, normal):
         (_unreadable, ["list"]),
         (_cut_short, ["list"]),
         (_unknown, ["identify"]),
+        (_refuses_the_pin, ["login"]),
+        (_gives(b""), ["sign 9A"]),
+        (_gives(bytes(range(70))), ["sign 9A"]),
     ],
 )
 def test_a_fault_of_the_card_is_the_copys_too(quirk, failed):
@@ -226,7 +247,10 @@ def _runs(data, size):
 
 def leaks(state, text):
     """Runs of 6 bytes, or a whole shorter value, as text or in hex. The format's words are none."""
-    sources = [*(ROOT / "src/pivp11/report").glob("*.py"), ROOT / "src/pivp11/cli/testing/trial.py"]
+    sources = [
+        *(ROOT / "src/pivp11/report").glob("*.py"),
+        *(ROOT / "src/pivp11/cli/testing").glob("[tb]*.py"),
+    ]
     words = " ".join([*(path.read_text() for path in sources), *ALGORITHMS, ""]).encode()
     runs = {run for each in identifying(state) for run in _runs(each, 6) if len(set(run)) > 2}
     digits = re.sub(r"[ ()]", "", text).upper().encode()
@@ -264,7 +288,7 @@ def test_a_report_has_no_run_of_bytes_that_identifies_our_card(make):
 
 def test_serial_numbers_and_addresses_are_taken_from_the_atr_and_the_label():
     def answer(sent, normal):
-        reply = quirks.named(b"Maker PIV 20451177", sent, normal(sent))
+        reply = quirks.named(b"OpenFIPS201 of John Smith", sent, normal(sent))
         url = tlv.encode(0x5F50, b"https://card.example/20451177")
         return (
             Reply(tlv.encode(0x61, tlv.find(reply.data, 0x61), url), 0x9000)
@@ -277,8 +301,43 @@ def test_serial_numbers_and_addresses_are_taken_from_the_atr_and_the_label():
     card.on_command = answer
     round_trip(card)
     text = Path("report").read_text()
-    assert "Maker PIV 00000000" in text
-    assert not re.search("451177|343531313737|example|6578616D", text)
+    assert "'OpenFIPS201' <14>" in text
+    assert not re.search("451177|343531313737|example|6578616D|Smith|536D", text)
+
+
+@pytest.mark.parametrize("text", ["John Smith 20451177", "20452046", "Jo" * 100])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "ascii"])
+def test_text_that_looks_like_tags_is_left_out(text, encoding):
+    data, state = text.encode(encoding), cards.issue("cac")
+    for tag in (0x5FC109, 0x5FC106):
+        state.objects[tag] = tlv.encode(0x53, data)
+    if encoding == "utf-16-le":
+        state.cac[bytes.fromhex("A0000000790200")][0x200] = data
+    round_trip(Card(state))
+    shown = [
+        line
+        for line in timeless("report")
+        if re.search("5FC10[69]|0200", line) and "80 56" not in line
+    ]
+    assert shown and not any(
+        re.search(r"\b(4A|6F|3[0245])00\b", line.partition("reply")[2]) for line in shown
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Key CCID 0012345678", "ACR1252 [SN 2045-1177]", "Reader (20451177)", "Maker 1A2B3C4D"],
+)
+def test_a_readers_name_keeps_only_its_model(name):
+    assert not re.search(r"\d{4}", outline.of_reader(name).replace("ACR1252", "") + " 00 00")
+    assert outline.of_reader("SCM SCR3310 v2.0 00 00") == "SCM SCR3310 v2.0 00 00"
+
+
+@pytest.mark.parametrize("size", [*range(2, 6), 99, 100, 127, 128, 129, 130, 199, 200, 257, 1234])
+def test_unknown_elements_are_filled_to_their_length(size):
+    data = Filler().fill(f"<{size} elements>").data
+    assert outline.Outliner().content(data, {}) == f"<{size} elements>"
+    assert outline.Outliner().content(data, {}, simple=True) == f"<{size} elements>"
 
 
 @pytest.mark.parametrize(
@@ -294,6 +353,7 @@ def test_serial_numbers_and_addresses_are_taken_from_the_atr_and_the_label():
         (" key=1", "", "a part is missing"),
         (" der=", " der=1 was=", "no certificate can be made"),
         ('reply = "61', 'reply = "6X', "no outline"),
+        ("5C035FC102", "5C09" + "5F" * 9, "out of range"),
         ("]\n", "", "not a self-test report"),
     ],
 )

@@ -35,9 +35,12 @@ from pivp11.piv.admin import records
 from pivp11.piv.secure import cvc, scp_handshakes
 from pivp11.piv.standard import fingerprint, history, properties, slots
 from pivp11.piv.tokens import attestation, yubikey
+from pivp11.report import document, outline
+from pivp11.report.document import Exchange, Report, Step
 from pivp11.system import settings
 from pivp11.system.places import Place
 from pivp11.verify import certificates, signed_data
+from pivp11.virtual import like
 from pivp11.virtual import state as card_state
 from pivp11.virtual.card import VirtualCard
 from support import any_card, cards, fingers
@@ -211,7 +214,33 @@ def _admin_records(data):
     return kept.is_foreign, kept.for_new_key(True), kept.for_new_puk(), stored.holding(b"key")
 
 
+def _report(data):
+    like.make(document.parse(data, "it"), b"123456")
+
+
+def _reports():
+    stored = outline.Outliner().reply(_card().objects[0x5FC105], outline.of_object(0x5FC105))
+    answers = [
+        Exchange("00 A4 04 00 A000000308", "9000", reply="6102 (5000)"),
+        Exchange("00 CB 3F FF 5C035FC105", "9000", "PIV", reply=stored),
+        Exchange("00 20 00 80", "63C3", "PIV"),
+        Exchange("00 A4 04 00 A0000000790100", "9000"),
+        Exchange("80 52", "9000", "A0000000790100", reply="<9 elements>"),
+    ]
+    return [document.dump(Report("3B00", steps=[Step("sign", "passed", "9A")], answers=answers))]
+
+
+def _outline(data):
+    for tag in (0x5FC102, 0x5FC105, 0x5FC107, 0x5FC109):
+        outline.Outliner().reply(data, outline.of_object(tag))
+    outline.Outliner().content(data, outline.METADATA)
+    outline.Outliner().content(data, outline.APPLET, simple=True)
+    outline.of_atr(data[:33], data[33:37])
+
+
 TARGETS = {
+    "report": (_report, _reports),
+    "outline": (_outline, lambda: [_card().objects[tag] for tag in (0x5FC102, 0x5FC105)]),
     "attestation": (lambda data: attestation.parse(certificate.parse(data)), _attestations),
     "admin-records": (_admin_records, lambda: [bytes.fromhex("800781010382020102880489020102")]),
     "ber-tlv": (tlv.fields, lambda: [_content(0x5FC102), _card().cvc]),

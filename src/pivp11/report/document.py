@@ -23,7 +23,7 @@ _FORMS = {
     "atr": _BYTE + "{2,33}",
     "status": r"[0-9A-F]{4}",
     "place": r"|PIV|([0-9A-F]{2}){5,16}(/[0-9A-F]{4})?",
-    "ask": rf"{_BYTE} {_BYTE}( (\.\.|{_BYTE}) {_BYTE}( {_BYTE}+| probe| derive)?)?",
+    "ask": rf"{_BYTE} {_BYTE}( (\.\.|{_BYTE}) {_BYTE}( {_BYTE}+| probe| derive| pin)?)?",
     "short_le": r"not tried|obeyed|ignored|cut|[0-9A-F]{4}",
     "extended": r"not tried|taken|refused",
     "pin": r"|never|once|always",

@@ -31,6 +31,8 @@ def ask_of(command: Command) -> str:
     if command.ins == Ins.GENERAL_AUTHENTICATE:  # with any algorithm
         use = " probe" if command.data == PROBE else DERIVE * _derives(command.data)
         return f"{start} .. {command.p2:02X}{use}"
+    if command.ins == Ins.VERIFY and command.data:
+        return f"{start} {command.p1:02X} {command.p2:02X} pin"
     named = command.data if command.ins in (Ins.SELECT, Ins.GET_DATA) else b""
     return f"{start} {command.p1:02X} {command.p2:02X} {named.hex().upper()}".strip()
 

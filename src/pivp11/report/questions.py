@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 
 from pivp11 import containers
 from pivp11.cac import names, properties
@@ -26,10 +27,10 @@ from pivp11.piv.standard.properties import AID, GLOBAL_PIN, PIV_PIN, PUK
 from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.yubikey import YubicoIns
 from pivp11.report import naming, outline
-from pivp11.report.document import Exchange, Report
+from pivp11.report.document import FAILED, Exchange, Report, Step
 from pivp11.report.naming import NEEDS_PIN
 from pivp11.report.outline import Outliner, hole
-from pivp11.report.tap import Tap
+from pivp11.report.tap import Seen, Tap
 from pivp11.system.record import replace
 
 Describe = Callable[[bytes], str]
@@ -56,7 +57,7 @@ class Questions:
         self._has_cac_tries = False
         self._again: dict[tuple[str, str], Callable[[], object]] = {}  # once the PIN is verified
 
-    def add(self, made: Exchange) -> None:
+    def _add(self, made: Exchange) -> None:
         """In place of an earlier answer to the same question."""
         key = made.ask, made.place, made.after_pin
         others = [e for e in self._report.answers if (e.ask, e.place, e.after_pin) != key]
@@ -66,7 +67,7 @@ class Questions:
         ms = round(1000 * (time.monotonic() - started))
         place, ask = naming.place_for(command, self._place), naming.ask_of(command)
         status = f"{reply.status:04X}"
-        self.add(Exchange(ask, status, place, self._after_pin, len(reply.data), ms, shown))
+        self._add(Exchange(ask, status, place, self._after_pin, len(reply.data), ms, shown))
 
     def _send(self, command: Command) -> Reply:
         try:
@@ -90,10 +91,12 @@ class Questions:
     def before_pin(self, channel: PlainChannel) -> None:
         """Just after a reset."""
         self._channel, self._place, start = channel, "", len(self._tap.seen)
-        serial, has_cac, long_object = b"", True, None
+        has_cac, long_object = True, None
+        self._report.atr = outline.of_atr(channel.connection.atr, b"")
+        self._report.protocol = "T=0" if channel.connection.uses_t0 else "T=1"
         if self._ask(_SELECT_PIV, self._shaped(outline.SELECTED)).ok:
             found = {tag: self._object(tag) for tag in _TAGS}
-            serial = self._token_and_keys(found)
+            self._token_and_keys(found)
             long_object = max(found, key=lambda tag: len(found[tag]))
             has_cac = not any(found.values())
             with suppress(Malformed, IndexError):
@@ -105,8 +108,6 @@ class Questions:
             self._glance(long_object)
         if has_cac:
             self._cac()
-        self._report.atr = outline.of_atr(channel.connection.atr, serial)
-        self._report.protocol = "T=0" if channel.connection.uses_t0 else "T=1"
 
     def after_pin(self, channel: PlainChannel, of_piv: bool) -> None:
         """Just after the PIN has gone to the PIV application, or else to the CAC's."""
@@ -119,12 +120,33 @@ class Questions:
             self._send(_SELECT_PIV)
             self._report.select_ends_login = not self._send(verified).ok
 
+    def note_login(self, seen: list[Seen]) -> None:
+        """Of one that failed, unless the PIN was merely wrong."""
+        for each in (e for e in seen if e.command.ins == Ins.VERIFY and e.command.data):
+            if not (each.is_taken or each.status >> 8 == 0x63):
+                place = naming.place_for(each.command, each.place)
+                self._add(Exchange(naming.ask_of(each.command), f"{each.status:04X}", place))
+
+    def note_use(self, seen: list[Seen], step: Step, after_pin: bool) -> None:
+        """The card's last word on a key. A right result has no size here: ECDSA's varies."""
+        uses = [number for number, each in enumerate(seen) if each.command.ins in naming.KEY_USES]
+        if not uses:
+            return
+        last, *after = seen[uses[-1] :]
+        parts = [last, *takewhile(lambda each: each.command.ins == Ins.GET_RESPONSE, after)]
+        status, size = parts[-1].status, sum(each.size for each in parts)
+        ask = naming.ask_of(last.command) + naming.DERIVE * (step.step == "derive")
+        made = Exchange(ask, f"{status:04X}", last.place, after_pin)
+        made.ms = round(1000 * sum(each.seconds for each in (*seen[uses[0] : uses[-1]], *parts)))
+        if step.result == FAILED and not any(each.is_wrapped for each in parts):
+            made.size, made.reply = size, f"<{size}>" if size else "()" * (status == Status.OK)
+        self._add(made)
+
     def _object(self, tag: int) -> bytes:
         reply = self._ask(_get(tag), self._shaped(outline.of_object(tag)))
         return reply.data if reply.ok else b""
 
-    def _token_and_keys(self, found: dict[int, bytes]) -> bytes:
-        """Returns the serial number."""
+    def _token_and_keys(self, found: dict[int, bytes]) -> None:
         for reference in (PIV_PIN, GLOBAL_PIN):
             self._ask(Command(Ins.VERIFY, 0, reference), twice=True)
         self._ask(Command(Ins.VERIFY, 0xFF, PIV_PIN))
@@ -132,9 +154,10 @@ class Questions:
             Command(YubicoIns.GET_VERSION, le=SHORT),
             lambda data: data.hex().upper() if len(data) == 3 else hole(data),
         )
-        serial, listed = b"", dict[int, Reply]()
+        listed = dict[int, Reply]()
         if version.ok and version.data:
             serial = self._ask(Command(YubicoIns.GET_SERIAL, le=SHORT), outline.of_serial).data
+            self._report.atr = outline.of_atr(self._channel.connection.atr, serial)
             for reference in (*_SECRETS, *map(slots.reference, slots.ALL)):
                 describe = Command(YubicoIns.GET_METADATA, 0, reference, le=SHORT)
                 listed[reference] = self._ask(describe, self._shaped(outline.METADATA))
@@ -146,7 +169,6 @@ class Questions:
             if max(map(len, shown)) < 32:
                 probe = Command(Ins.GENERAL_AUTHENTICATE, algorithm, reference, naming.PROBE, SHORT)
                 self._ask(probe, twice=True)
-        return serial
 
     def _glance(self, tag: int) -> None:
         start = len(self._tap.seen)
@@ -245,7 +267,7 @@ class Questions:
 
     def _container(self, is_list: bool) -> Content:
         def describe(data: bytes) -> str:
-            shape, content = outline.CCC if is_list else {}, Content(data, simple=True)
+            shape, content = outline.CCC if is_list else outline.OTHER, Content(data, simple=True)
             with suppress(Malformed):
                 if chuid.ids_in(content) != chuid.CardIds():
                     shape = outline.CHUID

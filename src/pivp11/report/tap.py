@@ -1,11 +1,15 @@
 """Watches the APDUs on a connection. It keeps their headers, statuses and lengths, and no data."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, cast
 
+from pivp11.errors import Malformed
+from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command, Ins, Status
 from pivp11.iso7816.connection import Connection
+from pivp11.piv.standard.edge import AUTHENTICATION_TEMPLATE, RESPONSE
 from pivp11.report import naming
 
 _CHAINED, _SECURED = 0x10, 0x0C  # bits of the class byte
@@ -19,6 +23,7 @@ class Seen:
     size: int
     seconds: float
     is_extended: bool
+    is_wrapped: bool  # it starts as the result of a PIV key does
 
     @property
     def is_taken(self) -> bool:
@@ -31,6 +36,13 @@ class Seen:
     @property
     def is_secured(self) -> bool:
         return bool(self.command.cla & _SECURED)
+
+
+def _is_wrapped(answer: bytes) -> bool:
+    with suppress(Malformed):
+        tag, start, _ = tlv.header(answer)
+        return (tag, answer[start : start + 1]) == (AUTHENTICATION_TEMPLATE, bytes([RESPONSE]))
+    return False
 
 
 class Tap:
@@ -46,6 +58,8 @@ class Tap:
         is_extended = len(apdu) > 6 and not apdu[4]
         body = apdu[6:] if is_extended else apdu[4:]
         named = body[1 : 1 + body[0]] if is_named else b""
+        if apdu[1] == Ins.VERIFY and len(apdu) > 5:
+            named = b"?"
         command = Command(apdu[1], apdu[2], apdu[3], named, cla=apdu[0] & ~_CHAINED)
         started, answer = time.monotonic(), b""
         try:
@@ -54,7 +68,7 @@ class Tap:
         finally:
             status = int.from_bytes(answer[-2:]) if answer[1:] else Status.LOST
             measures = max(len(answer) - 2, 0), time.monotonic() - started, is_extended
-            self.seen.append(Seen(self._place, command, status, *measures))
+            self.seen.append(Seen(self._place, command, status, *measures, _is_wrapped(answer)))
             if self.seen[-1].is_taken:
                 self._place = naming.place_after(command, self._place)
 

@@ -16,7 +16,7 @@ from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.yubikey import YubicoIns
 from pivp11.report import naming
 from pivp11.report.document import FAILED, WRONG_RESULT, Exchange, Report
-from pivp11.virtual import likeness
+from pivp11.virtual import likeness, state
 from pivp11.virtual.like_outline import Filled, Filler, factory_key
 from pivp11.virtual.state import CardState, Likeness, Secret, StoredKey
 
@@ -34,21 +34,21 @@ class _Copy:
         self._containers: dict[str, Filled] = {}  # by place
 
     def _take_piv(self, ins: int, words: list[str], filled: Filled) -> None:
-        state, data = self.state, filled.data
+        card, data = self.state, filled.data
         if ins == Ins.GET_DATA and data:
             tag = int.from_bytes(tlv.find(bytes.fromhex(words[4]), 0x5C))
-            state.objects[tag] = data
+            card.objects[tag] = data
             for slot in (each for each in slots.ALL if slots.CERTIFICATES[each].tag == tag):
                 self._certified[slots.reference(slot)] = filled
         elif ins == YubicoIns.GET_VERSION and len(data) == 3:
-            state.firmware = data
+            card.firmware = data
         elif ins == YubicoIns.GET_METADATA and filled.key:
             self._listed[int(words[3], 16)] = filled.key
         elif ins == YubicoIns.GET_METADATA and int(words[3], 16) == slots.ADMIN_KEY:
             named = tlv.fields(data).get(yubikey.ALGORITHM, b"") if tlv.is_run(data) else b""
             for cipher in filter(ciphers.KEY_SIZES.__contains__, named):
-                state.admin_algorithm = cipher
-                state.admin_key = factory_key(ciphers.KEY_SIZES[cipher])
+                card.admin_algorithm = cipher
+                card.admin_key = factory_key(ciphers.KEY_SIZES[cipher])
 
     def take(self, each: Exchange, filled: Filled) -> bool:
         """Into the card's state. False if that alone gives this answer."""
@@ -58,7 +58,7 @@ class _Copy:
             reference = int(words[3], 16) if each.place == naming.PIV else PIV_PIN
             self.state.secrets[reference] = Secret(self._secret, max(tries, 3), tries)
             return reply.status != (Status.TRIES_LEFT | tries if tries else Status.BLOCKED)
-        if not reply.ok:
+        if not reply.ok or (ins in naming.KEY_USES and each.reply):
             return True
         if ins == Ins.SELECT and words[2] == f"{naming.BY_AID:02X}":
             if words[4].startswith(naming.PIV_RID):
@@ -137,7 +137,8 @@ def make(report: Report, secret: bytes) -> CardState:
             "make the report in a contact reader, or over USB."
         )
     try:
-        return _make(report, secret)
-    except (ValueError, LookupError, OverflowError, Malformed) as problem:
+        return state.parse(state.dump(_make(report, secret)))
+    except (BadInput, ValueError, LookupError, OverflowError, Malformed) as problem:
         cause = "a part is missing" if isinstance(problem, LookupError) else str(problem)[:100]
+        cause = "a number is out of range" if isinstance(problem, BadInput) else cause
         raise BadInput(f"No card can be made from this report ({cause}); make it again.") from None

@@ -24,6 +24,7 @@ _PART = re.compile(r"[\s()]+|(?P<hex>[0-9A-Fa-f]{2})|'(?P<text>[ -&(-~]*)'|<(?P<
 _MOST_KEYS, _MOST_BYTES, _MOST_TRIES = 64, 1 << 20, 200
 _PADDING = x509.ObjectIdentifier("2.999")  # X.660's arc for examples
 _SMALLEST_PADDING = 16
+_NO_TAG = 0x0B  # of any object
 
 
 @dataclass(frozen=True, slots=True)
@@ -132,6 +133,10 @@ class Filler:
             return (
                 f"http://{'pivp11.invalid'.rjust(size - 72, 'x')[72 - size :]}/{'0' * 64}".encode()
             )
+        if kind == "elements":  # in a form that is both BER and SIMPLE-TLV
+            sizes = [100] * (size // 100 - 1)
+            sizes += [rest] if (rest := size - sum(sizes)) < 128 else [64, rest - 64 - 60, 60]
+            return b"".join(tlv.encode(_NO_TAG, os.urandom(max(0, each - 2))) for each in sizes)
         if kind == "serial":  # which must be one in BCD too
             return bytes.fromhex("".join(random.choices("123456789", k=2 * size)))
         fixed = {

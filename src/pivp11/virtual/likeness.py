@@ -57,13 +57,13 @@ class Playing:
         return self._like.select_ends_login and command.ins == Ins.SELECT
 
     def answer(self, command: Command, is_verified: bool, own: Callable[[], Reply]) -> Reply:
-        rule = None if command.ins == Ins.VERIFY and command.data else self._rule(command, False)
-        if is_verified and rule is not None:
-            is_lifted = int.from_bytes(rule[-2:]) in naming.NEEDS_PIN
-            rule = None if is_lifted or command.ins in naming.KEY_USES else rule
-        if is_verified and not (command.ins == Ins.VERIFY and command.data):
+        rule = self._rule(command, False)
+        if is_verified:
+            is_lifted = rule and int.from_bytes(rule[-2:]) in naming.NEEDS_PIN
             later = self._rule(command, True)
-            rule = rule if later is None else later
+            rule = (
+                later if later is not None or is_lifted or command.ins in naming.KEY_USES else rule
+            )
         reply = Reply(rule[:-2], int.from_bytes(rule[-2:])) if rule else None
         if reply is None or reply.ok:  # it must select, and log out, all the same
             said = own()

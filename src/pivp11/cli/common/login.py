@@ -58,7 +58,12 @@ def guarding_last_try(
 
 
 def pin_tries(token: Token) -> int | None:
-    return token.on(token.main, lambda: token.login.count_tries(token.main)).tries_left
+    """The sides of a dual card share one PIN, and only one of them may tell its tries."""
+    for side in token.link.applications:
+        state = token.on(side, partial(token.login.count_tries, side))
+        if state.verified or state.tries_left is not None:
+            break
+    return state.tries_left
 
 
 def _current_pin(token: Token, pin_file: Path | None) -> bytes:

@@ -23,13 +23,12 @@ from pivp11.cli.common.output import (
     table,
     write_result,
 )
-from pivp11.cli.testing.trial import ON_PAD, Row, Trial
+from pivp11.cli.testing.bench import Bench, Row
+from pivp11.cli.testing.trial import ON_PAD, Trial
 from pivp11.errors import BadInput
-from pivp11.integrate.finding import anonymous
-from pivp11.report import document
+from pivp11.report import document, outline
 from pivp11.report.document import FAILED, PASSED, SKIPPED
 from pivp11.system.settings import Settings
-from pivp11.system.text import printable
 from pivp11.token.token import Token
 
 # Those that say how to reach the card. The others could hide a key from the test.
@@ -64,7 +63,7 @@ def _with_empty_cache() -> Iterator[None]:
 def _as_text(pin: bytes | None) -> str | None:
     """As python-pkcs11 takes it."""
     try:
-        return None if pin is None else pin.decode()
+        return pin.decode() if pin else None
     except UnicodeDecodeError:
         raise BadInput("The PIN is not UTF-8 text, so it was not tried; check it.") from None
 
@@ -78,13 +77,13 @@ def _prompt(token: Token) -> Any:
         return ON_PAD
     words = "PIN (or only Enter, to test without it)"
     typed: str = click.prompt(words, "", hide_input=True, show_default=False, err=True)
-    return _as_text(typed.strip().encode(errors="surrogateescape") or None)
+    return _as_text(typed.strip().encode(errors="surrogateescape"))
 
 
 def _show(rows: list[Row]) -> None:
     table(
         (
-            (s.step, s.key, s.algorithm, s.result, f"{s.ms} ms", row.apdus, s.detail)
+            (s.step, s.key, s.algorithm, s.result, f"{s.ms} ms", len(row.seen), s.detail)
             if (s := row.step).result != SKIPPED
             else (s.step, s.key, s.algorithm, s.result, "", "", s.detail)
             for row in rows
@@ -96,6 +95,8 @@ def _show(rows: list[Row]) -> None:
         say(f"{row.step.step} {row.step.key}".strip() + f": {row.note}")
     counts = Counter(row.step.result for row in rows)
     say(", ".join(f"{counts[each]} {each}" for each in (PASSED, FAILED, SKIPPED)) + ".")
+    if not any(row.step.key and row.step.result != SKIPPED for row in rows):
+        say("No key was tried, so this proves little.")
 
 
 @click.command(
@@ -132,21 +133,24 @@ def selftest(
     refuse_to_replace(report, force)
     if report and not report.exists() and not os.access(report.absolute().parent, os.W_OK):
         raise BadInput(f"{report} cannot be written; choose a folder that is there, and is yours.")
+    may_ask = not (no_pin or secrets.has_pin(pin_file))
     given = None if no_pin else _as_text(secrets.given_pin(pin_file))
     with _with_empty_cache():  # so that choosing the card leaves nothing for the first listing
         name = choose_reader(reader)
-    trial = Trial(name, _settings(), is_reported=report is not None)
+    bench = Bench(name, _settings())
+    trial = Trial(bench, is_reported=report is not None)
     with _with_empty_cache():
-        trial.run(lambda token: given if no_pin or given is not None else _prompt(token))
-    has_failed = any(row.step.result == FAILED for row in trial.rows)
+        trial.run(lambda token: _prompt(token) if may_ask else given)
+    has_failed = any(row.step.result == FAILED for row in bench.rows)
     if as_json:
-        steps = [asdict(row.step) | {"apdus": row.apdus, "note": row.note} for row in trial.rows]
+        steps = [
+            asdict(row.step) | {"apdus": len(row.seen), "note": row.note} for row in bench.rows
+        ]
         say_json({"reader": name, "passed": not has_failed, "steps": steps})
     else:
-        _show(trial.rows)
+        _show(bench.rows)
     if report:
-        trial.report.reader = printable(anonymous(name))
-        trial.report.steps = [row.step for row in trial.rows]
+        trial.report.reader = outline.of_reader(name)
         write_result(document.dump(trial.report), report, force)
         say(f"The report is in {report}. Read it, and send it to pivp11's maintainers.", err=True)
     elif has_failed:
