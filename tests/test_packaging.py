@@ -176,6 +176,7 @@ def test_the_debian_package(package, embed):
     for route in ("embedded", "separate"):
         signing = "p11tool", "--login", "--test-sign", "pkcs11:manufacturer=pivp11;id=%01"
         assert installed(*signing, GNUTLS_PIN="123456", PIVP11_ENGINE=route).err.count("ok") >= 3
+    assert " 0 failed, 0 skipped" in installed("pivp11", "selftest", PIVP11_PIN="123456").out
     script = "import pivp11, sys; sys.argv.append(pivp11.module_path())" + LOAD
     assert installed("python3", "-c", script).out == "0 0 0\n"
 

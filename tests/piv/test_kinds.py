@@ -17,7 +17,7 @@ from pivp11.virtual import authority, extras
 from support import cards
 from support.cards import AUTHENTICATE, Card, refuse
 from support.checks import check_ecdsa
-from support.desk import Fault, Reader, command, plugged
+from support.desk import Fault, Reader, Terminal, command, plugged
 from support.fault_jobs import shows
 from support.managing import ADMIN_KEY, certify, keys_of
 from support.owning import blank, stored_key
@@ -227,6 +227,18 @@ def test_a_nitrokey_is_not_said_to_have_taken_a_key_history():
     assert "cannot be written" in command("history repair", card, code=1).stderr
     line = "history export -o file --host example.org --update-card"
     assert "its own Key History" in command(line, card, code=1).stderr
+
+
+def test_a_token2_with_its_own_factory_key_has_that_asked_for():
+    def answer(sent, normal):
+        reply = normal(sent)
+        is_asked = (sent.ins, sent.p2) == (0xF7, 0x9B)
+        return Reply(reply.data[:-1] + b"\1", 0x9000) if is_asked else reply
+
+    card = model("token2")
+    card.state.admin_key, card.on_command = bytes.fromhex("865362" * 8), answer
+    terminal = Terminal({"Administration key": "865362" * 8})
+    command("key generate 82 --algorithm P-256", card, terminal=terminal, code=0)
 
 
 def test_a_token2_is_known_by_the_number_on_its_case():

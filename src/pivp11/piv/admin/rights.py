@@ -119,9 +119,11 @@ class Administration:
         return self._algorithm
 
     def is_default(self) -> bool:
-        """A token from before metadata cannot say, and trying the factory's key costs nothing."""
+        """Yubico's key. Trying it costs nothing, where a token cannot say or means its own."""
         said = self._extensions.describe(slots.ADMIN_KEY).get(yubikey.IS_DEFAULT)
-        return self.takes(ciphers.DEFAULT) if said is None else said == b"\1"
+        if said is None or not self._extensions.kind.factory_secrets:
+            return self.takes(ciphers.DEFAULT)
+        return said == b"\1"
 
     @property
     def _needs_touch(self) -> bool:
