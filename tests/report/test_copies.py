@@ -148,8 +148,9 @@ def test_a_key_that_is_refused_one_of_two_uses():
     assert (steps["sign 9D"]["result"], steps["derive 9D"]["result"]) == ("failed", "passed")
 
 
-def test_a_select_that_ends_the_login():
-    card = Card(cards.issue(algorithm="P-256"))
+@pytest.mark.parametrize("profile", ["piv", "cac"])
+def test_a_select_that_ends_the_login(profile):
+    card = Card(cards.issue(profile))
     card.on_command = lambda c, normal: (c.ins == SELECT and card.piv.deselect()) or normal(c)
     round_trip(card)
     assert "select_ends_login = true" in timeless("report")

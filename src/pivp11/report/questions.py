@@ -295,7 +295,6 @@ class Questions:
             data = self._whole(start, v1_certificate, describe_v1)
         if any("certificate" in each.reply for each in self._report.answers[-1:]):
             self._cac_tries()
-            self._ask_cac(
-                Command(CacIns.SIGN_DECRYPT, data=b"\0", le=SHORT)
-            )  # no PIN, no key's size
+            # For its word for "log in first". No key takes a single byte.
+            self._ask_cac(Command(CacIns.SIGN_DECRYPT, data=b"\0", le=SHORT))
         return Content(data or b"", simple=True)

@@ -54,16 +54,16 @@ class Playing:
         return rule[4:] if rule and int.from_bytes(rule[:4]) == _mark(self._state, ask) else None
 
     def ends_login(self, command: Command) -> bool:
-        return self._like.select_ends_login and command.ins == Ins.SELECT
+        is_in_piv = self._place == naming.PIV
+        return self._like.select_ends_login and is_in_piv and command.ins == Ins.SELECT
 
     def answer(self, command: Command, is_verified: bool, own: Callable[[], Reply]) -> Reply:
         rule = self._rule(command, False)
         if is_verified:
             is_lifted = rule and int.from_bytes(rule[-2:]) in naming.NEEDS_PIN
             later = self._rule(command, True)
-            rule = (
-                later if later is not None or is_lifted or command.ins in naming.KEY_USES else rule
-            )
+            if later is not None or is_lifted or command.ins in naming.KEY_USES:
+                rule = later
         reply = Reply(rule[:-2], int.from_bytes(rule[-2:])) if rule else None
         if reply is None or reply.ok:  # it must select, and log out, all the same
             said = own()
