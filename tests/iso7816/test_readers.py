@@ -64,6 +64,15 @@ def test_a_mute_card_does_not_delay_every_poll(stopped_pcscd, configure, ignored
     assert Path("sleeps").read_text().count("tv_nsec=400") == most
 
 
+def test_a_host_may_have_an_import_finder_of_the_old_kind(insert):
+    insert()
+    finder = (
+        "import sys; sys.meta_path.insert(0, type('Old', (), {'find_module': lambda *_: None}))"
+    )
+    Path("host.py").write_text(finder + POLLS + "assert count.value == 1")
+    run(sys.executable, "host.py", MODULE)
+
+
 @pytest.mark.parametrize("is_first", [True, False])
 def test_a_python_host_may_use_pyscard_itself(insert, is_first):
     insert()

@@ -16,8 +16,9 @@ _STANDARD = (
     f"{_NO_MOVE} {_NO_IMPORT} admin_key_to_a_file admin_key_behind_the_pin "
     "token_retries token_reset token_init"
 )
-CANNOT = dict.fromkeys(("neo", "4", "4-fips", "5.2", "5.3", "5.4", "token2", "pivapplet"), _NO_MOVE)
+CANNOT = dict.fromkeys(("4", "4-fips", "5.2", "5.3", "5.4", "token2", "pivapplet"), _NO_MOVE)
 CANNOT |= {
+    "neo": f"{_NO_MOVE} history_add history_rotate",
     "fips": "object_delete",  # of what keeps its administration key
     "bio": "pin_unblock puk_change token_retries token_reset",
     "nitrokey": f"{_NO_MOVE} {_NO_IMPORT} token_retries",

@@ -74,7 +74,7 @@ def test_each_kind_is_set_up_and_then_managed_with_its_pin(name, monkeypatch):
     command(INIT + " --puk-file puk" * (name == "token2"), card, code=0)
     assert stored_key(card.state) == card.state.admin_key and shows(card.state, "9A")
     monkeypatch.setenv("PIVP11_PIN", NEW)
-    for slot in ("9C", "82"):
+    for slot in ("9C", "9D" if name == "neo" else "82"):
         command(f"key generate {slot} --algorithm P-256", card, code=0)
         command(f"cert generate {slot} --subject CN=Owner", card, code=0)
         assert shows(card.state, slot)
@@ -145,12 +145,42 @@ def test_a_bio_has_no_puk_and_keeps_its_sensors_policy_through_a_rotation():
         ("neo", "--pin-policy always"),
         ("neo", "--algorithm P-384"),
         ("token2", "--touch-policy always"),
+        ("nitrokey", "--touch-policy always"),
+        ("nitrokey", "--pin-policy always"),
+        ("pivapplet", "--touch-policy cached"),
+        ("4-fips", "--pin-policy never"),
     ],
 )
 def test_what_a_kind_would_ignore_or_lacks_is_refused(name, options):
     card = model(name)
     command(f"key generate 9A --force {options}", card, code=1)
     assert not card.sent(0x47)
+    card = model(name, blank())
+    assert "Nothing was changed" in command(f"{INIT} --puk-file puk {options}", card, code=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "line", "words"),
+    [
+        ("neo", "key generate 82", "has no retired slots"),
+        ("neo", "history rotate", "has no retired slots"),
+        ("pivapplet", "key generate 8D", "has only 11 retired slots"),
+    ],
+)
+def test_a_slot_that_a_kind_lacks_is_named(name, line, words):
+    assert words in command(line, model(name), code=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("atr", "version", "name"),
+    [
+        ("3B8D80018073C021C057597562694B65FF7F", (5, 4, 3), "YubiKey 5"),  # on an ACR122U
+        ("3B971181217569536869656C6405", (1, 4, 1), "token with a YubiKey's extensions"),
+    ],
+)
+def test_a_kind_is_not_mistaken_for_another(atr, version, name):
+    kind = kinds.recognise(bytes.fromhex(atr), b"", version)
+    assert (kind.name, kind.retired_slots) == (name, 20)
 
 
 @pytest.mark.parametrize("rule", [1, 2, 3])

@@ -31,21 +31,29 @@ def _uses_key(command: Command) -> bool:
 class _Token(YubiKeyApplet):
     label = b""
     lacks: tuple[int, ...] = ()  # commands
+    retired = slots.RETIRED_COUNT
 
     def __init__(self, state: CardState) -> None:
         super().__init__(state)
         for ins in self.lacks:
             self.handlers.pop(ins, None)
 
+    def new_key(self, reference: int, key: SoftwareKey, options: dict[int, bytes]) -> StoredKey:
+        absent = map(slots.reference, slots.RETIRED[self.retired :])
+        require(reference not in absent, Status.WRONG_PARAMETERS)
+        return super().new_key(reference, key, options)
+
     def properties(self) -> list[bytes]:
         return [*super().properties(), *([tlv.encode(0x50, self.label)] if self.label else [])]
 
 
-class Neo(_Token):
-    algorithms = ("RSA-1024", "RSA-2048", "P-256")
-
+class _WithoutPolicies(_Token):
     def new_key(self, reference: int, key: SoftwareKey, options: dict[int, bytes]) -> StoredKey:
         return super().new_key(reference, key, {})
+
+
+class Neo(_WithoutPolicies):
+    algorithms, retired = ("RSA-1024", "RSA-2048", "P-256"), 0
 
 
 class Fips(_Token):
@@ -66,7 +74,7 @@ class Fips(_Token):
         return super().handle(command)
 
 
-class Nitrokey(_Token):
+class Nitrokey(_WithoutPolicies):
     label = b"Nitrokey PIV"
     lacks = (YubicoIns.SET_PIN_RETRIES, YubicoIns.ATTEST, YubicoIns.MOVE_KEY, YubicoIns.IMPORT_KEY)
 
@@ -84,10 +92,11 @@ class Nitrokey(_Token):
 
 
 class CanoKey(_Token):
+    retired = 2
     lacks = (YubicoIns.SET_PIN_RETRIES, YubicoIns.ATTEST, YubicoIns.MOVE_KEY)
 
     def handle(self, command: Command) -> bytes:
-        absent = [slots.CERTIFICATES[slot].tag for slot in slots.RETIRED[2:]]
+        absent = [slots.CERTIFICATES[slot].tag for slot in slots.RETIRED[self.retired :]]
         absent += yubikey.ADMIN_DATA, containers.KEY_HISTORY.tag
         require(_tag_in(command) not in absent, Status.NOT_FOUND)
         if _uses_key(command):
@@ -112,6 +121,11 @@ class JavaCardApplet(_Token):
     """PivApplet. It never learns an imported key's public half."""
 
     label, lacks = b"PivApplet v0.9.0/REePSAxaD", (YubicoIns.MOVE_KEY,)
+    retired = 11
+
+    def new_key(self, reference: int, key: SoftwareKey, options: dict[int, bytes]) -> StoredKey:
+        require(options.get(yubikey.TOUCH_POLICY, b"\0") in b"\0\1", Status.NOT_SUPPORTED)
+        return super().new_key(reference, key, options)
 
     def _describe(self, command: Command) -> bytes:
         if command.p2 not in map(slots.reference, slots.ALL):

@@ -34,7 +34,7 @@ def _find(name: str) -> ModuleSpec:
     """Without running the packages above it."""
     above = name.rpartition(".")[0]
     path = _find(above).submodule_search_locations if above else None
-    for finder in sys.meta_path:
+    for finder in (each for each in sys.meta_path if hasattr(each, "find_spec")):
         if spec := finder.find_spec(name, path):
             return spec
     raise ModuleNotFoundError(f"No module named {name!r}")

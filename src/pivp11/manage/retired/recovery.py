@@ -45,6 +45,7 @@ def add_all(change: Change, keys: Sequence[FileKey]) -> Placed:
     """No key is written unless all fit."""
 
     def plan() -> Callable[[], Placed]:
+        change.require_slot(slots.RETIRED[0])
         for each in keys:
             change.require_import(each.key)
         places = [_place(change, each, len(keys) == 1) for each in keys]

@@ -20,7 +20,7 @@ from pivp11.manage.steps.writer import key_in
 from pivp11.piv import placeholder
 from pivp11.piv.standard import history
 from pivp11.piv.standard.history import KeyHistory
-from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT
+from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT, RETIRED
 
 Result = tuple[KeySlot, KeyHistory]
 
@@ -28,6 +28,7 @@ Result = tuple[KeySlot, KeyHistory]
 def _card_id(change: Change, choices: Choices) -> str:
     """The name under which the plan is kept."""
     change.require_extension("import or move a key")
+    change.require_slot(RETIRED[0])
     if not change.piv.extensions.serial:
         change.token.problems.require_read(CHUID.label)
     if change.piv.card_id is None:

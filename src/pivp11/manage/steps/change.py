@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import TypeVar
 
 from pivp11 import containers
-from pivp11.card.credential import KeySlot
+from pivp11.card.credential import KeySlot, PinRule
 from pivp11.containers import KEY_HISTORY, Container, security_object
 from pivp11.errors import Error, Malformed, NoPlace, Overtaken, Prohibited, ReaderError, Unsupported
 from pivp11.iso7816 import tlv
@@ -119,11 +119,21 @@ class Change:
         if policy:
             self.require_extension("set a PIN or touch policy")
         touch = yubikey.TOUCH_RULES.get(int.from_bytes(asked.get(yubikey.TOUCH_POLICY, b"")))
-        if (policy and not kind.has_policies) or (touch and touch not in kind.touch_rules):
-            raise Unsupported(f"This {kind.name} cannot keep that policy; leave it out.")
         pin = int.from_bytes(asked.get(yubikey.PIN_POLICY, b""))
+        if (
+            (policy and not kind.has_policies)
+            or (touch and touch not in kind.touch_rules)
+            or (yubikey.PIN_RULES.get(pin) is PinRule.NEVER and not kind.has_keys_without_pin)
+        ):
+            raise Unsupported(f"This {kind.name} cannot keep that policy; leave it out.")
         if pin in yubikey.FINGER_RULES and not self.on(self.piv.extensions.has_sensor):
             raise Unsupported("This token has no fingerprint sensor; choose another PIN policy.")
+
+    def require_slot(self, slot: KeySlot) -> None:
+        kind = self.piv.kind
+        if slot in slots.RETIRED[kind.retired_slots :]:
+            count = f"only {kind.retired_slots}" if kind.retired_slots else "no"
+            raise NoPlace(f"A {kind.name} has {count} retired slots.")
 
     def require_import(self, key: SoftwareKey, policy: bytes = b"") -> None:
         self.require_extension("import a key")
@@ -158,9 +168,7 @@ class Change:
 
     def will_put_certificate(self, slot: KeySlot, der: bytes | None, is_shown: bool = True) -> None:
         """`der` is None if it is not known yet, or if the slot is to have none."""
-        kind = self.piv.kind
-        if slot in slots.RETIRED[kind.retired_slots :]:
-            raise NoPlace(f"A {kind.name} has only {kind.retired_slots} retired slots.")
+        self.require_slot(slot)
         self.will_write(slots.CERTIFICATES[slot])
         self._needs.certificates[slot] = der
         if slot in slots.RETIRED:

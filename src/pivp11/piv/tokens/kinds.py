@@ -33,6 +33,7 @@ class Kind(Record):
     retired_slots: int = 20
     has_policies: bool = True
     touch_rules: tuple[TouchRule, ...] = _TOUCH
+    has_keys_without_pin: bool = True
     makes_weak_rsa: bool = False
     imports_keys: bool = True
     has_admin_data: bool = True  # object 5FFF00
@@ -55,6 +56,7 @@ _PIVAPPLET = Kind(
     no_slot=(Status.WRONG_PARAMETERS,),
     wrong_key=(Status.WRONG_DATA,),
     knows_imported_keys=False,
+    touch_rules=(TouchRule.NEVER,),
     most_tries=15,  # more overflow its status word
 )
 OTHERS = (
@@ -67,9 +69,8 @@ OTHERS = (
         version=(5, 112),
         serial_is_bcd=True,
         factory_secrets=None,
-        touch_rules=(TouchRule.NEVER,),
     ),
-    replace(_PIVAPPLET, resets_in_one_cipher=True),
+    replace(_PIVAPPLET, retired_slots=11, resets_in_one_cipher=True),
     Kind(
         "OpenFIPS201", "makinako/OpenFIPS201 1.10.2", label=b"OpenFIPS201", objects_never_grow=True
     ),
@@ -80,6 +81,7 @@ OTHERS = (
         label=b"Nitrokey",
         version=(6, 6, 6),
         no_key=(Status.CONDITIONS_NOT_SATISFIED,),
+        has_policies=False,  # it ignores them without a word
         imports_keys=False,  # but for RSA into 9A, in a form of its own
         has_admin_data=False,
         counts_retired_keys=True,
@@ -101,6 +103,7 @@ YUBIKEYS = (
         "YubiKey NEO",
         _YKMAN,
         algorithms=_NEO_KEYS,
+        retired_slots=0,
         has_policies=False,  # it ignores them without a word
         shortest_pin=1,
     ),
@@ -108,7 +111,9 @@ YUBIKEYS = (
     replace(_FOUR, version=(4, 2), makes_weak_rsa=True),
     replace(_FOUR, version=(4, 3), makes_weak_rsa=True, touch_rules=_TOUCH),
     replace(_FOUR, version=(4, 3, 5), touch_rules=_TOUCH),
-    Kind("YubiKey 4 FIPS", _YKMAN, version=(4, 4), algorithms=_KEYS[1:]),
+    Kind(
+        "YubiKey 4 FIPS", _YKMAN, version=(4, 4), algorithms=_KEYS[1:], has_keys_without_pin=False
+    ),
     Kind("YubiKey 5", _YKMAN, version=(5,), algorithms=_KEYS),
     Kind("YubiKey 5", _YKMAN, version=(5, 6), algorithms=_KEYS, may_have_sensor=True),
     Kind("YubiKey 5.7", _YKMAN, version=(5, 7), may_have_sensor=True, may_be_fips=True),
@@ -116,7 +121,7 @@ YUBIKEYS = (
 
 
 def names_yubikey(atr: bytes) -> bool:
-    return b"yubikey" in atr.lower()
+    return b"yubike" in atr.lower()  # an ACR122U spoils the last letter
 
 
 def recognise(atr: bytes, label: bytes, version: Version | None) -> Kind:
@@ -130,5 +135,12 @@ def recognise(atr: bytes, label: bytes, version: Version | None) -> Kind:
     like = next(kind for kind in reversed(YUBIKEYS) if kind.version <= version)
     if names_yubikey(atr):
         return like
-    # Others copy Yubico's numbers, and a reader may hide the ATR. Only the cautions carry over.
-    return replace(like, name="token with a YubiKey's extensions", algorithms=None)
+    # Others copy Yubico's numbers, and a reader may hide the ATR. So it is left to refuse by itself
+    # what that version lacks, but what that version gets wrong in silence carries over.
+    return replace(
+        like,
+        name="token with a YubiKey's extensions",
+        algorithms=None,
+        retired_slots=STANDARD.retired_slots,
+        has_keys_without_pin=True,
+    )
