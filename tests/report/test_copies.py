@@ -14,6 +14,7 @@ from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys.software import ALGORITHMS
+from pivp11.piv.standard import history
 from pivp11.piv.tokens.extensions import SHARED_SERIALS
 from pivp11.report import outline
 from pivp11.virtual import authority, cac_issuer, extras
@@ -191,6 +192,25 @@ def test_odd_certificates_and_a_key_that_is_not_its_certificates():
     steps = round_trip(card, code=1)
     assert steps["sign 9A"]["detail"] == "the card's result is wrong"
     assert steps["derive 83"]["result"] == "passed" and "derive 86" not in steps
+
+
+@pytest.mark.parametrize(
+    ("facts", "least"), [("algorithm=Ed25519 self-issued", 205), ("algorithm=P-256 ca", 290)]
+)
+def test_a_certificate_of_any_length_is_made(facts, least):
+    gaps = {207, 259, 337} if "Ed25519" in facts else set()  # where a DER length takes a byte more
+    for size in set(range(least, least + 300)) - gaps:
+        data = Filler().fill(f"<{size} certificate id=1 key=1 der={size} {facts}>").data
+        assert len(authority.der(x509.load_der_x509_certificate(data))) == size
+
+
+@pytest.mark.parametrize("host", ["a", "pki.gov", "pki1.gov", "keys.agency.example"])
+def test_key_historys_address_is_left_out_and_another_takes_its_place(host):
+    state = cards.issue(algorithm="P-256", retired=1)
+    cards.put_history(state, history.encode(history.KeyHistory(1, 0, f"http://{host}/{'5E' * 32}")))
+    round_trip(Card(state))
+    text = Path("report").read_text()
+    assert f"<{72 + len(host)} url>" in text and "5E5E" not in text and "3545" not in text
 
 
 def test_a_copy_is_a_card_that_can_be_managed(monkeypatch):

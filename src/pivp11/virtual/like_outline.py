@@ -54,7 +54,7 @@ def _certify(key: SoftwareKey | None, facts: dict[str, str], extra: int) -> byte
         subject if "self-issued" in facts else by,
         subject,
         private.public_key(),  # type: ignore[arg-type]  # never Diffie-Hellman
-        int(facts["id"]),
+        int(facts["id"]) << 8 * random.randrange(3),
         start,
         start + 3 * authority.YEAR,
     )
@@ -66,7 +66,7 @@ def _certify(key: SoftwareKey | None, facts: dict[str, str], extra: int) -> byte
     if padding > 0:
         zeros = x509.UnrecognizedExtension(_PADDING, tlv.encode(0x04, bytes(padding)))
         builder = builder.add_extension(zeros, critical=False)
-    if isinstance(private, ed25519.Ed25519PrivateKey) and extra < _SMALLEST_PADDING:
+    if isinstance(private, ed25519.Ed25519PrivateKey) and "self-issued" in facts:
         return authority.der(builder.sign(private, None))
     return authority.der(builder.sign(ec.generate_private_key(ec.SECP256R1()), hashes.SHA256()))
 
@@ -90,7 +90,7 @@ class Filler:
         return self._keys[number]
 
     def _der(self, facts: dict[str, str], size: int) -> bytes:
-        """A signature's length varies by a byte or two, which closes the last gap."""
+        """The serial number's length varies by a byte or two, which closes the last gap."""
         extra = 0
         for _ in range(_MOST_TRIES):
             der = _certify(self._key(facts), facts, extra)
@@ -126,13 +126,12 @@ class Filler:
             is_rsa = key.public_key.kind is KeyKind.RSA
             return key.public_key.value.rjust(size * is_rsa, b"\0")
         if kind == "fasc-n":
-            return issuer.new_ids(
-                issuer.TEST_AGENCY if "federal" in facts else fascn.NON_FEDERAL
-            ).fascn
+            agency = issuer.TEST_AGENCY if "federal" in facts else fascn.NON_FEDERAL
+            return issuer.new_ids(agency).fascn
         if kind == "url":
-            return (
-                f"http://{'pivp11.invalid'.rjust(size - 72, 'x')[72 - size :]}/{'0' * 64}".encode()
-            )
+            start, end = b"http://", b"/" + b"0" * 64
+            room = size - len(start + end)
+            return start + b".invalid".rjust(room, b"x")[-room:].replace(b".", b"x", room < 9) + end
         if kind == "elements":  # in a form that is both BER and SIMPLE-TLV
             sizes = [100] * (size // 100 - 1)
             sizes += [rest] if (rest := size - sum(sizes)) < 128 else [64, rest - 64 - 60, 60]
