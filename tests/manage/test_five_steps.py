@@ -222,6 +222,8 @@ def test_pivapplet_is_not_reset_into_a_state_that_it_cannot_leave():
     card = quirks.pivapplet(token("5.4.0"))
     command("token admin-key --protect --algorithm AES-256", card, code=0)
     assert "--algorithm TDES" in refused("token reset --force", card)
+    for status in ("6A80", "6A86", "6A88", "6D00"):
+        refused("token reset --force", Reader(card, Fault(status, ("F7",))))
     command("token admin-key --protect --algorithm TDES", card, code=0)
     command("token reset --force", card, code=0)
 

@@ -45,9 +45,11 @@ def _refuse_to_brick(change: Change) -> None:
     """PivApplet's label ends in D if it is built with TDES, and then it resets no AES key."""
     piv = change.piv
     is_picky = piv.kind.resets_in_one_cipher and piv.identity.properties.label.endswith(b"D")
-    if is_picky and change.on(change.writer.administration.algorithm) != ciphers.TDES:
+    card = change.writer.administration
+    if is_picky and not change.on(lambda: card.shows_cipher(ciphers.TDES)):
         raise Prohibited(
-            f"With an AES administration key, a {piv.kind.name} is left blocked for good by a "
+            "The token did not show a TDES administration key. "
+            f"With an AES one, a {piv.kind.name} is left blocked for good by a "
             "reset; first run `pivp11 token admin-key --protect --algorithm TDES`."
         )
 

@@ -148,6 +148,12 @@ class Administration:
                 return tlv.find(outcome.reply.data, AUTHENTICATION_TEMPLATE, WITNESS)
         raise UnjudgedKey(status)
 
+    def shows_cipher(self, cipher: int) -> bool:
+        """By a witness in it, which takes no key. False proves nothing."""
+        with suppress(UnjudgedKey):
+            return bool(self._witness([cipher]))
+        return False
+
     def _respond(self, key: bytes, witness: bytes, challenge: bytes) -> Reply:
         if len(witness) != len(challenge):
             raise Malformed("the card's witness has the wrong length")
