@@ -30,7 +30,7 @@ class Slot:
         self.id, self.reader = identifier, reader
         self.insertion: Insertion | None = None
         self.has_event = False
-        self.readers, self._settings = readers, settings
+        self._readers, self._settings = readers, settings
         self._card: Card | None = None
         self._unknown: Insertion | None = None  # probed once, and not a card of ours
         self._unwanted: Insertion | None = None  # the settings hide it, by its serial number
@@ -79,7 +79,7 @@ class Slot:
             self._unread += 1
             raise UnknownCard
         try:
-            return Card(Token(self.readers.connect(self.reader, insertion), self._settings))
+            return Card(Token(self._readers.connect(self.reader, insertion), self._settings))
         except CardRemoved as problem:
             raise NoCard(str(problem)) from None
         except UnwantedCard as problem:

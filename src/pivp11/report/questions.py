@@ -18,11 +18,11 @@ from pivp11.containers import ccc, chuid
 from pivp11.containers.content import Content
 from pivp11.containers.stored_certificate import CERTIFICATE_TAG
 from pivp11.errors import CardError, CouldNotTell, LoginRequired, Malformed
-from pivp11.iso7816 import apdu, tlv
-from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
+from pivp11.iso7816 import apdu
+from pivp11.iso7816.apdu import SHORT, Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.piv.standard import slots
-from pivp11.piv.standard.edge import unwrap
+from pivp11.piv.standard.edge import get_command, unwrap
 from pivp11.piv.standard.properties import AID, GLOBAL_PIN, PIV_PIN, PUK
 from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.yubikey import YubicoIns
@@ -41,10 +41,6 @@ _ACAS = (names.ACA_AID, names.ALT_ACA_AID)
 _KEY_APPLETS = [names.dod_aid(0x100 + number) for number in range(names.MAX_KEYS)]
 _PERSONAL = (names.PERSON, names.PERSONNEL)
 _MOST_APPLETS, _MOST_OBJECTS, _GLANCE = 64, 32, 8
-
-
-def _get(tag: int) -> Command:
-    return Command(Ins.GET_DATA, 0x3F, 0xFF, tlv.encode(0x5C, tlv.tag_bytes(tag)), LONG)
 
 
 class Questions:
@@ -143,7 +139,7 @@ class Questions:
         self._add(made)
 
     def _object(self, tag: int) -> bytes:
-        reply = self._ask(_get(tag), self._shaped(outline.of_object(tag)))
+        reply = self._ask(get_command(tag), self._shaped(outline.of_object(tag)))
         return reply.data if reply.ok else b""
 
     def _token_and_keys(self, found: dict[int, bytes]) -> None:
@@ -172,7 +168,7 @@ class Questions:
 
     def _glance(self, tag: int) -> None:
         start = len(self._tap.seen)
-        self._send(replace(_get(tag), le=_GLANCE))
+        self._send(replace(get_command(tag), le=_GLANCE))
         first = self._tap.seen[start]
         if not first.is_taken:
             is_le = first.status & 0xFF00 == Status.WRONG_LE

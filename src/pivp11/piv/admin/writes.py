@@ -24,7 +24,7 @@ from pivp11.iso7816.apdu import LONG, Command, Ins, Reply, Status
 from pivp11.keys.public import PublicKey
 from pivp11.keys.software import SoftwareKey
 from pivp11.piv.standard import slots
-from pivp11.piv.standard.edge import DATA_WRAPPER, PivEdge, unwrap, wrapper_of
+from pivp11.piv.standard.edge import DATA_WRAPPER, PivEdge, get_command, unwrap, wrapper_of
 from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.yubikey import YubicoIns
 
@@ -107,8 +107,7 @@ class Management:
             if tag in _STANDARD:
                 raise
             # The issuer chose its access rule. This raises LoginRequired if that is the cause.
-            request = Command(Ins.GET_DATA, 0x3F, 0xFF, _tag_list(tag), LONG)
-            self._edge.ask(answers.PRIVATE_OBJECT, request)
+            self._edge.ask(answers.PRIVATE_OBJECT, get_command(tag))
             raise
         return unwrap(tag, data) if data else b""
 

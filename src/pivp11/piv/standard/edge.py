@@ -81,7 +81,7 @@ def authentication(algorithm: int, key: int, *parts: bytes) -> Command:
     return Command(Ins.GENERAL_AUTHENTICATE, algorithm, key, data, LONG)
 
 
-def _get_data(tag: int) -> Command:
+def get_command(tag: int) -> Command:
     return Command(Ins.GET_DATA, 0x3F, 0xFF, tlv.encode(0x5C, tlv.tag_bytes(tag)), LONG)
 
 
@@ -156,7 +156,7 @@ class PivEdge:
 
     def shows(self, tag: int, head: bytes) -> bool:
         """Whether whatever is selected has an object with this start. If so, it is PIV."""
-        reply = self._glance(_get_data(tag), Glance(len(head), lambda data: data))
+        reply = self._glance(get_command(tag), Glance(len(head), lambda data: data))
         if reply and reply.ok and reply.data.startswith(head):
             self._selected, self._present = True, tag
             return True
@@ -168,7 +168,7 @@ class PivEdge:
             refusals = *_BARRED, Status.CONDITIONS_NOT_SATISFIED  # the last is a FIPS YubiKey's
             is_barred = self.contactless and reply.status in refusals
             return reply.ok or is_barred or reply.status in answers.PIN.yes
-        reply = self._exchange(_get_data(self._present), has_head, PRESENCE)
+        reply = self._exchange(get_command(self._present), has_head, PRESENCE)
         self._selected = reply.ok and bool(reply.data)
         if not self._selected:  # it may have been deleted
             self._present = None
@@ -246,7 +246,7 @@ class PivEdge:
     ) -> bytes | None:
         """The object with its wrapper, or its start; None if it is absent or empty."""
         question = answers.PRIVATE_OBJECT if tag in _PRIVATE else public
-        outcome = self.ask(question, _get_data(tag), enough, tlv.starts_whole, glance)
+        outcome = self.ask(question, get_command(tag), enough, tlv.starts_whole, glance)
         if self.contactless and tag not in _PRIVATE and outcome.reply.status in _BARRED:
             raise ContactRequired
         data = outcome.data(f"give object {tag:02X}")
