@@ -5,10 +5,13 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
+from click.testing import CliRunner
 
 from pivp11.card.credential import PinRule, TouchRule
+from pivp11.cli.main import main
 from pivp11.piv import placeholder
 from pivp11.virtual import extras
 from support import cards, readers
@@ -206,3 +209,16 @@ def test_a_report_that_cannot_be_written_is_refused_first(path):
     Path("pin").write_text(PIN)
     command(f"selftest --report {path}", Reader(card), code=1)
     assert not card.apdus and Path("pin").read_text() == PIN
+
+
+def test_a_readers_whole_name_stands_for_no_longer_one():
+    names = ["Reader 1", "Reader 10"]
+    with mock.patch("pivp11.readers.Readers.poll", lambda _: {names[0]: None, names[1]: (0, 0)}):
+        result = CliRunner().invoke(main, ["selftest", "--reader", names[0]])
+    assert result.exit_code == 1 and "no card in the reader" in result.output
+
+
+def test_a_mistake_in_the_settings_is_told_once(insert, configure):
+    configure("no_such_setting = 1")
+    insert(small())
+    assert cli("selftest", "--no-pin").err.count("no_such_setting") == 1

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.integrate.finding import anonymous
 from support import cards, readers
+from support.desk import command
 from support.retired import card_with
 from support.tools import MODULE, cli, run
 
@@ -114,4 +114,9 @@ def test_doctor_is_safe_to_paste(insert, home, configure):
         *(report[name] for name in ("holder", "serial", "fascn", "card_uuid")),
     ):
         assert private not in text
-    assert anonymous("SCR 3310 [CCID] (21120835) 00 00") == "SCR 3310 [CCID] 00 00"
+
+
+@pytest.mark.parametrize("name", ["SCR 3310 [CCID] (21120835) 00 00", "Key CCID 21120835 00 00"])
+def test_doctor_leaves_out_a_readers_serial_number(name):
+    said = command("doctor", cards.Card(cards.issue()), names=[name]).output
+    assert said.count(name[:8]) == 2 and "21120835" not in said

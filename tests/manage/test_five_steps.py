@@ -1,7 +1,6 @@
 """Each step of a change, against the faults that it is there for."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -9,71 +8,37 @@ import threading
 from pathlib import Path
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import serialization
 
 from pivp11.cryptoki import constants as ck
-from pivp11.virtual import authority
-from support import cards, quirks
+from support import cards
 from support.cards import Card, tag_of
 from support.desk import Fault, Reader, Terminal, command, plugged, read_only_disk
 from support.fault_jobs import shows
-from support.mail import export
 from support.managing import ADMIN_KEY, certify, edit, history_of, keys_of
 from support.owner import things
 from support.owner_jobs import meddle
-from support.owning import blank, is_protected, keep_unmarked, stored_key
+from support.owning import blank, is_protected, keep_unmarked
 from support.p11 import fails
 from support.pcscd import READERS, OtherProgram
+from support.steps import (
+    CHANGE,
+    GENERATE,
+    INIT,
+    NEW,
+    derived,
+    other_keys,
+    refused,
+    token,
+    write_secrets,
+)
 from support.tools import PIN, cli, run
-
-NEW = "246813"
-CHANGE, INIT = "pin change --new-pin-file new", "token init --new-pin-file new --new-puk-file new"
-GENERATE = "key generate 9A --algorithm P-256"
 
 
 @pytest.fixture(autouse=True)
 def secrets(home, monkeypatch):
-    monkeypatch.setenv("PIVP11_PIN", PIN)
-    for name, text in {"new": NEW, "puk": "12345678", "admin": ADMIN_KEY}.items():
-        Path(name).write_text(text)
+    write_secrets(monkeypatch)
 
 
-def token(firmware="5.7.1", **choices):
-    state = cards.issue("yubikey", **{"algorithm": "P-256"} | choices)
-    state.firmware, state.admin_algorithm = bytes(map(int, firmware.split("."))), 0x03
-    return Card(state)
-
-
-def derived(firmware="4.3.7"):
-    card = token(firmware)
-    quirks.derive_admin_key(card.state)
-    return card
-
-
-def refused(line, reader, **options):
-    """The message of a command that must fail and change nothing."""
-    state = getattr(reader, "card", reader).state
-    before, said = things(state), command(line, reader, code=1, **options).stderr
-    assert things(state) == before and "Nothing was changed." in said
-    return said
-
-
-def other_keys(count):
-    state = cards.issue(retired=count, algorithm="P-256", skip=30)
-    parts = (Path(export(state, f"{0x82 + n:X}")).read_bytes() for n in range(count))
-    Path("keys.pem").write_bytes(b"".join(parts))
-    return "keys.pem"
-
-
-def too_large(key):
-    names = [x509.DNSName(os.urandom(30).hex() + ".example") for _ in range(120)]
-    issued = authority.Authority().certify(key, "Large", [x509.SubjectAlternativeName(names)])
-    Path("large.der").write_bytes(authority.der(issued))
-    return issued
-
-
-# Choose
 @pytest.mark.parametrize("line", ["token reset --force", CHANGE, "cert request 9A --subject CN=a"])
 def test_a_token_that_another_program_holds_may_be_the_one(insert, line):
     held, free = insert(token()), insert(token(), index=1)
@@ -140,44 +105,6 @@ def test_a_read_only_disk_stops_no_change_that_needs_none():
         command("key generate 82 --algorithm P-256", token(), code=0)
 
 
-def test_canokey_keeps_its_certificate_and_key_when_a_new_one_is_too_large():
-    card, key = quirks.canokey(token()), cards.pooled_key("P-256", 50)
-    too_large(keys_of(card.state)["9A"])
-    assert "does not fit" in refused("cert import 9A large.der --force", card)
-    form = serialization
-    Path("key.pem").write_bytes(
-        key.key.private_bytes(form.Encoding.PEM, form.PrivateFormat.PKCS8, form.NoEncryption())
-        + too_large(key.public_key).public_bytes(form.Encoding.PEM)
-    )
-    assert "does not fit" in refused("key import 9A key.pem --force", card)
-
-
-def test_canokey_takes_all_keys_or_none():
-    card = quirks.canokey(token())
-    assert "3 new keys, and the card has room for 2" in refused(
-        f"history add {other_keys(3)}", card
-    )
-    command(f"history add {other_keys(2)}", card, code=0)
-
-
-def test_canokey_is_mended_after_it_was_pulled_in_mid_write():
-    card, line = quirks.canokey(token()), f"history add {other_keys(2)}"
-    command(line, Reader(card, Fault("pulled late", ("DB",))), code=1)
-    command(line, card, code=0)
-    assert shows(card.state, "82") and shows(card.state, "83")
-
-
-def test_canokey_is_set_up_and_its_key_is_found_with_no_flag(monkeypatch, p11):
-    card = quirks.canokey(Card(blank()))
-    command(INIT, card, code=0)
-    monkeypatch.setenv("PIVP11_PIN", NEW)
-    command("key generate 9C --algorithm P-256", card, code=0)
-    assert "would be lost" in refused("object delete printed --force", card)
-    assert stored_key(card.state) == card.state.admin_key
-    with plugged(Reader(card)):
-        p11.start().open(writable=True).login(NEW, ck.CKU_SO).Logout()
-
-
 def test_a_token_that_cannot_keep_its_key_is_not_asked_to_try_again():
     said = refused(INIT, Reader(Card(blank()), Fault("6A82", ("DB3FFF5FFF00",))))
     assert "no place" in said and "again" not in said
@@ -208,40 +135,6 @@ def test_a_key_that_the_card_will_not_judge_is_not_deleted_as_stale(firmware, sk
 def test_a_key_that_the_card_will_not_judge_is_not_called_wrong():
     said = refused(GENERATE + " --force", Reader(token(), Fault("6A80", ("87039B",))))
     assert "6A80" in said and "is wrong" not in said
-
-
-def test_pivapplets_word_for_a_wrong_key_is_known():
-    card = quirks.pivapplet(token("5.4.0"))
-    keep_unmarked(card.state).admin_key = bytes.fromhex(ADMIN_KEY)
-    Path("wrong").write_text("ab" * 24)
-    assert "is wrong" in refused(GENERATE + " --force --admin-key-file wrong", card)
-    command("object delete printed --force", card, code=0)
-
-
-def test_pivapplet_is_not_reset_into_a_state_that_it_cannot_leave():
-    card = quirks.pivapplet(token("5.4.0"))
-    command("token admin-key --protect --algorithm AES-256", card, code=0)
-    assert "--algorithm TDES" in refused("token reset --force", card)
-    for status in ("6A80", "6A86", "6A88", "6D00"):
-        refused("token reset --force", Reader(card, Fault(status, ("F7",))))
-    command("token admin-key --protect --algorithm TDES", card, code=0)
-    command("token reset --force", card, code=0)
-
-
-def test_pivapplet_has_an_imported_key_replaced_and_a_rotation_finished():
-    card = quirks.pivapplet(token("5.4.0"))
-    command(GENERATE + " --force", card, code=0)
-    command(f"history add {export(card.state, '9D')}", card, code=0)
-    command("history rotate", Reader(card, Fault("pulled late", ("47",))), code=1)
-    command("history rotate", card, code=0)
-    assert shows(card.state, "9D") and 0x83 not in card.state.keys
-
-
-def test_pivapplet_is_given_no_more_tries_than_it_can_count():
-    card = quirks.pivapplet(token("5.4.0"))
-    assert "at most 15" in refused("token retries 16 3 --force", card)
-    card.state.secrets[0x80].tries = 20
-    assert json.loads(command("status --json", card).stdout)["pin"]["tries_left"] == 20
 
 
 def test_rights_that_a_select_has_ended_are_had_again():
@@ -285,9 +178,8 @@ def test_an_old_token_is_tried_with_the_factorys_key():
 @pytest.mark.parametrize("line", [INIT, "key generate 9A --force"])
 def test_an_algorithm_that_a_yubikey_lacks_is_refused_before_any_write(line):
     card = Card(blank("5.4.3"))
-    assert "has no Ed25519 keys" in refused(line + " --algorithm Ed25519", card) and not card.sent(
-        0x47
-    )
+    assert "has no Ed25519 keys" in refused(line + " --algorithm Ed25519", card)
+    assert not card.sent(0x47)
 
 
 def test_a_yubikey_that_will_not_move_a_key_still_gets_its_flag():

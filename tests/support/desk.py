@@ -77,9 +77,9 @@ class Reader(FaultyReader):
 
 
 @contextmanager
-def plugged(*readers):
+def plugged(*readers, names=None):
     """As a new process would find them, for the command and for the library in this process."""
-    named = {f"Reader {number}": reader for number, reader in enumerate(readers)}
+    named = dict(zip(names or [f"Reader {n}" for n in range(len(readers))], readers, strict=True))
     secret._by_card.clear()
     with (
         mock.patch.dict(os.environ, PIVP11_ENGINE="embedded"),
@@ -136,10 +136,10 @@ class Terminal:
             yield
 
 
-def command(line, *readers, terminal=None, code=None):
+def command(line, *readers, terminal=None, code=None, names=None):
     """`line` is text, or a list. A card stands for a reader that has no fault."""
     readers = [each if isinstance(each, Reader) else Reader(each) for each in readers]
-    with plugged(*readers), ExitStack() as stack:
+    with plugged(*readers, names=names), ExitStack() as stack:
         silent = mock.patch("pivp11.cli.common.secrets.has_terminal", lambda: False)
         stack.enter_context(terminal.attached() if terminal else silent)
         words = line.split() if isinstance(line, str) else line

@@ -21,7 +21,8 @@ def named(label, command, reply):
 def canokey(card):
     """It says that it is 5.7, cannot move a key, and has two retired slots and few objects.
 
-    It stores each block of an object as that arrives, up to 3,000 bytes.
+    It stores each block of an object as that arrives, up to 3,000 bytes. Unlike the model, it
+    keeps the ATR of the card that it is given, so the table of kinds is no help with it.
     """
     lacks = {0x5FC10C, 0x5FFF00, *range(0x5FC10F, 0x5FC121)}
     writing = []

@@ -27,24 +27,31 @@ _APPLETS = 0x21
 _END_OF_FILE = 0x6282
 
 
+class ClassByte:
+    """Cards disagree on it, in the commands outside ISO 7816."""
+
+    value = 0x80
+
+    def send(self, exchange: Callable[[Command], Reply], command: Command) -> Reply:
+        reply = exchange(replace(command, cla=self.value))
+        if reply.status == Status.UNKNOWN_CLASS:
+            reply = exchange(replace(command, cla=self.value ^ 0x80))
+            if reply.status != Status.UNKNOWN_CLASS:
+                self.value ^= 0x80
+        return reply
+
+
 class CacEdge:
     def __init__(self, channel: PlainChannel) -> None:
         self.channel = channel
         self.selected: Location | None = None  # known only within a transaction
         self.defaults: set[Location] = set()  # objects that were seen to come with their applet
-        self._class = 0x80
+        self._class = ClassByte()
 
     def send(
         self, ins: int, p1: int = 0, p2: int = 0, data: bytes = b"", le: int | None = SHORT
     ) -> Reply:
-        """A command outside ISO 7816, for which cards disagree on the class byte."""
-        command = Command(ins, p1, p2, data, le, self._class)
-        reply = self.channel.exchange(command)
-        if reply.status == Status.UNKNOWN_CLASS:
-            reply = self.channel.exchange(replace(command, cla=self._class ^ 0x80))
-            if reply.status != Status.UNKNOWN_CLASS:
-                self._class ^= 0x80
-        return reply
+        return self._class.send(self.channel.exchange, Command(ins, p1, p2, data, le))
 
     def _select(self, location: Location) -> Reply:
         known, self.selected = self.selected, None

@@ -3,6 +3,10 @@
 from pivp11 import errors
 from pivp11.cryptoki import constants as ck
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
 
 class Refused(errors.Error):
     """A call ends with this code."""
@@ -58,7 +62,7 @@ _CODES: dict[type, int] = {
 }
 
 
-last_error: tuple[type, str] | None = None  # for `pivp11 selftest`, which is an embedding host
+watch: "Callable[[errors.Error], None] | None" = None  # set by `pivp11 selftest`, as a host
 
 
 def code_for(problem: BaseException) -> int:

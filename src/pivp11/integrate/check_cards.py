@@ -8,6 +8,7 @@ from pivp11.errors import AccessDenied, BadInput, CardBusy, Error, ReaderError, 
 from pivp11.integrate import check_chains
 from pivp11.integrate.finding import Finding, Level
 from pivp11.readers import Readers, matches
+from pivp11.report.outline import of_reader
 from pivp11.system.places import Place
 from pivp11.system.settings import Settings
 from pivp11.token import naming
@@ -112,21 +113,22 @@ def cards(settings: Settings, wanted: str | None) -> Iterator[Finding]:
             fix = "Plug it in, install its driver (libccid), and check ignored_readers."
             yield Finding("reader", Level.FAILED, "none was found", fix)
             return
-        yield Finding("reader", Level.OK, ", ".join(found))
+        yield Finding("reader", Level.OK, ", ".join(map(of_reader, found)))
         if not any(found.values()):
             yield Finding("card", Level.FAILED, "no reader holds a card", "Insert one.")
         labels, hidden = [], 0
         for reader in filter(found.get, found):
+            model = of_reader(reader)
             try:
                 with closing(Token(readers.connect(reader, found[reader]), settings)) as token:
                     labels.append(naming.label(token.name, token.main, reader, settings))
-                    yield from _card(reader, token)
+                    yield from _card(model, token)
             except UnwantedCard:
                 hidden += 1
             except CardBusy:
-                yield _exclusive_holder(reader)
+                yield _exclusive_holder(model)
             except Error as problem:
-                yield _failure("card", problem, reader)
+                yield _failure("card", problem, model)
         if hidden and not labels:
             fix = "Check --serial, and the settings serials and ignored_serials."
             yield Finding("card", Level.FAILED, "no card has a serial number that is wanted", fix)

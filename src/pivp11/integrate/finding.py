@@ -33,8 +33,7 @@ def tried(name: str, check: Callable[[], Iterable[Finding]]) -> Iterator[Finding
 
 
 def anonymous(text: str) -> str:
-    """Without the home folder, a reader's serial number, or a hash that could be looked up."""
+    """Without the home folder, or a hash that could be looked up."""
     home = os.path.expanduser("~")
     text = text.replace(home, "~") if len(home) > 1 else text
-    text = re.sub(r" \([^()]*\)(?= [0-9A-F]{2} [0-9A-F]{2}\b)", "", text)
     return re.sub(r"\b[0-9a-fA-F]{32,}\b", "...", text)

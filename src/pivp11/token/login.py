@@ -3,7 +3,7 @@
 Others read its state and report events. Only `_on` changes that state.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, suppress
 from enum import Flag, auto
 from functools import partial
@@ -335,16 +335,24 @@ class Login:
     def count_tries(self, application: Application) -> PinState:
         return self._tries.ask(application)
 
+    def _first_told(self, sides: Iterable[Application]) -> PinState:
+        """The sides of a dual card share one PIN, and only one of them may tell its tries."""
+        states = map(self.count_tries, sides)
+        return next((s for s in states if s.verified or s.tries_left is not None), PinState())
+
+    def tries_left(self) -> int | None:
+        """As the card tells them now."""
+        return self._link.run(lambda: self._first_told(self._link.applications)).tries_left
+
     def check_tries(self, application: Application) -> PinState:
         """Before a PIN that the user is not watching. It must never spend the last try."""
         if self.by_finger:
             return PinState(verified=self.sensor.has_matched())
-        state = self.count_tries(application)
-        told = [state]
-        # The sides of a dual card share one PIN. Asking the other can end the login on this one.
+        state = told = self.count_tries(application)
+        # Asking another side can end the login on this one.
         if state.tries_left is None and not state.verified and self.kept_pin is not None:
-            told += (self.count_tries(a) for a in self._link.applications if a is not application)
-        if any(each.tries_left in (0, 1) for each in told):
+            told = self._first_told(a for a in self._link.applications if a is not application)
+        if told.tries_left in (0, 1):
             self._lost("The card has no PIN try to spare")
         return state
 

@@ -1,7 +1,7 @@
 """Choosing and opening the card that a command works on."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -89,10 +89,15 @@ def _is_named(card: OpenCard) -> bool:
     return len(wanted) == 1 and bool(wanted[0].strip().strip("0"))
 
 
-@contextmanager
+def _with_cards(found: Mapping[str, object], wanted: str | None) -> list[str]:
+    """The readers that fit and hold a card. A whole name stands for that reader alone."""
+    fitting = (name for name in found if matches(name, (wanted or "",)))
+    return [name for name in fitting if found[name] and (name == wanted or wanted not in found)]
+
+
 def open_card(
     wanted: str | None, trust_cache: bool = True, only_reads: bool = False
-) -> Iterator[OpenCard]:
+) -> AbstractContextManager[OpenCard]:
     """The one card that fits. Other kinds of card in other readers are passed over.
 
     One that could not be opened may be the one that was meant. A command that `only_reads`, with
@@ -100,13 +105,17 @@ def open_card(
     """
     chosen = load_settings()
     chosen.trust_cache = trust_cache
+    return _opened(chosen, wanted, only_reads)
+
+
+@contextmanager
+def _opened(chosen: Settings, wanted: str | None, only_reads: bool = False) -> Iterator[OpenCard]:
     readers = Readers(chosen)
     with ExitStack() as stack:
         stack.callback(readers.close)
         found = readers.poll()
-        names = [wanted] if wanted in found else [n for n in found if matches(n, (wanted or "",))]
         cards, passed_over, failed = [], [], dict[str, Error]()
-        for name in filter(found.get, names):
+        for name in _with_cards(found, wanted):
             try:
                 cards.append(OpenCard(name, Token(readers.connect(name, found[name]), chosen)))
                 stack.callback(cards[-1].token.close)
@@ -139,15 +148,13 @@ def open_card(
         yield cards[0]
 
 
-def choose_reader(wanted: str | None) -> str:
+def choose_reader(chosen: Settings, wanted: str | None) -> str:
     """That of the one card that fits. If it is the only card, it need not be one that opens."""
-    chosen = load_settings()
     with closing(Readers(chosen)) as readers:
-        found = [name for name, card in readers.poll().items() if card]
-    found = [name for name in found if matches(name, (wanted or "",))]
+        found = _with_cards(readers.poll(), wanted)
     if len(found) == 1 and not (chosen.serials or chosen.ignored_serials):
         return found[0]
-    with open_card(wanted) as card:
+    with _opened(chosen, wanted) as card:
         return card.reader
 
 

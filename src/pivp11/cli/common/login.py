@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
 from pathlib import Path
 
 import click
@@ -57,15 +56,6 @@ def guarding_last_try(
     guard_last_try(count(), secret, agreed or told == 1)
 
 
-def pin_tries(token: Token) -> int | None:
-    """The sides of a dual card share one PIN, and only one of them may tell its tries."""
-    for side in token.link.applications:
-        state = token.on(side, partial(token.login.count_tries, side))
-        if state.verified or state.tries_left is not None:
-            break
-    return state.tries_left
-
-
 def _current_pin(token: Token, pin_file: Path | None) -> bytes:
     given = secrets.given_pin(pin_file)
     if given is not None:
@@ -111,9 +101,7 @@ def unlocker(
             token.settings.fingerprint_login = False
             try:
                 on_pad = token.link.connection.has_pin_pad and not secrets.has_pin(pin_file)
-                with guarding_last_try(
-                    partial(pin_tries, token), token.login.pin.tries_left, "PIN"
-                ):
+                with guarding_last_try(token.login.tries_left, token.login.pin.tries_left, "PIN"):
                     pin = None if on_pad else _current_pin(token, pin_file)
             except BadInput as problem:  # it must end the run, and not count against one message
                 raise Cancelled(str(problem)) from None

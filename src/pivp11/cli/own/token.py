@@ -10,7 +10,7 @@ from pivp11.card.credential import TouchRule
 from pivp11.cli.common import secrets
 from pivp11.cli.common.card import reader_option
 from pivp11.cli.common.editing import Editing, editing_options
-from pivp11.cli.common.login import guarding_last_try, pin_tries
+from pivp11.cli.common.login import guarding_last_try
 from pivp11.cli.common.output import say
 from pivp11.cli.own.key import policy_options
 from pivp11.cli.use.export import ssh_line
@@ -212,7 +212,7 @@ def init(
         card, has_puk = change.token, PUK in is_factory
         puk_tries = partial(pins.puk_tries, card) if has_puk else lambda: None
         with (
-            guarding_last_try(partial(pin_tries, card), card.login.pin.tries_left, "PIN"),
+            guarding_last_try(card.login.tries_left, card.login.pin.tries_left, "PIN"),
             guarding_last_try(puk_tries, puk_tries(), "PUK"),
         ):
             return first_use.Choices(

@@ -89,21 +89,26 @@ class Bench:
         self._mapper.register_handler(pkcs11.Attribute.KEY_TYPE, *handle_ulong)
 
     @contextmanager
-    def step(self, name: str) -> Iterator[Row]:
+    def step(self, name: str, is_quiet: bool = False) -> Iterator[Row]:
+        """A quiet one gets a row only if it does not pass."""
         row, start, started = Row(Step(name, PASSED)), len(self.tap.seen), time.monotonic()
-        step, results.last_error = row.step, None
+        step, errors = row.step, list[Error]()  # the engine's, of which a host gets only a code
+        results.watch = errors.append
         try:
             with _finishing():
                 yield row
         except Ended as ending:
             step.result, step.detail = ending.args
         except (pkcs11.PKCS11Error, Error) as problem:
-            ours = (type(problem), sentence(problem)) if isinstance(problem, Error) else None
-            kind, row.note = ours or results.last_error or (type(problem), "")
+            cause = problem if isinstance(problem, Error) or not errors else errors[-1]
+            kind, row.note = type(cause), sentence(cause) if isinstance(cause, Error) else ""
             detail = kind.__name__ + _last_refusal(self.tap.seen[start:])
             step.result, step.detail = FAILED, WRONG_RESULT if kind is KeyMismatch else detail
+        finally:
+            results.watch = None
         step.ms, row.seen = round(1000 * (time.monotonic() - started)), self.tap.seen[start:]
-        self.rows.append(row)
+        if not (is_quiet and step.result == PASSED):
+            self.rows.append(row)
 
     @contextmanager
     def as_another_program(self) -> Iterator[Link]:

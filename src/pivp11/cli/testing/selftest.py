@@ -26,8 +26,9 @@ from pivp11.cli.common.output import (
 from pivp11.cli.testing.bench import Bench, Row
 from pivp11.cli.testing.trial import ON_PAD, Trial
 from pivp11.errors import BadInput
-from pivp11.report import document, outline
+from pivp11.report import document
 from pivp11.report.document import FAILED, PASSED, SKIPPED
+from pivp11.report.outline import of_reader
 from pivp11.system.settings import Settings
 from pivp11.token.token import Token
 
@@ -38,8 +39,8 @@ _USERS_OWN = (
 )
 
 
-def _settings() -> Settings:
-    loaded, made = load_settings(), Settings()
+def _for_test(loaded: Settings) -> Settings:
+    made = Settings()
     for name in _USERS_OWN.split():
         setattr(made, name, getattr(loaded, name))
     made.ca_certificates, made.reuse_pin_for_signatures = False, True
@@ -49,7 +50,9 @@ def _settings() -> Settings:
 @contextmanager
 def _with_empty_cache() -> Iterator[None]:
     with tempfile.TemporaryDirectory() as folder:
-        ours = {"XDG_CACHE_HOME": folder, "PIVP11_ENGINE": "embedded"}
+        unset = Path(folder, "config.toml")  # the bench gives the library its settings
+        unset.touch(0o600)
+        ours = {"XDG_CACHE_HOME": folder, "PIVP11_ENGINE": "embedded", "PIVP11_CONFIG": str(unset)}
         before = dict(os.environ)
         os.environ.update(ours)
         try:
@@ -135,9 +138,10 @@ def selftest(
         raise BadInput(f"{report} cannot be written; choose a folder that is there, and is yours.")
     may_ask = not (no_pin or secrets.has_pin(pin_file))
     given = None if no_pin else _as_text(secrets.given_pin(pin_file))
+    loaded = load_settings()
     with _with_empty_cache():  # so that choosing the card leaves nothing for the first listing
-        name = choose_reader(reader)
-    bench = Bench(name, _settings())
+        name = choose_reader(loaded, reader)
+    bench = Bench(name, _for_test(loaded))
     trial = Trial(bench, is_reported=report is not None)
     with _with_empty_cache():
         trial.run(lambda token: _prompt(token) if may_ask else given)
@@ -150,7 +154,7 @@ def selftest(
     else:
         _show(bench.rows)
     if report:
-        trial.report.reader = outline.of_reader(name)
+        trial.report.reader = of_reader(name)
         write_result(document.dump(trial.report), report, force)
         say(f"The report is in {report}. Read it, and send it to pivp11's maintainers.", err=True)
     elif has_failed:

@@ -11,7 +11,6 @@ from pkcs11 import Attribute, KeyType, ObjectClass
 import pivp11
 from pivp11.card.application import Application
 from pivp11.card.credential import Credential, PinRule, TouchRule
-from pivp11.cli.common.login import pin_tries
 from pivp11.cli.common.output import say
 from pivp11.cli.testing import key_checks
 from pivp11.cli.testing.bench import Bench, Ended, Row
@@ -75,15 +74,14 @@ class Trial:
     def _refuse_login(self) -> None:
         if remedy := self._token.login.pin.remedy:
             raise Ended(SKIPPED, f"no PIN is taken here; {remedy}")
-        tries = pin_tries(self._token)
+        tries = self._token.login.tries_left()
         if tries in (0, 1):
             raise Ended(SKIPPED, "one try is left" if tries else "the PIN is blocked")
 
     def _log_in(self, ask_pin: AskPin) -> None:
-        with self._bench.step("login") as row:
+        with self._bench.step("login", is_quiet=True) as row:
             self._refuse_login()
         if row.step.result == PASSED:  # the time at a prompt is not the card's
-            self._bench.rows.pop()
             pin = ask_pin(self._token)
             with self._bench.step("login") as row:
                 if pin is None:
@@ -124,10 +122,8 @@ class Trial:
     def _use_keys(self) -> list[Use]:
         """Returns each use that worked."""
         keys, worked = list[Credential](), []
-        with self._bench.step("list") as row:  # some tokens say more of their keys after the PIN
+        with self._bench.step("list", is_quiet=True):  # some tokens say more after the PIN
             keys = [each for each in self._token.credentials() if each.public_key]
-        if row.step.result == PASSED:
-            self._bench.rows.pop()
         if any(each.any_policy for each in keys):
             say("This token cannot say which keys need a touch: touch it if it blinks.", err=True)
         for key, usage in [(each, use) for each in keys for use in self._uses(each)]:

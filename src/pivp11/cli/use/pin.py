@@ -10,7 +10,7 @@ from pivp11 import containers
 from pivp11.cli.common import editing, secrets
 from pivp11.cli.common.card import open_card, reader_option
 from pivp11.cli.common.editing import Editing
-from pivp11.cli.common.login import guarding_last_try, pin_tries, unlocker
+from pivp11.cli.common.login import guarding_last_try, unlocker
 from pivp11.cli.common.output import say
 from pivp11.errors import BadInput, Prohibited, Unsupported
 from pivp11.manage.life import pins
@@ -33,7 +33,7 @@ def pin() -> None:
 
 def _guarded(token: Token, secret: str, force: bool) -> AbstractContextManager[None]:
     token.login.check_available()
-    count = partial(pin_tries if secret == "PIN" else pins.puk_tries, token)
+    count = token.login.tries_left if secret == "PIN" else partial(pins.puk_tries, token)
     tries = token.login.pin.tries_left if secret == "PIN" else count()
     say(f"{secret} tries left: {'the card does not say' if tries is None else tries}", err=True)
     return guarding_last_try(count, tries, secret, force)

@@ -7,7 +7,7 @@ import sys
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, results
 from pivp11.cryptoki.abi.memory import ffi, lib
-from pivp11.errors import Error, NotLoaded, sentence
+from pivp11.errors import Error, NotLoaded
 from pivp11.system import log
 
 TYPE_CHECKING = False
@@ -60,7 +60,8 @@ def _guarded(name: str) -> Callable[..., int]:
 
 def _report(name: str, code: int, problem: BaseException) -> None:
     if isinstance(problem, Error):
-        results.last_error = type(problem), sentence(problem)
+        if results.watch:
+            results.watch(problem)
         if log.enabled():
             log.trace(f"{name}: {results.name_of(code)} {problem}".rstrip())
     elif isinstance(problem, NotLoaded):

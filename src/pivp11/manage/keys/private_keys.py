@@ -83,14 +83,9 @@ def _refuse_off_card(change: Change, *ends: KeySlot) -> None:
         raise Prohibited(f"Key History counts {slot.name} as off-card, and those can have no gaps.")
 
 
-def _stored(change: Change, slot: KeySlot) -> Certificate | None:
-    """Even one that is hidden: a placeholder, or another key's."""
-    return change.on(lambda: change.writer.certificate(slot))
-
-
 def _has_real(change: Change, slot: KeySlot) -> bool:
     """A certificate on the card, perhaps a damaged one, and no placeholder."""
-    stored = _stored(change, slot)
+    stored = change.stored_certificate(slot)
     if stored is None:
         return change.examine(slot).certificate is not None
     return not placeholder.is_placeholder(stored)
@@ -128,7 +123,7 @@ def delete_key(change: Change, slot: KeySlot, only: PublicKey | None = None) -> 
 def _key_to_move(change: Change, source: KeySlot, target: KeySlot) -> PublicKey:
     start, end = change.examine(source), change.examine(target)
     if start.has_key is Answer.NO:
-        left = _stored(change, source)  # as a run that was cut short, or another tool, leaves it
+        left = change.stored_certificate(source)  # by a run that was cut short, or another tool
         if end.key and (change.record or (left and left.certifies(end.key))):
             return end.key
         hint = " If it has been moved, `pivp11 history repair` does all that is left."
@@ -149,7 +144,7 @@ def move_key(change: Change, source: KeySlot, target: KeySlot) -> None:
         _refuse_off_card(change, source, target)
         writer, key = change.writer, _key_to_move(change, source, target)
         start, end = change.examine(source), change.examine(target)
-        left, there = _stored(change, source), _stored(change, target)
+        left, there = change.stored_certificate(source), change.stored_certificate(target)
         shown = [each.credential and each.credential.certificate for each in (start, end)]
         own = [each for each in (*shown, there, left) if each and each.certifies(key)]
         der = own[0].der if own else None

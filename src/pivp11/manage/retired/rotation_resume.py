@@ -54,12 +54,14 @@ def _is_asked_for(choices: Choices, key: PublicKey) -> bool:
 
 def _is_ours(change: Change, choices: Choices, saved: Plan, key: PublicKey) -> bool:
     """Whether the earlier run put this key in 9D, or else the owner finished by hand."""
-    if choices.key or not _is_asked_for(choices, key):
-        return _is_asked_for(choices, key)
+    if not _is_asked_for(choices, key):
+        return False
+    if choices.key:
+        return True
     found = change.examine(KEY_MANAGEMENT).credential
     if saved.made == key.spki.hex():
         return not (found and found.certificate)
-    shown = change.on(lambda: change.writer.certificate(KEY_MANAGEMENT))
+    shown = change.stored_certificate(KEY_MANAGEMENT)
     is_bare = not (shown and shown.certifies(key))
     return saved.made == SENT and is_bare and bool(found and found.generated)
 

@@ -16,6 +16,7 @@ from pivp11.card.credential import KeySlot, PinRule
 from pivp11.containers import KEY_HISTORY, Container, security_object
 from pivp11.errors import Error, Malformed, NoPlace, Overtaken, Prohibited, ReaderError, Unsupported
 from pivp11.iso7816 import tlv
+from pivp11.keys.certificate import Certificate
 from pivp11.keys.software import SoftwareKey
 from pivp11.manage.steps import evidence, key_history
 from pivp11.manage.steps.evidence import Occupancy
@@ -97,6 +98,10 @@ class Change:
         if slot not in self._needs.examined:
             self._needs.examined[slot] = evidence.examine(self.token, slot, self.unlock)
         return self._needs.examined[slot]
+
+    def stored_certificate(self, slot: KeySlot) -> Certificate | None:
+        """Even one that is hidden: a placeholder, or another key's."""
+        return self.on(lambda: self.writer.certificate(slot))
 
     def require_extension(self, what: str) -> None:
         if self.piv.version is None:
