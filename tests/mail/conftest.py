@@ -1,9 +1,9 @@
 import pytest
 
 from pivp11.keys import formats
-from pivp11.mail.key_sources import EscrowKey
-from pivp11.mail.keyring import Keyring
-from pivp11.mail.message import Opener
+from pivp11.mail.cms.keyring import Keyring
+from pivp11.mail.opening.key_sources import EscrowKey
+from pivp11.mail.opening.message import Opener
 from support.mail import key_file
 
 

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.mail import archive, sources
-from pivp11.mail.keyring import Keyring
-from pivp11.mail.layout import Layout
-from pivp11.mail.message import Opener
+from pivp11.mail.boxes import sources
+from pivp11.mail.cms.keyring import Keyring
+from pivp11.mail.opening.message import Opener
+from pivp11.mail.run import runner
+from pivp11.mail.run.layout import Layout
 from support import cards
 from support.cards import AUTHENTICATE
 from support.mail import (
@@ -175,7 +176,7 @@ def test_resume(card, pcscd, form, mishap):
 def test_a_message_over_the_limit_is_copied(monkeypatch):
     monkeypatch.setattr(sources, "MAX_SIZE", 300)
     Path("in").write_bytes(source := as_mbox(PLAIN, PLAIN * 9, PLAIN))
-    written, job = [], archive.Run(Opener(Keyring([])), lambda _: None)
+    written, job = [], runner.Run(Opener(Keyring([])), lambda _: None)
     job.go(Layout((Path("in"),), None), written.append)
     assert b"".join(written) == source and counts(vars(job.report)) == (0, 2, 1)
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.mail.archive import Run
-from pivp11.mail.layout import Layout
-from pivp11.mail.message import Opener
+from pivp11.mail.opening.message import Opener
+from pivp11.mail.run.layout import Layout
+from pivp11.mail.run.runner import Run
 from support import cards, outlook
 from support.mail import (
     HEADERS,

@@ -15,12 +15,13 @@ import pytest
 from compressed_rtf import compress
 
 from pivp11.errors import CardRemoved
-from pivp11.mail import mbox, stream
-from pivp11.mail.archive import Run
+from pivp11.mail.boxes import mbox
 from pivp11.mail.buffers import windows
-from pivp11.mail.layout import Layout
-from pivp11.mail.message import Opener
-from pivp11.mail.sink import partial_path
+from pivp11.mail.detect import stream
+from pivp11.mail.opening.message import Opener
+from pivp11.mail.run.layout import Layout
+from pivp11.mail.run.runner import Run
+from pivp11.mail.run.sink import partial_path
 from support import outlook
 from support.mail import (
     HEADERS,

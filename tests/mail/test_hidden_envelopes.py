@@ -15,9 +15,9 @@ import pytest
 from asn1crypto import cms
 
 from pivp11.keys import pem
-from pivp11.mail import stream
-from pivp11.mail.keyring import Keyring
-from pivp11.mail.message import Opener
+from pivp11.mail.cms.keyring import Keyring
+from pivp11.mail.detect import stream
+from pivp11.mail.opening.message import Opener
 from support import outlook
 from support.mail import (
     HEADERS,

@@ -7,10 +7,10 @@ from pathlib import Path
 import compressed_rtf
 import pytest
 
-from pivp11.mail.archive import Run
-from pivp11.mail.layout import Layout
-from pivp11.mail.message import Opener
-from pivp11.mail.outlook import pst, rtf
+from pivp11.mail.boxes.outlook import pst, rtf
+from pivp11.mail.opening.message import Opener
+from pivp11.mail.run.layout import Layout
+from pivp11.mail.run.runner import Run
 from support import outlook
 from support.mail import (
     body,
@@ -135,7 +135,7 @@ def test_a_damaged_item_fails_alone():
 def test_a_crash_or_a_hang_of_the_reader_costs_one_item(keyring, monkeypatch, mishap):
     child = f"""
 import ctypes, sys, time
-from pivp11.mail.outlook import pst_child
+from pivp11.mail.boxes.outlook import pst_child
 answer = pst_child._answer
 pst_child._answer = lambda item: {mishap} if item.subject == "Letter 2" else answer(item)
 pst_child.main(sys.argv[1])"""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from itertools import count
 
-from pivp11.mail.outlook.mapi import Tag
+from pivp11.mail.boxes.outlook.mapi import Tag
 
 SENT = datetime(2014, 3, 4, 9, 15, tzinfo=UTC)
 

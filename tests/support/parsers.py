@@ -26,11 +26,13 @@ from pivp11.containers.content import Content
 from pivp11.errors import Error
 from pivp11.iso7816 import atr, part10, simple_tlv, tlv
 from pivp11.keys import certificate, formats, public
-from pivp11.mail import mbox, plaintext, recipients
+from pivp11.mail.boxes import mbox
 from pivp11.mail.buffers import Rope, windows
-from pivp11.mail.key_sources import EscrowKey
-from pivp11.mail.keyring import Keyring
-from pivp11.mail.message import Opener
+from pivp11.mail.cms import recipients
+from pivp11.mail.cms.keyring import Keyring
+from pivp11.mail.mime import plaintext
+from pivp11.mail.opening.key_sources import EscrowKey
+from pivp11.mail.opening.message import Opener
 from pivp11.piv.admin import records
 from pivp11.piv.secure import cvc, scp_handshakes
 from pivp11.piv.standard import fingerprint, history, properties, slots

@@ -21,14 +21,15 @@ from pivp11.errors import BadInput, Error, NoCard, NoService, UnknownCard
 from pivp11.keys import formats
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import Usage
-from pivp11.mail import kinds, recipients
-from pivp11.mail.archive import Run
+from pivp11.mail.boxes.outlook import mapi, msg
 from pivp11.mail.buffers import Buffer
-from pivp11.mail.key_sources import EscrowKey, card_keys
-from pivp11.mail.keyring import Keyring, MailKey
-from pivp11.mail.layout import Layout
-from pivp11.mail.message import Opener
-from pivp11.mail.outlook import mapi, msg
+from pivp11.mail.cms import recipients
+from pivp11.mail.cms.keyring import Keyring, MailKey
+from pivp11.mail.detect import kinds
+from pivp11.mail.opening.key_sources import EscrowKey, card_keys
+from pivp11.mail.opening.message import Opener
+from pivp11.mail.run.layout import Layout
+from pivp11.mail.run.runner import Run
 from pivp11.token.token import Token
 
 _STREAM = Path("-")

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from pivp11.cli.common.output import say
-from pivp11.mail.report import Report
+from pivp11.mail.run.report import Report
 
 _MOST_SHOWN = 3  # of one message's recipients
 

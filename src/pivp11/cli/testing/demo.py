@@ -22,8 +22,8 @@ from pivp11.keys import certificate
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.padding import Oaep, Pkcs1Encryption
 from pivp11.mail import mime
-from pivp11.mail.keyring import Keyring
-from pivp11.mail.message import Opener
+from pivp11.mail.cms.keyring import Keyring
+from pivp11.mail.opening.message import Opener
 from pivp11.virtual import state
 from pivp11.virtual.issuer import Issuer
 

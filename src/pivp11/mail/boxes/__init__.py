@@ -1,0 +1,1 @@
+"""Mailboxes, archives and Outlook's files, cut into messages."""

@@ -1,0 +1,120 @@
+"""An Outlook item as a MIME message (MS-OXCMAIL), with S/MIME as it was sent (MS-OXOSMIME)."""
+
+import binascii
+import mimetypes
+import re
+from dataclasses import replace
+
+from pivp11.errors import Malformed
+from pivp11.mail import mime
+from pivp11.mail.boxes.outlook import headers, mapi, rtf
+from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Tag
+from pivp11.mail.cms import envelope
+from pivp11.mail.mime import Entity, plaintext
+
+_NEWLINE = b"\n"
+_NOT_8BIT = re.compile(rb"[\0\r]|^[^\n]{999}", re.M)
+_TYPE = re.compile(r"(?!multipart/|message/)[\w.+-]{1,60}/[\w.+-]{1,100}", re.A | re.I)
+_CONTENT_ID = re.compile(r"[!-;=?-~]{1,300}")
+
+
+def _text(data: bytes, kind: str, charset: str = "utf-8") -> Entity:
+    data, encoding = data.replace(b"\r\n", b"\n"), b"8bit"
+    header = f"Content-Type: text/{kind}; charset={charset}".encode()
+    if _NOT_8BIT.search(data):
+        if b"\r" in data:
+            return mime.in_base64(_NEWLINE, data, header)
+        data, encoding = binascii.b2a_qp(data), b"quoted-printable"
+    return mime.make(_NEWLINE, data, header, b"Content-Transfer-Encoding: " + encoding)
+
+
+def _bodies(item: Item, faults: list[str]) -> tuple[Entity | None, Entity | None, list[Entity]]:
+    """Text, HTML, and as an attachment any RTF that has more than they do."""
+    given, extra = item.properties, []
+    text, html = given.text(Tag.TEXT, Tag.REPORT_TEXT), bytes(given.raw(Tag.HTML)).rstrip(b"\0")
+    page = given.number(Tag.INTERNET_CODE_PAGE) or given.code_page
+    if html and given.values[Tag.HTML][0] == mapi.UNICODE:
+        html, page = given.text(Tag.HTML).encode(), 65001
+    if not html and given.raw(Tag.RTF):
+        try:
+            rich = rtf.decompress(given.raw(Tag.RTF))
+            if rtf.holds_html(rich):
+                html, page = rtf.content(rich).encode(), 65001
+            else:
+                text = text or rtf.content(rich)
+            if rich and not (rtf.holds_html(rich) or rtf.holds_only_text(rich)):
+                header = b"Content-Type: application/rtf", mime.attachment_field("rtf-body.rtf")
+                extra.append(mime.in_base64(_NEWLINE, rich, *header))
+        except Malformed as problem:
+            faults.append(str(problem))
+    as_html = _text(html, "html", mapi.charset(page)) if html else None
+    return _text(text.encode(), "plain") if text or not html else None, as_html, extra
+
+
+def _content_id(attachment: Attachment) -> bytes:
+    found = _CONTENT_ID.fullmatch(attachment.properties.text(Tag.CONTENT_ID).strip("<> "))
+    return found[0].encode() if found else b""
+
+
+def _part(attachment: Attachment, faults: list[str], inline: bool) -> Entity:
+    given = attachment.properties
+    name = given.text(Tag.FILENAME, Tag.SHORT_FILENAME, Tag.NAME)
+    if attachment.item:
+        name = (name or attachment.item.subject).removesuffix(".msg")[:190]
+        return plaintext.attached(
+            message(attachment.item, faults), _NEWLINE, name and name + ".eml"
+        )
+    if attachment.data is None and given.number(Tag.METHOD) in mapi.LINKS:
+        note = _text(f"{name}\n{given.text(Tag.LINK)}\n".encode(), "plain")
+        return note.with_fields(mime.attachment_field(f"{name or 'link'}.txt"))
+    kinds = given.text(Tag.MIME_TYPE), mimetypes.guess_type("x" + name[-20:])[0] or ""
+    kind = next(filter(_TYPE.fullmatch, kinds), "application/octet-stream")
+    header = [
+        b"Content-Type: " + kind.encode(),
+        mime.attachment_field(name, b"inline" if inline else b"attachment"),
+    ]
+    if _content_id(attachment):
+        header.append(b"Content-ID: <%b>" % _content_id(attachment))
+    return mime.in_base64(_NEWLINE, attachment.data or b"", *header)
+
+
+def _smime(item: Item, faults: list[str]) -> Entity | None:
+    """Outlook keeps the whole of such a message as its one attachment."""
+    if ".smime" not in item.kind.lower():
+        return None
+    data = item.attachments[0].data if len(item.attachments) == 1 else None
+    if data and (kind := envelope.content_type(data)):
+        names = {envelope.SIGNED: b"signed-data", envelope.ENVELOPED: b"enveloped-data"}
+        return plaintext.pkcs7(_NEWLINE, data, names.get(kind, b"authEnveloped-data"))
+    if data and mime.parse(data).type.startswith("multipart/"):
+        inner = plaintext.as_entity(data, _NEWLINE).content_only()
+        fields = tuple(field.replace(b"\r\n", b"\n") for field in inner.fields)
+        return replace(inner, fields=fields, gap=_NEWLINE)
+    has_content = any(each.data or each.item for each in item.attachments) or any(
+        item.properties.raw(tag) for tag in (Tag.TEXT, Tag.HTML, Tag.RTF)
+    )
+    if not has_content and not item.faults:
+        faults.append("its S/MIME content is not in the file")
+    return None
+
+
+def _content(item: Item, faults: list[str]) -> Entity:
+    text, html, parts = _bodies(item, faults)
+    shown, source = list[Entity](), bytes(html) if html else b""
+    if html and html.encoding != "8bit":
+        source = bytes(html.decoded())
+    for attachment in item.attachments:
+        inline = bool(_content_id(attachment)) and b"cid:" + _content_id(attachment) in source
+        (shown if inline else parts).append(_part(attachment, faults, inline))
+    if html and shown:
+        html = mime.multipart(_NEWLINE, [html, *shown], b'related; type="text/html"')
+    body = mime.multipart(_NEWLINE, [text, html], b"alternative") if text and html else text or html
+    assert body is not None
+    return mime.multipart(_NEWLINE, [body, *parts]) if parts else body
+
+
+def message(item: Item, faults: list[str]) -> Entity:
+    """What could not be read of it, or of a message inside it, is added to `faults`."""
+    faults += item.faults
+    content = _smime(item, faults) or _content(item, faults)
+    return replace(content, fields=headers.of(item) + content.fields)

@@ -1,0 +1,1 @@
+"""CMS envelopes: parsing, key transport and content ciphers."""

@@ -1,0 +1,155 @@
+"""The last guard: finds an envelope in data that was left as it is, however it is encoded.
+
+Such mail is never counted as plain or as opened, since someone may then give up the only key.
+"""
+
+import base64
+import binascii
+import io
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain
+
+from pivp11.errors import Malformed, Unsupported
+from pivp11.mail.buffers import WINDOW, Buffer, gather, windows
+from pivp11.mail.cms import envelope
+from pivp11.mail.detect import kinds, packed
+from pivp11.mail.detect.kinds import Kind
+from pivp11.mail.detect.stream import TOO_EXPANSIVE, Budget, Stream
+from pivp11.mail.mime import HEAD, transfer
+
+_MAX_DEPTH = 3  # of encodings
+_MAX_ARCHIVES = 8
+_TOO_LARGE = "It holds an archive that is too large to look into."
+_TOO_DEEP = "It holds archives that are nested too deeply to look into."
+_UNREAD = {
+    TOO_EXPANSIVE: _TOO_LARGE,
+    packed.UNKNOWN_METHOD: "It holds a zip whose compression is not supported; look into that.",
+}
+_SIGNED_AND_ENVELOPED = bytes.fromhex("2A864886F70D010704")  # of PKCS #7, before CMS
+_COMPRESSED_DATA = bytes.fromhex("060B2A864886F70D0109100109")
+_MEMBER_START = 1 << 15
+_OVERLAP = 1 << 10
+_SMALLEST = 48  # no envelope is shorter
+_MARKS = [
+    bytes([6, len(oid)]) + oid + b"\xa0"
+    for oid in (envelope.ENVELOPED, envelope.AUTH_ENVELOPED, _SIGNED_AND_ENVELOPED)
+]
+# At each of base64's three alignments, without the digits that depend on the neighbours.
+_BASE64_MARKS = [
+    base64.b64encode(bytes(shift) + mark)[(0, 2, 3)[shift] : (shift + len(mark)) * 4 // 3]
+    for mark in _MARKS
+    for shift in range(3)
+]
+_BASE64_LINES = re.compile(
+    rb"\n(?:[> \t]*+[A-Za-z0-9+/]{40,}+=*[ \t\r]*(?:\n|\Z))+(?:[A-Za-z0-9+/=]+\r?\n)?"
+)
+_QUOTED = re.compile(rb"=(?:\r?\n[^\r\n-]|0[06AD]|2[BF])")
+_UUENCODED = re.compile(rb"\nM[ -`]{60}")
+_BINHEX = re.compile(rb"with BinHex[^:]{0,80}:([^:]*)")
+# A zip's local header for a deflated member, with the sizes of its name and its extra field.
+_ZIP_MEMBER = re.compile(rb"PK\x03\x04.{4}\x08\0.{16}(..)(..)", re.S)
+_GZIP = re.compile(rb"\x1f\x8b\x08")
+_FROM_BINHEX = bytes.maketrans(
+    b"!\"#$%&'()*+,-012345689@ABCDEFGHIJKLMNPQRSTUVXYZ[`abcdefhijklmpqr", transfer.BASE64
+)
+
+
+def _decodings(data: bytes) -> Iterator[bytes]:
+    for run in _BASE64_LINES.findall(b"\n" + data):
+        yield b"".join(transfer.from_base64(run))
+    if _QUOTED.search(data):
+        yield binascii.a2b_qp(data)
+    if _UUENCODED.search(data):
+        yield transfer.from_uuencode(data)
+    for run in _BINHEX.findall(data):
+        yield b"".join(transfer.from_base64(run.translate(_FROM_BINHEX)))
+
+
+def _spend(budget: Budget, size: int) -> None:
+    budget.left -= size
+    if budget.is_spent:
+        raise Unsupported(_TOO_LARGE)
+
+
+def _member_starts(data: bytes, budget: Budget) -> Iterator[bytes]:
+    """Of an archive that cannot be listed: one that is cut short, or is inside other data."""
+    zipped = (
+        (found.end() + sum(int.from_bytes(n, "little") for n in found.groups()), -zlib.MAX_WBITS)
+        for found in _ZIP_MEMBER.finditer(data)
+    )
+    gzipped = ((found.start(), 16 + zlib.MAX_WBITS) for found in _GZIP.finditer(data))
+    for at, form in chain(zipped, gzipped):
+        _spend(budget, len(deflated := data[at : at + _MEMBER_START]))
+        with suppress(zlib.error):
+            start = zlib.decompressobj(form).decompress(deflated, WINDOW)
+            _spend(budget, len(start))
+            yield start
+
+
+def _in_window(data: bytes, budget: Budget, depth: int = 0, unlisted: bool = True) -> bool:
+    if len(data) < _SMALLEST:
+        return False
+    squeezed = data.translate(None, b"\0\t\n\r >")  # as UTF-16, wrapped, or quoted in a reply
+    if any(mark in data for mark in _MARKS) or any(mark in squeezed for mark in _BASE64_MARKS):
+        return True
+    inner = chain(_decodings(data), _member_starts(data, budget) if unlisted else ())
+    return depth < _MAX_DEPTH and any(_in_window(each, budget, depth + 1) for each in inner)
+
+
+def _in_archive(stream: Stream, budget: Budget, depth: int) -> bool | None:
+    """None if some of it is damaged or locked."""
+    is_whole = True
+    try:
+        for entry in packed.entries(stream, "", budget):
+            if entry.fault in _UNREAD:
+                raise Unsupported(_UNREAD[entry.fault])
+            if entry.stream and _found(entry.stream.blocks(), budget, depth + 1):
+                return True
+            is_whole &= not (entry.stream or entry).fault
+    except Malformed:
+        is_whole = False
+    _spend(budget, 0)
+    return False if is_whole else None
+
+
+def _inflated(der: memoryview, budget: Budget) -> Iterator[bytes]:
+    """The content of CMS compressed data (RFC 3274)."""
+    state = zlib.decompressobj()
+    with suppress(Malformed, IndexError, zlib.error):
+        for window in windows(envelope.body_of(der).children[2].children[1].pieces(), 1 << 10):
+            yield (block := state.decompress(window))
+            _spend(budget, len(block))
+
+
+def _found(blocks: Iterator[bytes], budget: Budget, depth: int) -> bool:
+    held = b""
+    while len(held) < HEAD and (block := next(blocks, None)) is not None:
+        held += block
+    kind, is_compressed, unlisted = kinds.of_binary(held), _COMPRESSED_DATA in held[:22], True
+    if (is_compressed or kind in packed.KINDS) and depth >= _MAX_ARCHIVES:
+        raise Unsupported(_TOO_DEEP)
+    if is_compressed:
+        return _found(_inflated(gather(chain([held], blocks)), budget), budget, depth + 1)
+    if kind is Kind.PST:
+        raise Unsupported("It holds an Outlook .pst; save that, and decrypt it too.")
+    if kind in packed.KINDS:
+        whole = io.BytesIO()  # not a temporary file: this may be plaintext
+        whole.writelines(chain([held], blocks))
+        whole.seek(0)
+        if inside := _in_archive(Stream(whole), budget, depth):
+            return True
+        blocks, held, unlisted = windows(whole.getbuffer()), b"", inside is None
+    for block in blocks:
+        if _in_window(held, budget, unlisted=unlisted):
+            return True
+        tail = held[-_OVERLAP:]
+        held = tail[max(tail.find(b"\n", 0, _OVERLAP // 2), 0) :] + block
+    return _in_window(held, budget, unlisted=unlisted)
+
+
+def found_in(data: Buffer | Iterable[Buffer], budget: Budget | None = None) -> bool:
+    """Raises Unsupported if it cannot tell."""
+    return _found(windows(data), budget or Budget(), 0)

@@ -1,0 +1,1 @@
+"""Opening one message, with the keys of a card or a file."""

@@ -1,0 +1,1 @@
+"""One run of `decrypt`: its plan, workers, journal, output and report."""
