@@ -27,6 +27,7 @@ from support.mail import (
     peak_mebibytes,
     sign,
 )
+from support.pst import pst
 from support.tools import engine_env, key_uri, opensc, openssl
 
 MESSAGES = 200
@@ -105,14 +106,9 @@ def memory_cases():
     yield "One signed, encrypted and signed", HEADERS + sign(key, inner, "-nodetach"), ()
     item = outlook.smime("Large", encrypt(key, "-outform", "DER", content=content(43.8)))
     yield "One in a `.msg`", outlook.msg(item), ()
-    yield "One in a `.pst`", outlook.pst(item), ()
+    yield "One in a `.pst`", pst(item), ()
     for count in MAILBOXES:
         yield f"{count:,} small ones, mbox", as_mbox(HEADERS + LETTER) * count, ()
-    for count in MAILBOXES:
-        folders = [
-            (str(n), [outlook.note("Small", TEXT="Hello")] * 5000) for n in range(count // 5000)
-        ]
-        yield f"{count:,} small ones, `.pst`", outlook.pst(*folders), ()
 
 
 def in_memory(_):

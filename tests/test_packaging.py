@@ -185,7 +185,7 @@ def test_the_debian_package(package, embed):
     trusting = "setup", "firefox", "--profile", "profile", "--trust", "root.crt"
     assert "Trusted Agency Root" in installed("pivp11", *trusting).out
 
-    extras = "import compressed_rtf, olefile, pyhanko_certvalidator, pypff"
+    extras = "import olefile, pyhanko_certvalidator"
     installed("python3", "-S", "-c", extras, PYTHONPATH="/usr/lib/pivp11")
     page = installed("man", "--warnings", "pivp11", MANWIDTH="200")
     assert "warning" not in page.err

@@ -7,6 +7,7 @@ from marionette_driver.marionette import Marionette
 from support import outlook
 from support.mail import sealed, with_key
 from support.mozilla import new_profile
+from support.pst import pst
 from support.ssh import running
 from support.tools import wait_for_port, wait_until
 
@@ -42,7 +43,7 @@ ACCOUNT = {
 def test_folders_dates_senders_and_flags_arrive(home):
     read = outlook.smime("Café", sealed(1, "-outform", "DER"))
     unread = outlook.note("New", TEXT="Hello\r\nFrom here", FLAGS=0)
-    Path("in.pst").write_bytes(outlook.pst(("Old", [read, unread, ("Été 2014", [read])])))
+    Path("in.pst").write_bytes(pst(("Old", [read, unread, ("Été 2014", [read])])))
     profile, port = new_profile(home / ".thunderbird")
     with_key("in.pst", "-o", profile / "Mail/Local Folders")
     with (profile / "user.js").open("a") as file:

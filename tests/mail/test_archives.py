@@ -83,7 +83,7 @@ def test_a_maildir_and_a_thunderbird_tree(card):
     for name, data in (("Inbox", b""), ("Inbox.msf", b"index"), ("rules.dat", b"\0rules")):
         Path("Mail", name).write_bytes(data)
     Path("Mail/loop").symlink_to(".")
-    assert counts(decrypt("Maildir", "Mail", "-o", "out")) == (3, 2, 0)
+    assert counts(decrypt("Maildir", "Mail", "-o", "out")) == (3, 0, 0)
     (result,) = mailbox.Maildir("out/Maildir", create=False)
     assert (result.get_flags(), result.get_date()) == ("RS", 1_100_000_000) and "secret" in str(
         result

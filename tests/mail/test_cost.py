@@ -1,14 +1,19 @@
 """Memory, and the use of several cores."""
 
 import os
+import re
+import select
 import signal
+import subprocess
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from pivp11.mail.opening.message import Opener
 from pivp11.mail.run.layout import Layout
-from pivp11.mail.run.runner import Run
+from pivp11.mail.run.runner import Run, start_workers
 from support import cards, outlook
 from support.mail import (
     HEADERS,
@@ -26,7 +31,8 @@ from support.mail import (
     with_key,
     write_files,
 )
-from support.tools import python
+from support.pst import pst, writer
+from support.tools import converse, python, wait_until
 
 
 def numbered(count, *envelopes):
@@ -42,7 +48,7 @@ def test_a_large_message_takes_under_three_times_its_size(form):
     if form == "triple":
         data = sign("key.pem", data, "-nodetach", "-stream")
     if form == "pst":
-        Path("in").write_bytes(outlook.pst(("In", [outlook.smime("x", data)] * 2)))
+        Path("in").write_bytes(pst(("In", [outlook.smime("x", data)] * 2)))
     else:
         Path("in").write_bytes(as_mbox(HEADERS + data, HEADERS + data))
     options = {"again": ("--to", "key.pem"), "triple": ("--unwrap-signed",)}.get(form, ())
@@ -82,7 +88,63 @@ def test_workers_do_the_work_and_one_that_is_killed_loses_nothing(keyring, kille
             return keyring.find(recipients)
 
     Path("in").write_bytes(as_mbox(*numbered(200, sealed(1))))
-    run = Run(opener := Opener(Watched()), lambda _: None, 2, opener)
-    run.go(Layout((Path("in"),), Path("out")), len)
+    with closing(start_workers(2, opener := Opener(Watched()))) as workers:
+        Run(opener, lambda _: None, workers).go(Layout((Path("in"),), Path("out")), len)
     assert Path("out").read_bytes().count(b"Secret 1.") == 200
     assert len(here) == 200 if killed else len(here) < 50
+
+
+def test_workers_are_forked_before_any_thread_starts(insert):
+    insert()
+    script = """
+import _thread, os, threading
+events, start = [], _thread.start_new_thread
+_thread.start_new_thread = threading._start_new_thread = lambda *a: events.append("t") or start(*a)
+os.register_at_fork(before=lambda: events.append("f"))
+from pivp11.cli.main import main
+try:
+    main()
+finally:
+    print("".join(events))"""
+    Path("in").write_bytes(as_mbox(*numbered(300, sealed(1))))
+    line = "decrypt", "in", "-o", "out", "--key", "key.pem", "--jobs", 3
+    assert re.fullmatch("ffft+", python(script, *line).out.split()[-1])
+
+
+def shared_items(count, item):
+    made = writer(tables=False)
+    blocks = made.message(item)
+    for number in range(count):
+        made.add(0x20000 + number << 5 | 4, 0x8022, blocks)
+    return made.close().getvalue()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
+def test_no_process_works_on_after_a_signal_and_the_run_is_resumed(number):
+    Path("in").write_bytes(shared_items(6000, outlook.note("x", TEXT="Hello")))
+    command = "env", "--default-signal", Path(sys.executable).with_name("pivp11"), "decrypt", "in"
+    line = *command, "-o", "out", "--key", key_file(), "--jobs", "2"
+    with subprocess.Popen(line, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
+        wait_until(Path("out/.pivp11-resume").exists, "the first message")
+        workers = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+        ended = [os.pidfd_open(int(each)) for each in workers]
+        process.send_signal(number)
+        said = process.stderr.read()
+    assert process.returncode == -number and (b"--resume" in said or number == signal.SIGKILL)
+    assert len(ended) == 2 and all(select.select([each], [], [], 30)[0] for each in ended)
+    assert counts(with_key("in", "-o", "out", "--resume")) == (0, 6000, 0)
+    assert read_files("out")["Top"].count(b"Hello") == 6000
+
+
+def test_memory_does_not_grow_with_what_the_report_names():
+    peaks = []
+    for count in (20_000, 60_000):
+        Path("in").write_bytes(shared_items(count, outlook.note("x" * 200, kind="IPM.Contact")))
+        peaks.append(peak_mebibytes("in", "--dry-run", "--json"))
+    assert peaks[1] < peaks[0] + 3
+
+
+def test_a_terminal_shows_the_progress_and_the_time_left():
+    Path("in").write_bytes(shared_items(9, outlook.note("x")))
+    code, seen = converse("decrypt", "in", "-o", "out", "--key", key_file(), answers=[])
+    assert code == 0 and re.search(r"100%.* done,.*\d:\d\d:\d\d.* left", seen)

@@ -7,7 +7,6 @@ import json
 import lzma
 import plistlib
 import tarfile
-import zipfile
 from pathlib import Path
 from random import Random
 
@@ -20,6 +19,7 @@ from pivp11.mail.buffers import windows
 from pivp11.mail.detect import stream
 from pivp11.mail.opening.message import Opener
 from pivp11.mail.run.layout import Layout
+from pivp11.mail.run.report import Listing
 from pivp11.mail.run.runner import Run
 from pivp11.mail.run.sink import partial_path
 from support import outlook
@@ -36,18 +36,13 @@ from support.mail import (
     sealed,
     with_key,
     write_files,
+    zipped,
 )
+from support.pst import pst
 
 MANGLED = 400
 PLAIN = HEADERS + b"\nHello.\n"
 EXCHANGE = b"/O=AGENCY/OU=EXCHANGE ADMINISTRATIVE GROUP (FYDIBOHF23SPDLT)/CN=RECIPIENTS/CN=A B"
-
-
-def zipped(files):
-    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, data in files.items():
-            archive.writestr(name, data)
-    return file.getvalue()
 
 
 def tarred(files):
@@ -145,8 +140,8 @@ def test_an_archive_stays_inside_the_output(pack):
         ("../../up", "/root/x", "a\\..\\b", "a", ".pivp11-resume", "é" * 200), mail
     )
     files |= {"n.docx": document, "m.gz": gzip.compress(as_mbox(mail, PLAIN))}
-    Path("in").write_bytes(pack(files | {"z": zipped({"p": outlook.pst(("In", []))})}))
-    assert counts(with_key("in", "-o", "deep/out")) == (7, 2, 0)
+    Path("in").write_bytes(pack(files | {"z": zipped({"p": pst(("In", []))})}))
+    assert counts(with_key("in", "-o", "deep/out")) == (7, 1, 0)
     found = read_files("deep")
     names = "up", "root/x", "a/b", "a (2)", "_pivp11-resume", "é" * 110, "n.docx", "m", "z/p"
     assert set(found) == {f"out/{name}" for name in (*names, "z/p.sbd/In")}
@@ -158,7 +153,7 @@ def test_compressed_mail_is_unpacked_and_other_files_are_copied():
     kept = {"a": PLAIN, "n.gz": gzip.compress(b"x"), "p.zip": zipped({"p": b"A: b\n" * 9})}
     packed = {"a.gz": gzip.compress(box), "b.bz2": bz2.compress(box), "c.xz": lzma.compress(box)}
     write_files("in", kept | packed)
-    assert counts(with_key("in", "-o", "out")) == (3, 3, 0)
+    assert counts(with_key("in", "-o", "out")) == (3, 1, 0)
     with_key("in/a.gz", "-o", "one")
     assert read_files("out") == kept | dict.fromkeys(("a (2)", "b", "c"), Path("one").read_bytes())
 
@@ -211,17 +206,21 @@ class Pulled:
 def test_resuming_at_every_point_of_every_kind(keyring):
     mail, item = HEADERS + sealed(1), outlook.smime("x", sealed(2, "-outform", "DER"))
     folders = ("A", [item, outlook.note("", kind="IPM.Task"), item]), ("B", []), ("C", [item])
-    files = {"a.msg": outlook.msg(item), "b.pst": outlook.pst(*folders), "c,S=1": mail}
+    files = {"a.msg": outlook.msg(item), "b.pst": pst(*folders), "c,S=1": mail}
     files |= {"a.emlx": b"%d\n" % len(mail) + mail, "e.gz": gzip.compress(as_mbox(mail, mail))}
+    inbox = "Local/com.microsoft.__Messages/In/"
+    sealed_xml = outlook.mac_message(("smime.p7m", "p"))
+    inside = {f"{inbox}1.xml": sealed_xml, f"{inbox}2.xml": sealed_xml, "a.xml": "<a/>"}
+    files |= {"f.olm": zipped(inside | {"p": sealed(3, "-outform", "DER")})}
     write_files("in", files | {"d.zip": zipped({"a": as_mbox(mail, PLAIN, mail), "b": mail})})
 
     def go(output, times):
         run = Run(Opener(Pulled(keyring, times)), lambda _: None)
         run.go(Layout((Path("in"),), Path(output), resume=True), len)
-        return run.report
+        return {n: list(v) if isinstance(v, Listing) else v for n, v in vars(run.report).items()}
 
-    expected = go("expected", 11)
-    for _ in range(10):
+    expected = go("expected", 13)
+    for _ in range(12):
         with pytest.raises(CardRemoved):
             go("out", 1)
     assert go("out", 1) == expected and read_files("out") == read_files("expected")

@@ -7,10 +7,7 @@ from pathlib import Path
 import compressed_rtf
 import pytest
 
-from pivp11.mail.boxes.outlook import pst, rtf
-from pivp11.mail.opening.message import Opener
-from pivp11.mail.run.layout import Layout
-from pivp11.mail.run.runner import Run
+from pivp11.mail.boxes.outlook import rtf
 from support import outlook
 from support.mail import (
     body,
@@ -27,7 +24,8 @@ from support.mail import (
     write_files,
 )
 from support.outlook import attachment, note, smime
-from support.tools import ROOT, cli, converse, python, run
+from support.pst import VERSIONS, pst
+from support.tools import ROOT, cli, converse, run
 
 PICTURE = bytes(range(256)) * 1200
 WRAPPED = rb"{\rtf1\ansi\fromhtml1{\*\htmltag <p>}\htmlrtf x\htmlrtf0 Caf\'e9{\*\htmltag </p>}}"
@@ -59,13 +57,14 @@ def check_rich(message):
     assert body(next(forward.get_content().iter_attachments()).get_content()) == "Secret 3."
 
 
-@pytest.mark.parametrize("wide", [True, False], ids=["Unicode", "ANSI"])
-def test_a_pst(wide):
+@pytest.mark.parametrize("tables", [True, False], ids=["tables", "bare"])
+@pytest.mark.parametrize("form", VERSIONS)
+def test_a_pst(form, tables):
     signed = smime("Signed", sign(key_file(), letter(4)), "IPM.Note.SMIME.MultipartSigned")
     inbox = [encrypted(1), rich(), ("2014", [encrypted(2), signed]), note("Bo", kind="IPM.Contact")]
     task = note("Task", attachment("", encrypted(5)), kind="IPM.Task")
     folders = ("Inbox", inbox), ("inbox", [task]), ("../..", []), ("Inbox.sbd", [])
-    Path("in.pst").write_bytes(outlook.pst(*folders, wide=wide))
+    Path("in.pst").write_bytes(pst(*folders, form=form, tables=tables))
     assert counts(with_key("in.pst", "--dry-run")) == (4, 1, 0)
     report = with_key("in.pst", "-o", "out")
     assert counts(report) == (4, 1, 0)
@@ -80,12 +79,12 @@ def test_a_pst(wide):
 
 
 def test_a_pst_among_other_files_on_a_pipe_and_to_a_new_key():
-    data = outlook.pst(("Inbox", [encrypted(1)]))
+    data = pst(("Inbox", [encrypted(1)]))
     write_files("in", {"a.pst": data})
     assert counts(with_key("in", "-o", "moved", "--to", "key.pem")) == (1, 0, 0)
     assert set(read_files("moved")) == {"a.pst", "a.pst.sbd/Inbox"}
     assert b"Secret" not in read_files("moved")["a.pst.sbd/Inbox"]
-    assert counts(with_key("moved", "-o", "out")) == (1, 1, 0)
+    assert counts(with_key("moved", "-o", "out")) == (1, 0, 0)
     assert counts(with_key("-", "-o", "piped", stdin=data)) == (1, 0, 0)
     assert read_files("piped")["Inbox"].endswith(b"Secret 1.\n\n")
     code, seen = converse("decrypt", "in", "-o", "shown", "--key", "key.pem", answers=[])
@@ -99,7 +98,7 @@ def test_a_msg(wide):
     files = {name: outlook.msg(item, wide) for name, item in items.items()}
     kept = {"a.eml": b"Subject: mine\n\n", "d.doc": outlook.compound_file({"WordDocument": b"x"})}
     write_files("in", files | kept)
-    assert counts(with_key("in", "-o", "out")) == (1, 3, 0)
+    assert counts(with_key("in", "-o", "out")) == (1, 2, 0)
     found = read_files("out")
     check_rich(parsed(found.pop("a (2).eml")))
     assert parsed(found.pop("b.eml")).get_content() == "<p>Café</p>"
@@ -114,7 +113,7 @@ def test_the_text_of_rtf():
 
 def test_attached_messages_with_one_number_are_not_confused():
     forwards = [note("Fw", attachment("", encrypted(number))) for number in range(3)]
-    Path("in").write_bytes(outlook.pst(("Inbox", forwards), attached_number=0x7FFFE4))
+    Path("in").write_bytes(pst(("Inbox", forwards), attached_number=0x7FFFE4))
     assert counts(with_key("in", "-o", "out")) == (3, 0, 0)
     inner = [next(each.iter_attachments()).get_content() for each in messages_in("out/Inbox")]
     assert list(map(body, inner)) == ["Secret 0.", "Secret 1.", "Secret 2."]
@@ -122,7 +121,7 @@ def test_attached_messages_with_one_number_are_not_confused():
 
 def test_a_damaged_item_fails_alone():
     items = [encrypted(1), note("Spoilt"), note("Empty", kind="IPM.Note.SMIME"), encrypted(2)]
-    data = bytearray(outlook.pst(("Inbox", items)))
+    data = bytearray(pst(("Inbox", items)))
     heap = data.rindex(b"\xec\xbc", 0, data.index("Spoilt".encode("utf-16-le")))
     data[heap - 2 : heap + 10] = b"\xff" * 12
     Path("in").write_bytes(data)
@@ -131,38 +130,9 @@ def test_a_damaged_item_fails_alone():
     assert list(map(body, messages_in("out/Inbox"))) == ["Secret 1.", "", "Secret 2."]
 
 
-@pytest.mark.parametrize("mishap", ["ctypes.string_at(0)", "time.sleep(99)"])
-def test_a_crash_or_a_hang_of_the_reader_costs_one_item(keyring, monkeypatch, mishap):
-    child = f"""
-import ctypes, sys, time
-from pivp11.mail.boxes.outlook import pst_child
-answer = pst_child._answer
-pst_child._answer = lambda item: {mishap} if item.subject == "Letter 2" else answer(item)
-pst_child.main(sys.argv[1])"""
-    monkeypatch.setattr(pst, "COMMAND", (sys.executable, "-c", child))
-    monkeypatch.setattr(pst, "ITEM_SECONDS", 2)
-    Path("in").write_bytes(outlook.pst(("Inbox", [encrypted(n) for n in (1, 2, 3)])))
-    job = Run(Opener(keyring), lambda _: None)
-    job.go(Layout((Path("in"),), Path("out")), len)
-    assert [(f["message"], "crashed" in f["cause"]) for f in job.report.failures] == [(2, True)]
-    assert list(map(body, messages_in("out/Inbox"))) == ["Secret 1.", "Secret 3."]
-
-
-@pytest.mark.parametrize("name", ["a.pst", "a.msg"])
-def test_without_the_libraries_it_says_what_to_install(name):
-    Path(name).write_bytes((outlook.pst if "pst" in name else outlook.msg)(encrypted(1)))
-    script = """
-import sys
-sys.modules.update(pypff=None, olefile=None)
-from pivp11.cli.main import main
-main()"""
-    done = python(script, "decrypt", name, "-o", "out", "--key", "key.pem", code=1)
-    assert "pip install 'pivp11[outlook]'" in done.out + done.err and not os.path.exists("out")
-
-
 def decrypt_with_search_path(path, **options):
     """As the Debian package's command does: a Python without pivp11, and a path set at start."""
-    Path("a.pst").write_bytes(outlook.pst(("Inbox", [encrypted(1)])))
+    Path("a.pst").write_bytes(pst(("Inbox", [encrypted(1)])))
     script = f"import sys; sys.path[:0] = {path!a}; from pivp11.cli.main import main; main()"
     arguments = "decrypt", "a.pst", "-o", "out", "--key", key_file()
     return run(os.path.realpath(sys.executable), "-I", "-c", script, *arguments, **options)
@@ -171,9 +141,3 @@ def decrypt_with_search_path(path, **options):
 def test_a_pst_opens_when_the_packages_are_in_a_private_folder():
     decrypt_with_search_path([str(ROOT / "src"), *sys.path])
     assert list(map(body, messages_in("out/Inbox"))) == ["Secret 1."]
-
-
-def test_a_reader_that_does_not_start_is_not_blamed_on_the_file():
-    Path("pypff.py").write_text("raise ImportError('wrong ELF class')")
-    done = decrypt_with_search_path([os.getcwd(), str(ROOT / "src"), *sys.path], code=1)
-    assert "wrong ELF class" in done.out and "damaged" not in done.out + done.err

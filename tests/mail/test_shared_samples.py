@@ -61,7 +61,7 @@ def keys(*names, password=SHARED / "password.txt"):
 def test_mail_as_converters_and_clients_leave_it():
     inputs = [p for p in SHARED.glob("[01c]*") if not p.name.endswith((".p12", ".pem"))]
     report = decrypt(*inputs, "-o", "out", *keys("02-two-keys.p12", "07-explicit-curve.p12"))
-    assert counts(report) == (38, 5, 0)
+    assert counts(report) == (38, 4, 0)
     for name, (own, inner) in LETTERS.items():
         messages = load(f"out/{name}")
         assert letters(messages) == own

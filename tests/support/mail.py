@@ -2,9 +2,11 @@
 
 import base64
 import email.policy
+import io
 import json
 import mailbox
 import sys
+import zipfile
 from contextlib import closing
 from functools import cache
 from pathlib import Path
@@ -126,3 +128,16 @@ subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
     command = Path(sys.executable).with_name("pivp11"), "decrypt", *arguments
     return int(python(script, *command, env={"PIVP11_PIN": PIN}, timeout=1200).out) / 1024
+
+
+def zipped(files):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return file.getvalue()
+
+
+def files_in(message):
+    """Each attachment by its name, at any depth."""
+    named = (each for each in message.walk() if each.get_filename() and not each.is_multipart())
+    return {each.get_filename(): each.get_payload(decode=True) for each in named}

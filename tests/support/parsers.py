@@ -4,7 +4,9 @@ A target takes bytes, and must return or raise one of our errors.
 """
 
 import gzip
+import io
 import os
+import struct
 import tempfile
 import zlib
 from contextlib import suppress
@@ -27,9 +29,12 @@ from pivp11.errors import Error
 from pivp11.iso7816 import atr, part10, simple_tlv, tlv
 from pivp11.keys import certificate, formats, public
 from pivp11.mail.boxes import mbox
+from pivp11.mail.boxes.outlook import compound, export, lzfu, mapi, olm, pst, rtf
+from pivp11.mail.boxes.pieces import Form, Piece
 from pivp11.mail.buffers import Rope, windows
 from pivp11.mail.cms import recipients
 from pivp11.mail.cms.keyring import Keyring
+from pivp11.mail.detect.stream import Budget
 from pivp11.mail.mime import plaintext
 from pivp11.mail.opening.key_sources import EscrowKey
 from pivp11.mail.opening.message import Opener
@@ -45,7 +50,9 @@ from pivp11.verify import certificates, signed_data
 from pivp11.virtual import like
 from pivp11.virtual import state as card_state
 from pivp11.virtual.card import VirtualCard
-from support import any_card, cards, fingers
+from support import any_card, cards, fingers, outlook
+from support.mail import zipped
+from support.pst import pst as pst_file
 
 
 @cache
@@ -108,6 +115,48 @@ def _mail(data):
 
 def _mbox(data):
     assert b"".join(piece.data for piece in mbox.pieces(windows(data, 7), 100)) == data
+
+
+def _pst(data):
+    for member in pst.members(lambda size, at: data[at : at + size], len(data), ""):
+        for piece in member.read(0):
+            export.store(piece)
+
+
+def _pst_files():
+    """Without the space that Outlook leaves for its maps."""
+    rich = outlook.note("x", outlook.attachment("", outlook.note("y", HTML=b"<p>")), TEXT="z")
+    return [pst_file(("A", [rich]), form=form, start=1024) for form in ("ANSI", "Unicode")]
+
+
+def _outlook_item(data):
+    """Each text and body at once, and an embedded object."""
+    given = {tag: (mapi.STRING8, data[8:]) for tag in mapi.Tag if tag != mapi.Tag.RTF}
+    for at, tag in enumerate((mapi.Tag.CODE_PAGE, mapi.Tag.LOCALE, mapi.Tag.INTERNET_CODE_PAGE)):
+        given[tag] = mapi.INTEGER, data[2 * at : 2 * at + 2]
+    native = compound.write(compound.Storage(children={"\1Ole10Native": data[8:]}))
+    files = [mapi.Attachment(mapi.Properties(), each, is_object=True) for each in (data, native)]
+    bytes(
+        export.message(mapi.Item(mapi.Properties(given), [], files), Piece(b"", Form.COPY, 0))
+        or b""
+    )
+    header = struct.pack("<II4sI", len(data) + 12, 0, b"LZFu", lzfu.checksum(data))
+    rtf.content(lzfu.decompress(header + data))
+
+
+def _outlook_items():
+    streams = outlook.packaged(b"a.txt", b"text", "a.txt")[mapi.Tag.DATA]
+    return [
+        b"\xe3\4\7\4\0\0\0\0" + each for each in (b"<meta charset=hz>", streams["\1Ole10Native"])
+    ]
+
+
+def _olm(data):
+    with olm.opened(io.BytesIO(zipped({f"{olm.MESSAGES}A/a.xml": data, "b": b"b"}))) as file:
+        archive = olm.Archive(file, Budget())
+        for piece in next(archive.members("")).read(0):
+            export.store(piece)
+        list(archive.rest())
 
 
 def _either_form(parse):
@@ -287,6 +336,14 @@ TARGETS = {
     ),
     "cms": (_mail, _envelopes),
     "mime": (_mail, _messages),
+    "pst": (_pst, _pst_files),
+    "outlook-item": (_outlook_item, _outlook_items),
+    "olm": (
+        _olm,
+        lambda: [
+            outlook.mac_message(("a", "b"), Body="&", SentTime="2014-03-04T09:15:00").encode()
+        ],
+    ),
     "mbox": (_mbox, lambda: [b"From a Tue 1 10:00 2005\nA: b\n\nFrom c\n\n" * 5]),
     "cache": (_cache_entry, _cache_entries),
     "card-file": (_card_file, _small_card_file),

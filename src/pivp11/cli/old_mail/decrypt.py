@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 
 from pivp11.card.credential import certified_usage
-from pivp11.cli.common import secrets
+from pivp11.cli.common import secrets, signals
 from pivp11.cli.common.card import open_card, reader_option
 from pivp11.cli.common.login import fingerprint_option, unlocker
 from pivp11.cli.common.output import force_option, json_option, offline_option, say
@@ -21,7 +21,6 @@ from pivp11.errors import BadInput, Error, NoCard, NoService, UnknownCard
 from pivp11.keys import formats
 from pivp11.keys.certificate import Certificate
 from pivp11.keys.private import Usage
-from pivp11.mail.boxes.outlook import mapi, msg
 from pivp11.mail.buffers import Buffer
 from pivp11.mail.cms import recipients
 from pivp11.mail.cms.keyring import Keyring, MailKey
@@ -29,10 +28,11 @@ from pivp11.mail.detect import kinds
 from pivp11.mail.opening.key_sources import EscrowKey, card_keys
 from pivp11.mail.opening.message import Opener
 from pivp11.mail.run.layout import Layout
-from pivp11.mail.run.runner import Run
+from pivp11.mail.run.runner import Run, start_workers
 from pivp11.token.token import Token
 
 _STREAM = Path("-")
+_WORTH_A_PROCESS, _ON_A_PIPE = 1 << 15, 4
 _NO_MEMORY = "There is not enough memory: a message needs up to three times its size."
 
 
@@ -74,12 +74,14 @@ def _target(to: str, token: Token | None) -> Certificate:
     raise BadInput(f"There is no certificate for encryption in {place}; give --to another.")
 
 
-def _library_for(path: Path) -> str | None:
+def _is_pst(path: Path) -> bool:
     with path.open("rb") as source:
-        kind = kinds.of_binary(source.read(8))
-        if kind is kinds.Kind.OLE and msg.may_be_in(source):
-            return "olefile"
-    return "pypff" if kind is kinds.Kind.PST else None
+        return kinds.of_binary(source.read(8)) is kinds.Kind.PST
+
+
+def _jobs(size: int) -> int:
+    """A run of a few messages needs no other process. A pipe has no size."""
+    return min(len(os.sched_getaffinity(0)), size // _WORTH_A_PROCESS if size else _ON_A_PIPE)
 
 
 def _layout(
@@ -93,11 +95,9 @@ def _layout(
     sources = tuple(each for each in inputs if each != _STREAM)
     written = None if dry_run or output == _STREAM else output
     layout = Layout(sources, written, str(named).endswith("/"), force, resume)
-    library = _library_for(sources[0]) if len(sources) == 1 and sources[0].is_file() else None
-    if output == _STREAM and layout.into_folder and library != "pypff":  # that becomes one mbox
+    is_pst = len(sources) == 1 and sources[0].is_file() and _is_pst(sources[0])
+    if output == _STREAM and layout.into_folder and not is_pst:  # that becomes one mbox
         raise click.UsageError("Standard output takes one file; give -o a folder.")
-    if library:
-        mapi.need(library)
     return layout
 
 
@@ -142,7 +142,7 @@ Examples:
     "--jobs",
     type=click.IntRange(1, 256),
     metavar="N",
-    help="Processes that open mail with --key. By default, one for each core.",
+    help="Processes that convert mail, and open it with --key. By default, one for each core.",
 )
 @force_option
 @offline_option
@@ -169,16 +169,21 @@ def decrypt(
 ) -> None:
     """Open S/MIME mail with the card's current and retired keys.
 
-    IN is an Outlook .pst, .ost or .msg; a .eml, .emlx or .p7m file; an mbox; a Maildir or any tree
-    of folders; a zip, tar or gzip of those; or - for standard input. It is never changed. What
-    cannot be opened is copied as it is, and the exit status is then 1.
+    IN is an Outlook .pst, .ost, .olm or .msg; a .eml, .emlx or .p7m file; an mbox; a Maildir or any
+    tree of folders; a zip, tar or gzip of those; or - for standard input. It is never changed.
+    S/MIME mail that cannot be opened is copied as it is, and the exit status is then 1.
     """
     layout = _layout(inputs, output, dry_run, force, resume)
     size = layout.check()
     escrow = _escrow_keys(keys, password_file)
     prints_mail = not (dry_run or layout.output)
     bar = Bar(size, shown=sys.stderr.isatty() and not (prints_mail and sys.stdout.isatty()))
+    with_files = Opener(Keyring(escrow), None, dry_run, unwrap_signed)
     with ExitStack() as stack:
+        # First, since the card and the bar each start threads.
+        workers = start_workers(jobs or _jobs(size), with_files)
+        stack.enter_context(signals.as_interrupts())
+        stack.callback(workers.close)
         token = None
         try:
             token = stack.enter_context(open_card(reader)).token
@@ -189,11 +194,9 @@ def decrypt(
         on_card = (
             card_keys(token, unlocker(token, pin_file, bar.paused), offline, _warn) if token else ()
         )
-        target = _target(to, token) if to else None
-        opener = Opener(Keyring(chain(escrow, on_card)), target, dry_run, unwrap_signed)
-        run, finished = Run(opener, bar.advance, jobs or len(os.sched_getaffinity(0))), False
-        if escrow:
-            run.without_card = replace(opener, keyring=Keyring(escrow)) if token else opener
+        keyring, target = Keyring(chain(escrow, on_card)), _target(to, token) if to else None
+        opener = replace(with_files, keyring=keyring, target=target)
+        run, finished = Run(opener, bar.advance, workers, has_card=bool(token)), False
         try:
             with bar.running():
                 run.go(layout, _print_mail if prints_mail else len)

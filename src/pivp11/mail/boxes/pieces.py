@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from pivp11.mail.buffers import Buffer
+from pivp11.mail.boxes.outlook.mapi import Item
+from pivp11.mail.buffers import Buffer, Rope
 
 MAX_SIZE = 128 << 20
 TOO_LARGE = f"It is larger than {MAX_SIZE >> 20} MiB, so it was copied as it is."
@@ -26,6 +27,13 @@ class Piece:
     not_mail: tuple[str, str] | None = None  # an Outlook item's class and subject
     share: float | None = None  # how much of the input is done, if its offset does not tell
     advance: int = 0  # bytes of input, for the progress bar
+    item: Item | None = None  # in place of data, until the process that opens it converts it
+    item_size: int = 0
+    large: Rope | None = None  # in place of data, for an item over the size limit
+
+    @property
+    def size(self) -> int:
+        return self.item_size if self.item else len(self.data)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,7 +1,9 @@
 """Cuts an input of any kind into the files that it becomes."""
 
+import os
 import re
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -9,18 +11,19 @@ from pathlib import Path
 from typing import IO
 
 from pivp11.errors import Malformed, Unsupported
-from pivp11.mail.boxes import emlx, mbox, names
-from pivp11.mail.boxes.outlook import export, msg, pst
+from pivp11.mail.boxes import emlx, mbox, names, unread
+from pivp11.mail.boxes.outlook import export, msg, olm, pst
 from pivp11.mail.boxes.pieces import MAX_SIZE, TOO_LARGE, Form, Member, Piece, only_fault
-from pivp11.mail.buffers import Buffer, gather
-from pivp11.mail.detect import kinds, packed, remains
+from pivp11.mail.buffers import gather
+from pivp11.mail.detect import kinds, packed
 from pivp11.mail.detect.kinds import Kind
+from pivp11.mail.detect.remains import Search
 from pivp11.mail.detect.stream import Budget, Stream
 
 _MAX_DEPTH = 4  # of archives
 _MAIL = (Kind.MBOX, Kind.EMLX, Kind.PST)
 _CONVERTED = re.compile(r"(?<=.)\.(?:msg|eml|(?:partial\.)?emlx)$", re.I)
-_UNPACK = "It is compressed in a way that is not read; unpack it first."
+_BESIDE_MAIL = "Not mail"  # the folder for the rest of an .olm
 
 
 def _holds_mail(stream: Stream, budget: Budget, depth: int) -> bool:
@@ -28,12 +31,15 @@ def _holds_mail(stream: Stream, budget: Budget, depth: int) -> bool:
     if stream.kind is Kind.OLE:
         return any(msg.MARK in block for block in stream.blocks())
     if stream.kind in (Kind.MESSAGE, Kind.CMS):  # and not a manifest, or a CA's certificates
-        return len(kinds.MAIL_FIELD.findall(stream.head)) > 1 or remains.found_in(stream.head)
+        return len(kinds.MAIL_FIELD.findall(stream.head)) > 1 or Search().finds(stream.head)
     if stream.kind not in packed.KINDS or depth > _MAX_DEPTH:
         return stream.kind in (*_MAIL, *packed.KINDS)
     try:
         return any(
-            _holds_mail(entry.stream, budget, depth + 1) or entry.stream.fault
+            olm.MESSAGES in entry.name
+            or (entry.stream.kind is Kind.OTHER and unread.cause(entry.name, entry.stream))
+            or _holds_mail(entry.stream, budget, depth + 1)
+            or entry.stream.fault
             if entry.stream
             else entry.fault not in ("", packed.LINK)
             for entry in packed.entries(stream, "", budget)
@@ -103,7 +109,7 @@ class Source:
             with stream.file() as file:
                 yield from self._converted(file, stream.kind, stream.take_fault())
         else:
-            yield self._as_it_is(stream, _UNPACK * (stream.kind is Kind.UNREADABLE_ARCHIVE))
+            yield self._as_it_is(stream, unread.cause(self.name, stream, self.path))
         if stream.fault:
             yield only_fault(self.label, stream.take_fault())
 
@@ -127,10 +133,8 @@ class Source:
         elif fault:
             yield only_fault(self.label, fault)
 
-    def _message(self, data: Buffer, fault: str = "") -> Member:
-        name = _CONVERTED.sub("", self.name) + ".eml"
-        read = partial(_one, Piece(data, Form.FILE, 1, fault=fault))
-        return Member((name,), self.label, read)
+    def _message(self, piece: Piece) -> Member:
+        return Member((_CONVERTED.sub("", self.name) + ".eml",), self.label, partial(_one, piece))
 
     def _emlx(self, file: IO[bytes]) -> list[Member]:
         if file.seek(0, 2) > MAX_SIZE:
@@ -138,44 +142,61 @@ class Source:
         data = gather(_from_start(file).blocks())
         if not (self.name.lower().endswith(".emlx") or b"</plist>" in bytes(data[-99:])):
             return []
-        return [self._message(emlx.message(data, self.path))]
+        return [self._message(Piece(emlx.message(data, self.path), Form.FILE, 1))]
 
     def _msg(self, file: IO[bytes]) -> list[Member]:
         named_so = self.name.lower().endswith(".msg")
         item = msg.read(file, named_so) if file.seek(0, 2) <= MAX_SIZE else None
         if item is None:
             return []
-        found = export.of(item)
-        if found.message is None:
-            piece = Piece(gather(_from_start(file).blocks()), Form.COPY, 1)
-            piece.not_mail = item.kind, item.subject[:200]
-            return [Member((self.name,), self.label, partial(_one, piece))]
-        fault = f"It is damaged: {'; '.join(found.faults[:5])}." if found.faults else ""
-        return [self._message(gather(found.message.rope), fault)]
+        piece = Piece(b"", Form.FILE, 1)
+        if message := export.message(item, piece):
+            piece.data = gather(message)
+            return [self._message(piece)]
+        piece.data, piece.form = gather(_from_start(file).blocks()), Form.COPY
+        return [Member((self.name,), self.label, partial(_one, piece))]
 
-    def _pst(self, file: IO[bytes]) -> Iterator[Member]:
+    def _folders(self, members: Iterable[Member]) -> Iterator[Member]:
         name, marked = names.for_thunderbird(self.name), self.is_alone
-        for member in pst.members(file, self.label):
+        for member in members:
             if not marked:  # Thunderbird shows a folder only if a file has its name
                 marked = True
                 yield Member((name,), self.label, lambda _: iter(()))
             above = () if self.is_alone or not member.path else (name + ".sbd",)
             yield replace(member, path=above + member.path, is_in_tree=True)
 
+    def _pst(self, file: IO[bytes]) -> Iterator[Member]:
+        read = partial(os.pread, file.fileno())
+        return self._folders(pst.members(read, file.seek(0, 2), self.label))
+
+    def _olm(self, archive: zipfile.ZipFile) -> Iterator[Member]:
+        found = olm.Archive(archive, self.budget)
+        yield from found.members(self.label)
+        yield from self._entries(found.rest(), (_BESIDE_MAIL,))
+
     def _archive(self, file: IO[bytes]) -> Iterator[Member]:
         if self.depth >= _MAX_DEPTH:
             raise Unsupported(f"It is inside {_MAX_DEPTH} archives; unpack them first.")
-        if not _is_export(file):
-            return
+        if archive := olm.opened(file):
+            with archive:
+                yield from self._folders(self._olm(archive))
+        elif _is_export(file):
+            entries = packed.entries(_from_start(file), self.name, self.budget)
+            yield from self._entries(entries, () if self.is_alone else (self.name,))
+
+    def _entries(self, entries: Iterable[packed.Entry], above: tuple[str, ...]) -> Iterator[Member]:
         inside = replace(self, path=None, depth=self.depth + 1)
-        for entry in packed.entries(_from_start(file), self.name, self.budget):
+        for entry in entries:
             if entry.is_whole and entry.stream:
                 yield from replace(inside, name=entry.name).members(entry.stream)
                 continue
             parts, label = names.parts_of(entry.name), f"{self.label}/{entry.name[:300]}"
-            path = (*(() if self.is_alone else (self.name,)), *(parts or ("_",)))
+            path = (*above, *(parts or ("_",)))
             if entry.stream and entry.stream.fault and not entry.stream.head:
                 yield only_fault(label, entry.stream.take_fault())
+            elif entry.stream and entry.fault:
+                read = partial(_whole_file, entry.stream, entry.fault)
+                yield Member(path, label, read, is_in_tree=True)
             elif entry.stream:
                 source = replace(inside, name=path[-1], label=label, is_alone=False)
                 is_index = names.is_index(path[-1]) and entry.stream.kind is Kind.OTHER

@@ -36,11 +36,9 @@ _MAGIC = {
 }
 _BINARY = re.compile(b"|".join(b"(%b)" % each for each in _MAGIC.values()), re.S)
 _BINARY_KINDS = (Kind.OTHER, *_MAGIC)
-MAIL_FIELD = re.compile(
-    rb"^(?:from|to|cc|date|subject|received|return-path|message-id|delivered-to|status"
-    rb"|mime-version|content-type|x-[!-9;-~]+)[ \t]*:",
-    re.I | re.M,
-)
+_OF_MAIL = {b"from", b"to", b"cc", b"date", b"subject", b"received", b"return-path"}
+_OF_MAIL |= {b"message-id", b"delivered-to", b"mime-version", b"content-type"}
+MAIL_FIELD = re.compile(rb"^(?:%b|status|x-[!-9;-~]+)[ \t]*:" % b"|".join(_OF_MAIL), re.I | re.M)
 EMLX_COUNT = re.compile(rb"(\d{1,12})[ \t]*\r?\n")
 _PLIST = re.compile(rb"\s*(?:<\?xml.{0,20000}</plist>\s*)?", re.S)
 _ARMOUR = re.compile(rb"-----BEGIN [A-Z0-9 #]{1,40}-----\s*(?:[A-Za-z-]+: .*\s*)*")
@@ -107,6 +105,11 @@ def message_in(data: Buffer) -> mime.Entity:
     prelude = _PRELUDE.match(view)
     assert prelude is not None
     return mime.parse(view[prelude.end() :])
+
+
+def is_mail(entity: mime.Entity) -> bool:
+    """A vCard, a calendar and a manifest are also made of lines like a header's."""
+    return entity.names[:1] != [b"begin"] and not _OF_MAIL.isdisjoint(entity.names)
 
 
 def _is_header(text: bytes) -> bool:

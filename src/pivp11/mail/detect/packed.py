@@ -10,7 +10,7 @@ import stat
 import tarfile
 import time
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -29,7 +29,7 @@ UNKNOWN_METHOD = "Its compression is not supported; unpack it first."
 @dataclass(frozen=True, slots=True)
 class Entry:
     name: str  # as the archive has it, so not to be trusted
-    stream: Stream | None = None  # None for a folder, and for a fault
+    stream: Stream | None = None  # None for a folder, and for what cannot be read
     modified: float | None = None
     fault: str = ""
     is_whole: bool = False  # the one file that a compressed file holds
@@ -44,8 +44,10 @@ def is_document(file: IO[bytes]) -> bool:
         return False
 
 
-def _zip_entries(archive: zipfile.ZipFile, budget: Budget) -> Iterator[Entry]:
-    for info in archive.infolist():
+def zip_entries(
+    archive: zipfile.ZipFile, infos: Iterable[zipfile.ZipInfo], budget: Budget
+) -> Iterator[Entry]:
+    for info in infos:
         name = info.filename
         if name.endswith(("/", "\\")):
             yield Entry(name)
@@ -109,7 +111,7 @@ def entries(stream: Stream, name: str, budget: Budget) -> Iterator[Entry]:
     try:
         if stream.kind is Kind.ZIP:
             with stream.file() as file, zipfile.ZipFile(file) as archive:
-                yield from _zip_entries(archive, budget)
+                yield from zip_entries(archive, archive.infolist(), budget)
             return
         if stream.kind is Kind.COMPRESSED:
             inner = _decompressed(stream, budget)
@@ -120,10 +122,8 @@ def entries(stream: Stream, name: str, budget: Budget) -> Iterator[Entry]:
         else:
             yield Entry(_SUFFIX.sub("", name), inner, is_whole=True)
     except FAULTS as problem:
-        if getattr(problem, "errno", None) not in (
-            None,
-            errno.EINVAL,
-        ):  # a seek before the start is damage
+        # A seek before the start is damage.
+        if getattr(problem, "errno", None) not in (None, errno.EINVAL):
             raise
         raise Malformed(inner.take_fault() or damaged(problem)) from None
     if inner.fault:

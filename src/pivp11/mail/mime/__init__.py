@@ -23,6 +23,8 @@ HEAD = 1 << 12  # enough of anything to tell what it is
 _MAX_FIELDS = 100_000
 _MAX_HEADER = 1 << 14  # of one that we interpret
 HEADER_NAME = re.compile(rb"[!-9;-~]{1,200}[ \t]*:")
+_FIELD = re.compile(rb".*+\n(?:[ \t].*+\n)*")
+_TIDY_FIELDS = re.compile(rb"(?:%b%b)+" % (HEADER_NAME.pattern, _FIELD.pattern))
 _FIELD_END = re.compile(rb"\n(?![ \t])")
 # So many at a time, since each round of a group takes memory.
 _BASE64_LINES = re.compile(
@@ -67,9 +69,13 @@ class Entity:
         return b"\r\n" if sample.endswith(b"\r\n") else b"\n"
 
     @cached_property
+    def names(self) -> list[bytes]:
+        return list(map(name_of, self.fields))
+
+    @cached_property
     def _content(self) -> Message:
-        wanted = (field for field in self.fields if name_of(field).startswith(b"content-"))
-        tidy = (name_of(field) + field[field.index(b":") :][:_MAX_HEADER] for field in wanted)
+        named = zip(self.names, self.fields, strict=True)
+        tidy = [n + f[f.index(b":") :][:_MAX_HEADER] for n, f in named if n.startswith(b"content-")]
         header = b"".join(each.rstrip() + b"\n" for each in tidy)
         return (_remembered if len(header) < HEAD else _parser.parsebytes)(header)
 
@@ -92,7 +98,7 @@ class Entity:
         return str(self._content.get("content-transfer-encoding", "")).strip().lower()
 
     def header(self, name: bytes) -> bytes:
-        field = next((field for field in self.fields if name_of(field) == name), b"")
+        field = self.fields[self.names.index(name)] if name in self.names else b""
         return b" ".join(field.partition(b":")[2].split())
 
     def split_trailer(self) -> tuple["Entity", Buffer]:
@@ -119,8 +125,9 @@ class Entity:
         return b"".join(transfer.decode(self.body[: 2 * HEAD], self.encoding))[:HEAD]
 
     def without(self, *prefixes: bytes) -> "Entity":
-        return replace(
-            self, fields=tuple(f for f in self.fields if not name_of(f).startswith(prefixes))
+        named = zip(self.names, self.fields, strict=True)
+        return Entity(
+            tuple(f for n, f in named if not n.startswith(prefixes)), self.gap, self.content
         )
 
     def content_only(self) -> "Entity":
@@ -148,6 +155,9 @@ def parse(source: Buffer) -> Entity:
     """Data that does not begin with a header is all body."""
     data, position = memoryview(source).toreadonly(), 0
     fields: list[bytes] = []
+    if tidy := _TIDY_FIELDS.match(data, 0, _MAX_HEADER):  # all but the last, which the loop takes
+        fields = _FIELD.findall(data, 0, tidy.end())[:-1]
+        position = sum(map(len, fields))
     while len(fields) < _MAX_FIELDS and HEADER_NAME.match(data, position):
         start, end = position, _FIELD_END.search(data, position)
         position = end.end() if end else len(data)

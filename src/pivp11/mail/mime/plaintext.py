@@ -18,7 +18,7 @@ _PLACEHOLDER = re.compile(rb"\[?\.*\]?|encrypted (?:message|subject)|p[=E]p", re
 
 
 def is_mime(entity: Entity) -> bool:
-    return any(mime.name_of(f).startswith((b"content-", b"mime-version")) for f in entity.fields)
+    return any(name.startswith((b"content-", b"mime-version")) for name in entity.names)
 
 
 def as_entity(content: Buffer, newline: bytes) -> Entity:
@@ -54,11 +54,10 @@ def is_blank(part: Entity, depth: int = 0) -> bool:
 def merge(outer: Entity, inner: Entity) -> Entity:
     """The outer headers, in their order, over the inner content."""
     kept = outer.without(b"content-")
-    names = {mime.name_of(field) for field in kept.fields}
     added = []
     for field in inner.fields:
         name = mime.name_of(field)
-        if name not in names:
+        if name not in kept.names:
             added.append(field)
         elif name != b"mime-version" and kept.header(name) != inner.header(name):
             added.append(b"X-Protected-" + field)  # as a subject that was hidden from the outside
@@ -102,6 +101,7 @@ def with_trailer(opened: Entity, trailer: Buffer) -> Entity:
     return followed_by(opened, [as_text(trailer, opened.newline)])
 
 
-def pkcs7(newline: bytes, der: Buffer | Rope, kind: bytes) -> Entity:
-    header = b'Content-Type: application/pkcs7-mime; smime-type=%b; name="smime.p7m"' % kind
-    return mime.in_base64(newline, der, header, mime.attachment_field("smime.p7m"))
+def pkcs7(newline: bytes, der: Buffer | Rope, kind: bytes, name: str = "smime.p7m") -> Entity:
+    header = b"Content-Type: application/pkcs7-mime; smime-type=" + kind
+    header += b'; name="smime.p7m"' * (name == "smime.p7m")
+    return mime.in_base64(newline, der, header, mime.attachment_field(name))

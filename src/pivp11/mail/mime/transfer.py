@@ -1,6 +1,5 @@
 """MIME's transfer encodings, a window at a time. Decoding forgives what mail clients forgive."""
 
-import base64
 import binascii
 import re
 from collections.abc import Iterator
@@ -58,14 +57,19 @@ def decode(data: Buffer, encoding: str, size: int = WINDOW) -> Iterator[bytes]:
     )
 
 
+def _in_lines(data: bytes, newline: bytes) -> bytes:
+    digits = binascii.b2a_base64(data, newline=False)
+    return newline.join([*(digits[at : at + 76] for at in range(0, len(digits), 76)), b""])
+
+
 def to_base64(data: Buffer | Rope, newline: bytes) -> Rope:
     def lines() -> Iterator[bytes]:
         held = b""
         for window in windows(data):
             held += window
             whole = len(held) // _LINE * _LINE
-            yield base64.encodebytes(held[:whole]).replace(b"\n", newline)
+            yield _in_lines(held[:whole], newline)
             held = held[whole:]
-        yield base64.encodebytes(held).replace(b"\n", newline)
+        yield _in_lines(held, newline)
 
     return Rope(lines)

@@ -12,10 +12,10 @@ from pivp11.mail.boxes.outlook import attached
 from pivp11.mail.buffers import Buffer, Rope, gather
 from pivp11.mail.cms import ber, ciphers, envelope, recipients
 from pivp11.mail.cms.keyring import Keyring
-from pivp11.mail.detect import kinds, remains
+from pivp11.mail.detect import kinds, others
 from pivp11.mail.detect.kinds import Kind
-from pivp11.mail.detect.stream import Budget
-from pivp11.mail.mime import Entity, plaintext, signatures
+from pivp11.mail.detect.remains import Search
+from pivp11.mail.mime import Entity, files, plaintext, signatures
 from pivp11.mail.mime.transfer import ENCODINGS
 from pivp11.mail.opening.outcome import Failure, Outcome
 
@@ -39,7 +39,7 @@ class Opener:
     unwrap_signed: bool = False
 
     def open(self, data: Buffer, in_mbox: bool = False) -> Outcome:
-        walk = _Walk(self, in_mbox, Budget(len(data)))
+        walk = _Walk(self, in_mbox, Search(len(data)))
         try:
             walk.outcome.result = walk.file(memoryview(data).toreadonly())
         except _MESSAGE_ERRORS as problem:
@@ -47,6 +47,7 @@ class Opener:
         except MemoryError:
             walk.outcome.failures.append(Failure(NO_MEMORY))
         walk.outcome.unwrapped &= walk.outcome.changed
+        walk.outcome.others = sorted(walk.search.others)
         return walk.outcome
 
 
@@ -56,9 +57,9 @@ class _Walk:
     `whole` says that an entity is all of a message, with no other part beside it.
     """
 
-    def __init__(self, opener: Opener, in_mbox: bool, budget: Budget) -> None:
+    def __init__(self, opener: Opener, in_mbox: bool, search: Search) -> None:
         self.outcome = Outcome()
-        self._opener, self._in_mbox, self._budget = opener, in_mbox, budget
+        self._opener, self._in_mbox, self.search = opener, in_mbox, search
         self._envelopes = 0
         self._opened: list[Entity] = []  # forwarded messages and parts, outermost last
         self._payload: Entity | None = None  # the headers inside this message's own envelope
@@ -72,7 +73,7 @@ class _Walk:
     def _leave(self, data: Buffer | Rope, cause: str = _REMAINS) -> bool:
         """Whether that is a failure."""
         try:
-            if not remains.found_in(data, self._budget):
+            if not self.search.finds(data):
                 return False
         except Unsupported as problem:
             cause = str(problem)
@@ -94,6 +95,9 @@ class _Walk:
             return None
         entity = kinds.message_in(kinds.tidied(data))
         subject = entity.header(b"subject")[:1000].decode(errors="replace")
+        self.outcome.is_mail = kinds.is_mail(entity)
+        if not self.outcome.is_mail:  # so what passed for its header is content
+            self._leave(b"".join(entity.fields))
         self.outcome.subject = mime.readable(subject)[:200]
         opened = self._message(entity, 0)
         return opened.without(b"content-length").rope if opened else None
@@ -110,7 +114,8 @@ class _Walk:
         if envelope.content_type(content):
             inner = self._bare(gather([content]), depth + 1)
         else:
-            entity = self._message(mime.parse(content), depth + 1)
+            self.outcome.is_mail = kinds.is_mail(parsed := mime.parse(content))
+            entity = self._message(parsed, depth + 1)
             inner = entity.rope if entity else None
         if signed and not self._opener.unwrap_signed:
             return inner
@@ -154,7 +159,7 @@ class _Walk:
             return self._cms(entity, depth, whole)
         if kind in (Kind.TNEF, Kind.OLE):
             return self._outlook_part(entity, kind, depth, whole)
-        if entity.type == "message/rfc822" or _is_mail(entity, kind, self._budget):
+        if entity.type == "message/rfc822" or _is_mail(entity, kind, self.search):
             if entity.type in _PKCS7_TYPES:  # as Outlook stores what is signed in the clear
                 return self._wrapped(entity, depth, whole)
             return self._forwarded(entity, depth)
@@ -165,6 +170,8 @@ class _Walk:
         return None
 
     def _leave_part(self, entity: Entity) -> None:
+        if entity.type in others.TYPES and mime.NOT_BLANK.search(entity.body):
+            self.search.others.add(others.TYPES[entity.type])
         trimmed, trailer = entity.split_trailer()
         self._leave(Rope(trimmed.windows))
         if trailer:
@@ -187,7 +194,9 @@ class _Walk:
         content, newline = self._decrypt(der), entity.newline
         if content is None:
             return None
-        if self._opener.target:
+        if name := files.name_of(entity, content, whole):
+            result = plaintext.merge(entity, self._file(name, content, newline, depth))
+        elif self._opener.target:
             inner = self._message(mime.parse(content), depth + 1)
             sealed = recipients.seal(inner.rope if inner else Rope(content), self._opener.target)
             result = plaintext.merge(entity, plaintext.pkcs7(newline, sealed, b"enveloped-data"))
@@ -207,6 +216,14 @@ class _Walk:
             self._opened.append(result)
         return result
 
+    def _file(self, name: str, content: memoryview, newline: bytes, depth: int) -> Entity:
+        """One that was encrypted by itself, and then attached."""
+        inner = self._entity(files.bare(name, content, newline), depth + 1, whole=False)
+        if not self._opener.target:
+            return inner or files.attached(name, content, newline)
+        sealed = recipients.seal(Rope(inner.windows if inner else content), self._opener.target)
+        return plaintext.pkcs7(newline, sealed, b"enveloped-data", f"{name}.p7m")
+
     def _note_payload(self, inner: Entity) -> None:
         if inner.type == "message/rfc822" and not inner.header(b"subject"):  # RFC 8551, 3.1
             inner = mime.parse(inner.head)
@@ -224,6 +241,8 @@ class _Walk:
             self._leave_part(entity)
             return None
         # A signed document stays one: only mail is unwrapped.
+        if name := files.name_of(entity, content, whole):
+            return self._signed(entity, files.bare(name, content, entity.newline), depth, False)
         unwrap = self._opener.unwrap_signed and (whole or plaintext.is_mime(mime.parse(content)))
         clear = unwrap and signatures.can_be_clear(content)
         inner = plaintext.as_entity(content, entity.newline)
@@ -258,6 +277,10 @@ class _Walk:
         pieces, is_signed = mime.split(entity), entity.type == "multipart/signed"
         if len(pieces) == 1 or (is_signed and plaintext.is_mime(mime.parse(pieces[0]))):
             return self._wrapped(entity, depth, whole)
+        if entity.type == "multipart/encrypted" and len(pieces) > 3:  # RFC 3156, section 4
+            self.search.others.update(
+                [others.PGP] * ("pgp" in entity.parameter("protocol").lower())
+            )
         for between in pieces[::2]:
             self._leave(between)
         if is_signed:
@@ -321,6 +344,7 @@ class _Walk:
                 message = attached.message(part, kind)
         except Unsupported as problem:
             cause = str(problem)
+        self.outcome.is_mail |= not depth and (kind is Kind.TNEF or bool(message))
         if message and as_message:
             result = self._message(message, depth + 1)
         elif message:
@@ -338,13 +362,13 @@ class _Walk:
         return plaintext.merge(entity, result) if is_body else self._attach(entity, result, known)
 
 
-def _is_mail(part: Entity, kind: Kind, budget: Budget) -> bool:
+def _is_mail(part: Entity, kind: Kind, search: Search) -> bool:
     if kind not in (Kind.MESSAGE, Kind.MBOX, Kind.EMLX):
         return False
     if not kinds.message_in(kinds.tidied(part.head)).fields:  # prose that begins with "From "
         return False
     # Replies and bounces quote the header of an encrypted message without its content.
-    return not part.type.startswith("text/") or remains.found_in(part.windows(), budget)
+    return not part.type.startswith("text/") or search.finds(part.windows())
 
 
 def _only_content(parts: list[Entity], end: memoryview) -> Entity | None:

@@ -18,6 +18,8 @@ class Outcome:
     failures: list[Failure] = field(default_factory=list)
     subject: str = ""
     unwrapped: bool = False
+    others: list[str] = field(default_factory=list)  # kinds of encryption that remain in it
+    is_mail: bool = False  # it was parsed as a message
 
     @property
     def changed(self) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,10 @@ from pivp11.errors import BadInput
 from pivp11.mail.run.report import Record
 from pivp11.system import files
 
-VERSION = 2  # added "member", "output" and "name" to an entry, since an input can be many files
+# Version 2 added "member", "output" and "name" to an entry, since an input can be many files.
+# Version 3 added "still_encrypted" and "other_file", and has new positions in a .pst and an .olm.
+VERSION = 3
+_OF_AN_OLM = re.compile(r"/Categories\.xml$|/com\.microsoft\.__")
 
 
 def _entries(path: Path) -> Iterator[tuple[int, Record]]:
@@ -31,6 +35,15 @@ def sources_in(path: Path) -> set[str]:
     return {entry.get("source", "") for _, entry in _entries(path)} if path.exists() else set()
 
 
+def _unpacking_olm(path: Path) -> str:
+    """The input in which an older run stopped, if that was copying the files of an .olm."""
+    entries, source, is_olm = (entry for _, entry in _entries(path)), "", False
+    for entry in entries if next(entries, {}).get("version") == 2 else ():
+        is_olm = is_olm and entry["source"] == source
+        source, is_olm = entry["source"], is_olm or bool(_OF_AN_OLM.search(entry["output"]))
+    return source if is_olm else ""
+
+
 class Journal:
     """One JSON object a line. The first describes the run, and each further one a message."""
 
@@ -39,17 +52,21 @@ class Journal:
         self._file: int | None = None
         self._size = 0  # of the lines that are whole
         self._resumed = resume and path.exists()
+        self._header_size = 0
+        self.to_repeat = _unpacking_olm(path) if self._resumed else ""
 
     def replay(self) -> Iterator[Record]:
         if not self._resumed:
             return
         for number, (size, entry) in enumerate(_entries(self._path)):
-            if not number and entry not in (self._header, self._header | {"version": 1}):
+            if not number and entry not in (self._header | {"version": n} for n in (1, 2, VERSION)):
                 raise BadInput(
                     "The run to resume had other input or other options; "
                     "repeat its command, or start again with --force."
                 )
-            self._size += size
+            if entry.get("source") == self.to_repeat:
+                return
+            self._size, self._header_size = self._size + size, self._header_size or size
             if number:
                 yield entry
 
@@ -58,6 +75,8 @@ class Journal:
             files.make_private_dirs(str(self._path.parent))
             self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600)
             os.ftruncate(self._file, self._size)
+            if len(header := json.dumps(self._header).encode()) < self._header_size:
+                os.pwrite(self._file, header.ljust(self._header_size - 1), 0)  # its version
         lines = [entry] if self._size else [self._header, entry]
         data = "".join(json.dumps(line) + "\n" for line in lines).encode()
         while data:

@@ -86,6 +86,16 @@ class Layout:
     def _input_names(self) -> set[str]:
         return {Path(os.path.abspath(each)).name for each in self.inputs}
 
+    @cached_property
+    def _absolute(self) -> set[str]:
+        return set(map(os.path.abspath, self.inputs))
+
+    def input_of(self, source: str) -> str:
+        """The input that is, or holds, this absolute path."""
+        while self.inputs and source not in self._absolute and source != os.path.dirname(source):
+            source = os.path.dirname(source)
+        return source
+
     def is_alone(self, job: Job) -> bool:
         return len(self.inputs) < 2 and (not self.inputs or job.source == self.inputs[0])
 

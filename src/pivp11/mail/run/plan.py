@@ -23,6 +23,7 @@ class Output:
     """A member on its way to a file."""
 
     member: Member
+    source: str  # the file that it is in, as an absolute path
     path: Path | None = None
     origin: Record = field(default_factory=dict)  # how the journal knows it
     times: tuple[int, int] | None = None
@@ -49,8 +50,9 @@ def _pieces(output: Output, position: int = 0) -> Iterator[Step]:
 
 
 class Plan:
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._places = layout, Places()
+    def __init__(self, layout: Layout, to_repeat: str = "") -> None:
+        """`to_repeat` is an input that an earlier run began, and whose output may be replaced."""
+        self._layout, self._places, self._to_repeat = layout, Places(), to_repeat
         self._done: dict[str, str | None] = {}  # by input, its last output; None in version 1
         self._last: Record = {}
         self._outputs: dict[str, None] = {}  # of the last input
@@ -74,14 +76,14 @@ class Plan:
         for job in self._layout.jobs():
             name = os.path.abspath(job.source)
             if job.is_folder and job.destination:
-                yield from _pieces(Output(Member((), name, None), job.destination))
+                yield from _pieces(Output(Member((), name, None), name, job.destination))
             if job.is_folder and os.access(job.source, os.R_OK | os.X_OK):
                 continue
             if name in self._done and self._is_done(job, name):
                 self.passed += job.source.stat().st_size
             elif not (job.source.is_file() or job.is_folder):
                 cause = "It is not a regular file; give a pipe as standard input, with -."
-                yield from _pieces(Output(only_fault(str(job.source), cause)))
+                yield from _pieces(Output(only_fault(str(job.source), cause), name))
             else:
                 yield from self._open(job)
 
@@ -100,17 +102,22 @@ class Plan:
             file = job.source.open("rb")
         except OSError as problem:
             cause = f"It cannot be read: {problem.strerror}."
-            yield from _pieces(Output(only_fault(str(job.source), cause)))
+            yield from _pieces(
+                Output(only_fault(str(job.source), cause), os.path.abspath(job.source))
+            )
             return
         with file:
             yield from self._file(job, file)
 
     def _file(self, job: Job, file: IO[bytes]) -> Iterator[Step]:
         status, name = os.fstat(file.fileno()), os.path.abspath(job.source)
-        size, done = status.st_size, 0
+        size, done, start, end = status.st_size, 0, 0, 0
         for output, piece in self._members(job, file, status, name):
             if piece and self._layout.inputs:
-                now = file.tell() if piece.share is None else int(piece.share * size)
+                now = file.tell()
+                if piece.share is not None:  # of a .pst, which reaches as far as the file is read
+                    start, end = (start, end) if now == end else (done, now)
+                    now = start + int(piece.share * (end - start))
                 piece.advance, done = self.passed + max(now - done, 0), max(now, done)
                 self.passed = 0
             yield output, piece
@@ -135,20 +142,23 @@ class Plan:
         if last and "member" not in last and last["place"]["read"] >= status.st_size:
             members = iter([Member((source.name,), source.label, lambda _: iter(()))])
         for index, member in enumerate(members):
-            output = Output(member, layout.place(job, member, self._places))
+            output = Output(member, name, layout.place(job, member, self._places))
             output.origin = {"source": name, "stamp": stamp, "member": index}
             if member.modified and math.isfinite(member.modified):
                 output.times = (int(min(max(member.modified, 0), 1 << 33) * 1e9),) * 2
             elif on_disk:
                 output.times = status.st_atime_ns, status.st_mtime_ns
-            output.may_replace = layout.force or (name in self._done and not last)
+            is_ours = name == self._to_repeat or (name in self._done and not last)
+            output.may_replace = layout.force or is_ours
             if not last or index > last.get("member", 0):
                 yield from _pieces(output)
             elif index == last.get("member", 0):
                 yield from self._go_on(job, output, last)
 
     def _go_on(self, job: Job, output: Output, last: Record) -> Iterator[Step]:
-        place = last["place"]
+        place, earlier = last["place"], last.get("output")
+        if earlier and output.path and _in_ascii(earlier) == _in_ascii(output.path.absolute()):
+            output.path = Path(earlier)  # 0.2.0 took every ANSI folder's name for Western
         if output.path and place["written"]:
             partial, whole = (
                 partial_path(output.path),
@@ -161,6 +171,10 @@ class Plan:
         output.messages, output.written = place["messages"], place["written"]
         output.name, output.may_replace = last.get("name", ""), True
         yield from _pieces(output, place["read"] or int(bool(place["messages"])))
+
+
+def _in_ascii(path: object) -> bytes:
+    return str(path).encode("ascii", "ignore")
 
 
 def _changed(job: Job) -> BadInput:

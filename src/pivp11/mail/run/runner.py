@@ -1,11 +1,17 @@
 """Runs an opener over files, mboxes, archives and folder trees."""
 
-from collections.abc import Callable, Generator, Iterable
+import os
+from collections.abc import Callable, Iterable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 
+from pivp11.keys.certificate import Certificate
 from pivp11.mail.boxes import mbox
+from pivp11.mail.boxes.outlook import export
 from pivp11.mail.boxes.pieces import Form, Piece
+from pivp11.mail.boxes.unread import NO_MAIL
 from pivp11.mail.buffers import Buffer
 from pivp11.mail.opening.message import NO_MEMORY, Opener
 from pivp11.mail.opening.outcome import Failure, Outcome
@@ -13,92 +19,114 @@ from pivp11.mail.run import report
 from pivp11.mail.run.journal import Journal
 from pivp11.mail.run.layout import Layout
 from pivp11.mail.run.plan import Output, Plan
-from pivp11.mail.run.report import Report
+from pivp11.mail.run.report import Record, Report
 from pivp11.mail.run.workers import LARGE, Workers
 from pivp11.mail.run.writer import Writer
 
+Done = tuple[Outcome, Piece | None]  # with what an Outlook item has become
+
 
 def open_piece(opener: Opener, piece: Piece) -> Outcome:
+    try:
+        export.store(piece)
+        separator, message = (
+            mbox.unpack(piece.data) if piece.form is Form.STORED else (b"", piece.data)
+        )
+    except MemoryError:
+        return Outcome(failures=[Failure(NO_MEMORY)])
     if piece.form is Form.COPY:
         return Outcome()
-    if piece.form is Form.FILE:
-        outcome = opener.open(piece.data)
-    else:
-        try:
-            separator, message = mbox.unpack(piece.data)
-        except MemoryError:
-            return Outcome(failures=[Failure(NO_MEMORY)])
-        outcome = opener.open(message, in_mbox=True)
-        if outcome.result is not None:
-            outcome.result = mbox.pack(separator, outcome.result)
+    outcome = opener.open(message, in_mbox=piece.form is Form.STORED)
+    if outcome.result is not None and piece.form is Form.STORED:
+        outcome.result = mbox.pack(separator, outcome.result)
     if outcome.result is not None and len(piece.data) <= LARGE:
         outcome.result = bytes(outcome.result)
     return outcome
+
+
+def _in_worker(opener: Opener, target: Certificate | None, piece: Piece) -> Done:
+    is_item = piece.item is not None
+    outcome = open_piece(replace(opener, target=target) if target else opener, piece)
+    if outcome.result is not None:
+        outcome.result = bytes(outcome.result)
+    piece.data = bytes(piece.data)
+    return outcome, piece if is_item else None
+
+
+def start_workers(count: int, opener: Opener) -> Workers[Done]:
+    """`opener` has only keys from files, which any process can use."""
+    return Workers(count if count > 1 else 0, partial(_in_worker, opener))
 
 
 @dataclass
 class Run:
     opener: Opener
     advance: Callable[[int], None]  # told how many more bytes of input are done
-    jobs: int = 1
-    without_card: Opener | None = None  # the same with only key files, which any process can use
+    workers: Workers[Done] | None = None
+    has_card: bool = False  # which may open what the workers could not
     report: Report = field(default_factory=Report)
+    _gave_mail: set[str] = field(default_factory=set)  # inputs
 
-    def _in_worker(self, piece: Piece) -> Outcome | None:
-        assert self.without_card is not None
-        outcome = open_piece(self.without_card, piece)
-        needs_card = self.without_card is not self.opener and outcome.failures
-        return None if needs_card else outcome
+    def _add(self, result: Record, source: str, layout: Layout) -> None:
+        if self.report.add(result):
+            self._gave_mail.add(layout.input_of(source))
 
-    def _opened(
-        self, steps: Iterable[tuple[Output, Piece | None]]
-    ) -> Generator[tuple[Output, Piece | None, Outcome | None], None, None]:
-        if self.jobs == 1 or self.without_card is None:
-            yield from ((output, piece, None) for output, piece in steps)
-            return
-        with closing(Workers(self.jobs, self._in_worker)) as workers:
-            yield from workers.map(steps)
+    def _outcome(self, piece: Piece, done: Done | None) -> Outcome:
+        if done and (made := done[1]):
+            piece.data, piece.form, piece.item = made.data, made.form, None
+            piece.fault, piece.not_mail = made.fault, made.not_mail
+        if done and not (self.has_card and done[0].failures):
+            return done[0]
+        return open_piece(self.opener, piece)
 
-    def _take(self, writer: Writer, output: Output, piece: Piece, outcome: Outcome | None) -> None:
-        outcome = outcome or open_piece(self.opener, piece)
-        writer.write(
-            output, piece.data if outcome.result is None else outcome.result, outcome.changed
-        )
-        piece.data = b""  # the loops above still hold the piece while they read the next
+    def _take(
+        self, writer: Writer, output: Output, piece: Piece, done: Done | None
+    ) -> Record | None:
+        outcome = self._outcome(piece, done)
+        given = piece.large or piece.data
+        writer.write(output, given if outcome.result is None else outcome.result, outcome.changed)
+        piece.data, piece.large = b"", None  # the loops above hold the piece as they read the next
         self.advance(piece.advance)
-        if piece.ends:
-            output.messages += not piece.not_mail
-            number = output.messages if output.member.is_mbox else None
-            result = report.record(outcome, piece, output.member.label, number)
-            writer.commit(output, piece.position, result)
-            self.report.add(result)
+        if not piece.ends:
+            return None
+        output.messages += not piece.not_mail
+        number = output.messages if output.member.is_mbox else None
+        result = report.record(outcome, piece, output.member.label, number)
+        writer.commit(output, piece.position, result)
+        return result
 
-    def _go(self, plan: Plan, writer: Writer) -> None:
-        with (
-            closing(writer),
-            closing(plan.steps()) as steps,
-            closing(self._opened(steps)) as opened,
-        ):
-            for output, piece, outcome in opened:
-                if piece:
-                    self._take(writer, output, piece, outcome)
-                else:
+    def _name_inputs_without_mail(self, inputs: Iterable[Path]) -> None:
+        """Beside mail, that is only said. A run that has merely copied files has failed."""
+        self.report.no_mail = [str(p) for p in inputs if os.path.abspath(p) not in self._gave_mail]
+        if self.report.other_files and not (self._gave_mail or self.report.unwrapped):
+            for name in self.report.no_mail:
+                piece = Piece(b"", Form.COPY, 0, fault=NO_MAIL)
+                self.report.add(report.record(Outcome(), piece, name, None))
+
+    def _go(self, layout: Layout, plan: Plan, writer: Writer) -> None:
+        workers = self.workers or start_workers(0, self.opener)
+        with closing(writer), closing(plan.steps()) as steps:
+            for output, piece, done in workers.map(steps, self.opener.target):
+                if piece is None:
                     writer.finish(output)
+                elif result := self._take(writer, output, piece, done):
+                    self._add(result, output.source, layout)
         self.advance(plan.passed)
+        self._name_inputs_without_mail(layout.inputs or [Path("-")])
 
     def go(self, layout: Layout, write: Callable[[Buffer], object]) -> None:
         """`write` takes the mail if the layout has no output."""
         if not (layout.output and layout.inputs):
-            return self._go(Plan(layout), Writer(layout, None, write))
+            return self._go(layout, Plan(layout), Writer(layout, None, write))
         target = self.opener.target
         inputs = [str(each.resolve()) for each in layout.inputs]
         run: dict[str, object] = {"inputs": inputs, "to": target and target.der.hex()}
         run |= {"unwrap_signed": True} if self.opener.unwrap_signed else {}
         with closing(Journal(layout.journal, run, layout.resume)) as journal:
-            plan = Plan(layout)
+            plan = Plan(layout, journal.to_repeat)
             for entry in journal.replay():
-                self.report.add(entry)
+                self._add(entry, entry["source"], layout)
                 plan.recall(entry)
-            self._go(plan, Writer(layout, journal, write))
+            self._go(layout, plan, Writer(layout, journal, write))
             journal.remove()
         return None

@@ -5,69 +5,73 @@ import pickle
 import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, Generic, TypeVar
 
 from pivp11.mail.boxes.pieces import Piece
-from pivp11.mail.opening.outcome import Outcome
 
 T = TypeVar("T")
-Work = Callable[[Piece], Outcome | None]
+R = TypeVar("R")
 LARGE = 1 << 21  # such a message is left to the caller, and nothing is read ahead of it
-_BATCH_PIECES, _BATCH_BYTES = 48, 1 << 19
+_BATCH_PIECES, _BATCH_BYTES = 64, 1 << 19
 
 
 @dataclass
 class _Batch(Generic[T]):
     steps: list[tuple[T, Piece | None]] = field(default_factory=list)
     size: int = 0
-    results: list[Outcome | None] | None = None
+    results: list[Any] | None = None
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.steps) >= _BATCH_PIECES or self.size >= _BATCH_BYTES
 
 
 def _batches(steps: Iterable[tuple[T, Piece | None]]) -> Iterator[_Batch[T]]:
     batch = _Batch[T]()
     for step in steps:
         batch.steps.append(step)
-        batch.size += len(step[1].data) if step[1] else 0
-        if len(batch.steps) >= _BATCH_PIECES or batch.size >= _BATCH_BYTES:
+        batch.size += step[1].size if step[1] else 0
+        if batch.is_full:
             yield batch
             batch = _Batch()
     yield batch
 
 
-def _serve(connection: Connection, work: Work) -> None:
+def _serve(connection: Connection, work: Callable[[Any, Piece], object]) -> None:
+    """It ends when the command does, however that ends: its connection closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Or it would keep a card, a lock or another worker alive after the run.
-    os.closerange(0, connection.fileno())
+    os.closerange(0, connection.fileno())  # or it would keep a pipe, or another worker, alive
     os.closerange(connection.fileno() + 1, 1 << 16)
     while True:
-        pieces = [each and Piece(each[0], each[1], 0) for each in connection.recv()]
-        connection.send_bytes(pickle.dumps([each and work(each) for each in pieces]))
+        shared, sent = connection.recv()
+        pieces = (each and Piece(each[0], each[1], 0, item=each[2]) for each in sent)
+        connection.send_bytes(pickle.dumps([each and work(shared, each) for each in pieces]))
 
 
-class Workers:
-    """They are forked, and so have the keys. A run of a few messages starts none."""
+class Workers(Generic[R]):
+    """They are forked, and so have the keys. Make them before any thread, or a lock that it held
+    would stay locked in them for ever.
+    """
 
-    def __init__(self, count: int, work: Work) -> None:
-        self._count, self._to_start, self._work = count, count, work
+    def __init__(self, count: int, work: Callable[[Any, Piece], R]) -> None:
         self._idle: list[Connection] = []
         self._busy: dict[Any, _Batch[Any]] = {}
         self._processes: list[int] = []
+        with suppress(OSError):  # the run goes on with fewer
+            for _ in range(count):
+                self._start(work)
 
-    def _start(self) -> None:
-        self._to_start -= 1
-        try:
-            ours, theirs = Pipe()
-            process = os.fork()
-        except OSError:
-            return
-        if not process:
-            try:
-                _serve(theirs, self._work)
-            finally:
-                os._exit(0)
-        theirs.close()
+    def _start(self, work: Callable[[Any, Piece], R]) -> None:
+        ours, theirs = Pipe()
+        with theirs:
+            if not (process := os.fork()):
+                try:
+                    _serve(theirs, work)
+                finally:
+                    os._exit(0)
         self._processes.append(process)
         self._idle.append(ours)
 
@@ -81,46 +85,41 @@ class Workers:
             except (EOFError, OSError):  # it was killed
                 batch.results = []
 
-    def _hand_out(self, batch: _Batch[T]) -> None:
-        if not self._idle and self._to_start and batch.size:
-            self._start()
+    def _hand_out(self, batch: _Batch[T], shared: object) -> None:
         while self._busy and not self._idle:
             self._collect()
-        batch.results = []
         if self._idle:
             connection = self._idle.pop()
-            try:
-                connection.send(
-                    [piece and (bytes(piece.data), piece.form) for _, piece in batch.steps]
-                )
-            except OSError:
-                return
-            self._busy[connection], batch.results = batch, None
+            sent = [
+                piece and (bytes(piece.data), piece.form, piece.item) for _, piece in batch.steps
+            ]
+            with suppress(OSError):
+                connection.send((shared, sent))
+                self._busy[connection], batch.results = batch, None
 
-    def _finished(self, batch: _Batch[T]) -> Iterator[tuple[T, Piece | None, Outcome | None]]:
+    def _finished(self, batch: _Batch[T]) -> Iterator[tuple[T, Piece | None, R | None]]:
         while batch.results is None:
             self._collect()
-        for (tag, piece), result in zip(
-            batch.steps, batch.results or [None] * len(batch.steps), strict=True
-        ):
+        results = batch.results or [None] * len(batch.steps)
+        for (tag, piece), result in zip(batch.steps, results, strict=True):
             yield tag, piece, result
 
     def map(
-        self, steps: Iterable[tuple[T, Piece | None]]
-    ) -> Iterator[tuple[T, Piece | None, Outcome | None]]:
-        """An outcome of None leaves that piece to the caller."""
+        self, steps: Iterable[tuple[T, Piece | None]], shared: object
+    ) -> Iterator[tuple[T, Piece | None, R | None]]:
+        """A result of None leaves that piece to the caller. The work is given `shared` too."""
+        if not self._processes:
+            yield from ((tag, piece, None) for tag, piece in steps)
         pending: deque[_Batch[T]] = deque()
         for batch in _batches(steps):
-            is_full = len(batch.steps) >= _BATCH_PIECES or batch.size >= _BATCH_BYTES
-            if batch.size > LARGE or not is_full:
-                batch.results = []
-            else:
-                self._hand_out(batch)
+            batch.results = []
+            if batch.is_full and 0 < batch.size <= LARGE:
+                self._hand_out(batch, shared)
             pending.append(batch)
             while pending and (
                 batch.results == []
                 or pending[0].results is not None
-                or len(pending) > 3 * self._count
+                or len(pending) > 3 * len(self._processes)
             ):
                 yield from self._finished(pending.popleft())
 

@@ -20,6 +20,7 @@ class Writer:
         self._layout, self._journal, self._write = layout, journal, write
         self._sink: Sink | None = None
         self._noted: Output | None = None
+        self._path = ""  # its own, in full
 
     def _opened(self, output: Output) -> Sink:
         assert output.path is not None
@@ -42,10 +43,9 @@ class Writer:
         if self._journal and output.origin:
             written = self._sink.size if self._sink else output.written
             place = {"messages": output.messages, "read": position, "written": written}
-            where = {
-                "output": str(output.path.absolute()) if output.path else "",
-                "name": output.name,
-            }
+            if self._noted is not output:
+                self._path = str(output.path.absolute()) if output.path else ""
+            where = {"output": self._path, "name": output.name}
             self._journal.append(result | output.origin | where | {"place": place})
             self._noted = output
 

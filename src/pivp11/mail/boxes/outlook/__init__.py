@@ -1,1 +1,1 @@
-"""Outlook's formats (.pst, .ost, .msg and winmail.dat), as MIME."""
+"""Outlook's formats (.pst, .ost, .olm, .msg and winmail.dat), as MIME."""

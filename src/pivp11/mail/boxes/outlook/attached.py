@@ -23,6 +23,7 @@ def _converted(part: Entity, kind: Kind) -> Rope | None:
     item, faults = _item(part, kind), list[str]()
     if item is None or not item.attachments:
         return None
+    item.settle_code_page()
     converted = convert.message(item, faults)
     if faults:
         raise Malformed(faults[0])

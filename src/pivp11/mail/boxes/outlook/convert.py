@@ -1,20 +1,19 @@
 """An Outlook item as a MIME message (MS-OXCMAIL), with S/MIME as it was sent (MS-OXOSMIME)."""
 
 import binascii
-import mimetypes
 import re
 from dataclasses import replace
 
 from pivp11.errors import Malformed
 from pivp11.mail import mime
-from pivp11.mail.boxes.outlook import headers, mapi, rtf
+from pivp11.mail.boxes.outlook import code_pages, embedded, headers, lzfu, mapi, rtf
 from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Tag
 from pivp11.mail.cms import envelope
-from pivp11.mail.mime import Entity, plaintext
+from pivp11.mail.mime import Entity, files, plaintext
 
 _NEWLINE = b"\n"
 _NOT_8BIT = re.compile(rb"[\0\r]|^[^\n]{999}", re.M)
-_TYPE = re.compile(r"(?!multipart/|message/)[\w.+-]{1,60}/[\w.+-]{1,100}", re.A | re.I)
+_ABOUT_A_FILE = 1 << 12  # its names and its icon
 _CONTENT_ID = re.compile(r"[!-;=?-~]{1,300}")
 
 
@@ -31,15 +30,17 @@ def _text(data: bytes, kind: str, charset: str = "utf-8") -> Entity:
 def _bodies(item: Item, faults: list[str]) -> tuple[Entity | None, Entity | None, list[Entity]]:
     """Text, HTML, and as an attachment any RTF that has more than they do."""
     given, extra = item.properties, []
-    text, html = given.text(Tag.TEXT, Tag.REPORT_TEXT), bytes(given.raw(Tag.HTML)).rstrip(b"\0")
-    page = given.number(Tag.INTERNET_CODE_PAGE) or given.code_page
-    if html and given.values[Tag.HTML][0] == mapi.UNICODE:
-        html, page = given.text(Tag.HTML).encode(), 65001
+    text, html, charset = given.text(Tag.TEXT, Tag.REPORT_TEXT), b"", "utf-8"
+    if given.raw(Tag.HTML) and given.values[Tag.HTML][0] == mapi.UNICODE:
+        html = given.text(Tag.HTML).encode()
+    elif given.raw(Tag.HTML):
+        page = given.number(Tag.INTERNET_CODE_PAGE)
+        html, charset = code_pages.html(bytes(given.raw(Tag.HTML)), page, given.encodings)
     if not html and given.raw(Tag.RTF):
         try:
-            rich = rtf.decompress(given.raw(Tag.RTF))
+            rich = lzfu.decompress(given.raw(Tag.RTF))
             if rtf.holds_html(rich):
-                html, page = rtf.content(rich).encode(), 65001
+                html = rtf.content(rich).encode()
             else:
                 text = text or rtf.content(rich)
             if rich and not (rtf.holds_html(rich) or rtf.holds_only_text(rich)):
@@ -47,13 +48,31 @@ def _bodies(item: Item, faults: list[str]) -> tuple[Entity | None, Entity | None
                 extra.append(mime.in_base64(_NEWLINE, rich, *header))
         except Malformed as problem:
             faults.append(str(problem))
-    as_html = _text(html, "html", mapi.charset(page)) if html else None
+    as_html = _text(html, "html", charset) if html else None
     return _text(text.encode(), "plain") if text or not html else None, as_html, extra
 
 
 def _content_id(attachment: Attachment) -> bytes:
     found = _CONTENT_ID.fullmatch(attachment.properties.text(Tag.CONTENT_ID).strip("<> "))
     return found[0].encode() if found else b""
+
+
+def _called(name: str) -> str:
+    return f'the attachment "{name[:200]}"' if name else "an attachment"
+
+
+def _note(name: str, text: str) -> Entity:
+    note = _text(f"{name}\n{text}\n".encode(), "plain")
+    return note.with_fields(mime.attachment_field(f"{name[:190]}.txt"))
+
+
+def _lacks_data(attachment: Attachment) -> bool:
+    """And is not merely an empty file."""
+    given = attachment.properties
+    if Tag.SIZE not in given.values:
+        return attachment.data is None
+    is_file = given.number(Tag.METHOD) < mapi.EMBEDDED_MESSAGE and Tag.DATA not in given.unread
+    return not attachment.data and not (is_file and given.number(Tag.SIZE) <= _ABOUT_A_FILE)
 
 
 def _part(attachment: Attachment, faults: list[str], inline: bool) -> Entity:
@@ -65,17 +84,23 @@ def _part(attachment: Attachment, faults: list[str], inline: bool) -> Entity:
             message(attachment.item, faults), _NEWLINE, name and name + ".eml"
         )
     if attachment.data is None and given.number(Tag.METHOD) in mapi.LINKS:
-        note = _text(f"{name}\n{given.text(Tag.LINK)}\n".encode(), "plain")
-        return note.with_fields(mime.attachment_field(f"{name or 'link'}.txt"))
-    kinds = given.text(Tag.MIME_TYPE), mimetypes.guess_type("x" + name[-20:])[0] or ""
-    kind = next(filter(_TYPE.fullmatch, kinds), "application/octet-stream")
+        return _note(name or "link", given.text(Tag.LINK))
+    if _lacks_data(attachment):
+        faults.append(f"{_called(name)} is not in the file, or cannot be read")
+        return _note(name or "attachment", "This attachment was not in the Outlook file.")
+    data, stated = attachment.data or b"", given.text(Tag.MIME_TYPE)
+    try:
+        if attachment.is_object or given.number(Tag.METHOD) == mapi.EMBEDDED_OBJECT:
+            (name, data), stated = embedded.content(name, data, given.encodings), ""
+    except Malformed:
+        faults.append(f"{_called(name)} is an embedded object that cannot be unpacked")
     header = [
-        b"Content-Type: " + kind.encode(),
+        b"Content-Type: " + files.type_of(name, stated).encode(),
         mime.attachment_field(name, b"inline" if inline else b"attachment"),
     ]
     if _content_id(attachment):
         header.append(b"Content-ID: <%b>" % _content_id(attachment))
-    return mime.in_base64(_NEWLINE, attachment.data or b"", *header)
+    return mime.in_base64(_NEWLINE, data, *header)
 
 
 def _smime(item: Item, faults: list[str]) -> Entity | None:
@@ -93,7 +118,7 @@ def _smime(item: Item, faults: list[str]) -> Entity | None:
     has_content = any(each.data or each.item for each in item.attachments) or any(
         item.properties.raw(tag) for tag in (Tag.TEXT, Tag.HTML, Tag.RTF)
     )
-    if not has_content and not item.faults:
+    if not has_content and not faults:
         faults.append("its S/MIME content is not in the file")
     return None
 
@@ -116,5 +141,7 @@ def _content(item: Item, faults: list[str]) -> Entity:
 def message(item: Item, faults: list[str]) -> Entity:
     """What could not be read of it, or of a message inside it, is added to `faults`."""
     faults += item.faults
+    unread = (Tag(each).name.replace("_", " ").lower() for each in item.properties.unread)
+    faults += (f'its property "{name}" cannot be read' for name in unread)
     content = _smime(item, faults) or _content(item, faults)
     return replace(content, fields=headers.of(item) + content.fields)

@@ -4,10 +4,8 @@ import re
 from dataclasses import dataclass, replace
 
 from pivp11.errors import Malformed
-from pivp11.mail.boxes.outlook import mapi
-from pivp11.mail.buffers import Buffer
+from pivp11.mail.boxes.outlook import code_pages
 
-_MAX_SIZE = 64 << 20
 _MAX_DEPTH = 1000
 _TOKEN = re.compile(
     rb"\\([a-zA-Z]{1,32})(-?\d{1,10})? ?|\\'([0-9a-fA-F]{2})|\\(.)|([{}])|([^\\{}\r\n]+)", re.S
@@ -30,20 +28,7 @@ _CHARACTERS = {
 _FONT = re.compile(rb"\\f(\d{1,10})[^;{}]{0,100}?\\fcharset(\d{1,3})")
 _FONT_PAGES = {128: 932, 129: 949, 134: 936, 136: 950, 161: 1253, 162: 1254, 163: 1258}
 _FONT_PAGES |= {0: 1252, 177: 1255, 178: 1256, 186: 1257, 204: 1251, 222: 874, 238: 1250}
-
-
-def decompress(data: Buffer) -> bytes:
-    mapi.need("compressed_rtf")
-    import compressed_rtf
-
-    if len(data) > _MAX_SIZE:
-        raise Malformed("its RTF body is too large")
-    try:
-        return bytes(compressed_rtf.decompress(bytes(data))).rstrip(b"\0")
-    except MemoryError:
-        raise
-    except Exception:  # it raises nothing narrower
-        raise Malformed("its RTF body cannot be decompressed") from None
+_FONT_PAGES |= {77: 10000, 130: 1361, 254: 437, 255: 850}
 
 
 def holds_html(rtf: bytes) -> bool:
@@ -69,7 +54,8 @@ def content(rtf: bytes) -> str:
 
     def put(text: str) -> None:
         if pending:  # kept until now, as a character may have two bytes
-            found.append(pending.decode(mapi.codec(groups[-1].page), "replace"))
+            codec = code_pages.codec(groups[-1].page) or code_pages.WESTERN
+            found.append(pending.decode(codec, "replace"))
             pending.clear()
         if text and not (groups[-1].hidden or groups[-1].only_rtf):
             found.append(text)

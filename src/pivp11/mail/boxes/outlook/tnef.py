@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterator
 
 from pivp11.errors import Malformed
-from pivp11.mail.boxes.outlook import mapi
+from pivp11.mail.boxes.outlook import code_pages, mapi
 from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Properties, Tag
 
 _SIGNATURE = b"\x78\x9f\x3e\x22"
@@ -69,13 +69,13 @@ def _attachment(given: Properties, depth: int) -> Attachment:
         data = memoryview(data)[_GUID:]
         if data[:4] == _SIGNATURE:
             return Attachment(given, item=read(data, depth + 1))
-    return Attachment(given, data)
+    return Attachment(given, data, is_object=kind == mapi.OBJECT)
 
 
 def read(data: memoryview, depth: int = 0) -> Item:
     if depth > mapi.MAX_DEPTH:
         raise Malformed("its attached messages are nested too deeply")
-    item, attachments, page = Item(Properties()), list[Properties](), 1252
+    item, attachments = Item(Properties()), list[Properties]()
     for name, value in _attributes(data):
         reader = _Reader(value)
         if name == _NEW_ATTACHMENT or (not attachments and name in (*_OF_ATTACHMENT, _ATTACHMENT)):
@@ -91,7 +91,6 @@ def read(data: memoryview, depth: int = 0) -> Item:
             rows = range(min(reader.number(), _MAX_ATTRIBUTES))
             item.recipients = [Properties(dict(reader.properties())) for _ in rows]
         elif name == _CODE_PAGE:
-            page = reader.number()
+            item.code_page = code_pages.codec(reader.number())
     item.attachments = [_attachment(each, depth) for each in attachments]
-    item.settle_code_page(page)
     return item
