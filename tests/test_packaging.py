@@ -12,8 +12,10 @@ import click
 import pytest
 
 from pivp11.cli.main import main
-from support import pki, sandbox, su, traps
+from support import outlook, pki, sandbox, su, traps
 from support.checks import tool_signs
+from support.mail import sealed
+from support.pst import pst
 from support.tools import MODULE, ROOT, missing, need, pkcs11_tool, run
 
 OURS = f"3.{sys.version_info.minor}"
@@ -184,6 +186,11 @@ def test_the_debian_package(package, embed):
     Path("profile").mkdir()
     trusting = "setup", "firefox", "--profile", "profile", "--trust", "root.crt"
     assert "Trusted Agency Root" in installed("pivp11", *trusting).out
+
+    secret = outlook.smime("x", sealed(1, "-outform", "DER"))
+    Path("a.pst").write_bytes(pst(("Inbox", [secret] * 200)))
+    opening = "decrypt", "a.pst", "-o", "opened", "--key", "key.pem", "--jobs", "2"
+    assert "200 opened" in installed("pivp11", *opening).out
 
     extras = "import olefile, pyhanko_certvalidator"
     installed("python3", "-S", "-c", extras, PYTHONPATH="/usr/lib/pivp11")

@@ -44,7 +44,8 @@ def test_it_keeps_its_name_and_its_bytes(reads, keyring, name, note):
     message = carrying(f"{name}.P7M", der(FILES[name]), note)
     moved = reads(message, target=next(keyring._entries()).key.certificate)
     assert list(files_in(parsed(moved))) == [f"{name}.p7m"]
-    for each in (message, message.replace(b"\n", b"\r\n"), moved):
+    is_body = name == "headers.txt" and not note.strip()  # once moved, it is all of a message
+    for each in (message, message.replace(b"\n", b"\r\n"), *[moved] * (not is_body)):
         assert files_in(parsed(reads(each))) == {name: FILES[name]}
 
 
@@ -59,9 +60,10 @@ def test_it_may_be_wrapped_twice(reads, outer):
     assert files_in(parsed(reads(message))) == {"totals.csv": FILES["totals.csv"]}
 
 
-def test_a_signed_document_stays_one(reads):
+@pytest.mark.parametrize("name", ["report.pdf.p7m.p7m", "report.pdf.p7m"])
+def test_a_signed_document_stays_one(reads, name):
     document = signed(FILES["report.pdf"])
-    message = carrying("report.pdf.p7m.p7m", der(document))
+    message = carrying(name, der(document))
     assert files_in(parsed(reads(message, unwrap_signed=True))) == {"report.pdf.p7m": document}
 
 
@@ -73,3 +75,16 @@ def test_one_with_no_name_of_its_own_keeps_its_bytes(reads):
 def test_mail_under_a_name_of_its_own_is_still_mail(reads):
     (attached,) = parsed(reads(carrying("Letter.p7m", der(letter(1))))).iter_attachments()
     assert body(attached.get_content()) == "Secret 1."
+
+
+@pytest.mark.parametrize("kind", [b"application/pkcs7-mime", b"application/octet-stream"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_it_may_be_in_openssls_own_form_under_a_raw_name(reads, kind, encoding):
+    data = encrypt(key_file(), content=FILES["totals.csv"])
+    message = HEADERS + multipart(b"\nSee", part(data, kind, "Grüße.csv.p7m".encode(encoding)))
+    assert files_in(parsed(reads(message))) == {"Grüße.csv": FILES["totals.csv"]}
+
+
+def test_a_messages_own_body_is_no_file_whatever_its_name(reads):
+    message = HEADERS + part(der(letter(1)), b"application/pkcs7-mime", b"message.txt.p7m")
+    assert parsed(reads(message)).get_content().strip() == "Secret 1."

@@ -29,6 +29,8 @@ def html_of(message):
         (20932, "euc-jp", JAPANESE),
         (50221, "iso2022-jp-ext", JAPANESE + "ｶﾅ"),
         (932, "cp932", JAPANESE + "①"),
+        (51932, "euc_jis_2004", "①会議"),
+        (65001, "cp1252", "Grüße"),
         (51936, "gb2312", CHINESE),
         (52936, "hz", CHINESE),
         (50225, "iso2022-kr", KOREAN),
@@ -61,6 +63,8 @@ def test_html_is_read_in_its_code_page(saved, page, codec, text):
             JAPANESE,
         ),
         ("<meta charset=iso-8859-8-i>", "iso8859-8", HEBREW),
+        ("<meta charset=iso-8859-16>", "iso8859-16", "șț"),
+        ("<meta charset=gb_2312-80>", "gbk", CHINESE),
         ("<meta charset=windows-874>", "cp874", "สวัสดี"),
         ("<meta charset=ks_c_5601-1987>", "cp949", KOREAN),
         ("<meta charset=x-mac-cyrillic>", "mac-cyrillic", RUSSIAN),
@@ -71,10 +75,25 @@ def test_html_is_read_in_the_charset_that_only_its_meta_names(saved, meta, codec
     assert html_of(saved(note("x", HTML=(meta + text).encode(codec), **stated))[0]) == meta + text
 
 
-def test_html_in_a_code_page_that_we_lack_keeps_its_bytes(saved):
-    message, _ = saved(note("x", HTML=b"<p>\xa4\xb3</p>", INTERNET_CODE_PAGE=57002))
-    assert message.get_payload(decode=True).strip() == b"<p>\xa4\xb3</p>"
-    assert message.get_content_charset() == "x-cp57002"
+@pytest.mark.parametrize(
+    ("page", "data", "label"),
+    [
+        (57002, b"\xa4\xb3", "x-cp57002"),
+        (50220, b"\x1b$B-!\x1b(B", "iso-2022-jp"),
+        (936, b"\xc4\xe3 \x80", "gbk"),
+        (65001, "é".encode() + b"\xff", "utf-8"),
+    ],
+)
+def test_html_that_python_cannot_decode_keeps_its_bytes(saved, page, data, label):
+    message, _ = saved(note("x", HTML=data, INTERNET_CODE_PAGE=page))
+    assert (message.get_payload(decode=True).strip(), message.get_content_charset()) == (
+        data,
+        label,
+    )
+
+
+def test_kana_after_a_shift_are_read(saved):
+    assert html_of(saved(note("x", HTML=b"\x0e6E\x0fa", INTERNET_CODE_PAGE=50222))[0]) == "ｶﾅa"
 
 
 @pytest.mark.parametrize(
@@ -91,6 +110,13 @@ def test_html_in_a_code_page_that_we_lack_keeps_its_bytes(saved):
         ({"LOCALE": 0xC04}, "cp950", "漢語"),
         ({"LOCALE": 0x407, "INTERNET_CODE_PAGE": 1251}, "cp1252", "Grüße öäü"),
         ({"LOCALE": 0x409, "INTERNET_CODE_PAGE": 20866}, "cp1251", "Re: Тест"),
+        ({"LOCALE": 0x409, "INTERNET_CODE_PAGE": 1251}, "cp1251", "Да"),
+        ({"LOCALE": 0x409, "INTERNET_CODE_PAGE": 28592}, "cp1250", "večer"),
+        ({"LOCALE": 0x409, "INTERNET_CODE_PAGE": 50220}, "cp932", "会議"),
+        ({"LOCALE": 0x407, "INTERNET_CODE_PAGE": 1250}, "cp1250", "Zażółć"),
+        ({"LOCALE": 0x407, "INTERNET_CODE_PAGE": 932}, "cp932", "テスト"),
+        ({"LOCALE": 0x407, "INTERNET_CODE_PAGE": 1251}, "cp1251", "тест"),
+        ({"LOCALE": 0x40C, "INTERNET_CODE_PAGE": 1251}, "cp1252", "Ça, c\u2019est l\u2019été"),
         ({"LOCALE": 0x419, "INTERNET_CODE_PAGE": 1252}, "cp1251", RUSSIAN),
         ({"LOCALE": 0x419, "CODE_PAGE": 1200}, "cp1251", RUSSIAN),
         ({"LOCALE": 0x419, "CODE_PAGE": 1253}, "cp1253", "Γειά"),

@@ -91,3 +91,9 @@ def test_an_envelope_in_a_document_or_in_rtf_is_a_failure(saved, converts):
     assert "holds an envelope" in saved(note("x", document))[1][0]
     rich = rb"{\rtf1{\object{\*\objdata 0105" + der.hex("\n", 40).encode() + b"}}}"
     assert converts(HEADERS + multipart(b"\nHello", part(rich)))[0].failed == 1
+
+
+def test_an_object_keeps_a_suffix_of_its_own(saved):
+    book = zipped({"xl/workbook.xml": "x"})
+    item = note("x", embedded("Budget.xltx", {"Package": book}), embedded("Equation 3.0", ICON))
+    assert list(files_in(saved(item)[0])) == ["Budget.xltx", "Equation 3.0.ole"]

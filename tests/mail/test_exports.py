@@ -28,6 +28,8 @@ from support.mail import (
     as_mbox,
     body,
     counts,
+    decrypt,
+    key_file,
     messages_in,
     multipart,
     parsed,
@@ -39,6 +41,7 @@ from support.mail import (
     zipped,
 )
 from support.pst import pst
+from support.tools import openssl
 
 MANGLED = 400
 PLAIN = HEADERS + b"\nHello.\n"
@@ -100,10 +103,12 @@ def test_a_member_whose_date_is_no_number_opens():
 
 def test_mailboxes_as_old_systems_and_editors_save_them():
     text = as_mbox(HEADERS + sealed(1), PLAIN + "é\n".encode(), HEADERS + sealed(2)).decode()
-    files = {name: text.encode(name) for name in ("utf-16", "utf-16-be", "utf-32", "utf-8")}
+    files = {
+        name: text.encode(name) for name in ("utf-16", "utf-16-be", "utf-32", "utf-8", "utf-8-sig")
+    }
     files |= {"cr": text.replace("\n", "\r").encode()}
     write_files("in", files)
-    assert counts(with_key("in", "-o", "out")) == (10, 5, 0)
+    assert counts(with_key("in", "-o", "out")) == (12, 6, 0)
     assert read_files("out") == dict.fromkeys(files, Path("out/utf-8").read_bytes())
     assert len(messages_in("out/cr")) == 3
 
@@ -243,3 +248,25 @@ def test_a_run_of_the_first_release_is_resumed():
     found = read_files("out")
     assert found["a"] == b"done" and found["b"].startswith(b"before\nFrom ")
     assert found["b"].count(b"Secret") == found["b"].count(b"Secret 2.") == 1 and len(found) == 2
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-8-sig"])
+def test_a_password_file_as_notepad_saves_it(encoding):
+    openssl("pkcs12", "-export", "-in", key_file(), "-out", "key.p12", "-passout", "pass:Grüße")
+    write_files(".", {"in": HEADERS + sealed(1), "password": "Grüße\r\n".encode(encoding)})
+    line = "in", "-o", "out", "--key", "key.p12", "--password-file", "password"
+    assert counts(decrypt(*line)) == (1, 0, 0)
+
+
+def test_a_file_that_was_added_between_runs_hides_no_unfinished_one(keyring):
+    def go(times):
+        run = Run(Opener(Pulled(keyring, times)), lambda _: None)
+        run.go(Layout((Path("in"),), Path("out"), resume=True), len)
+        return run.report
+
+    item = outlook.smime("x", sealed(2, "-outform", "DER"))
+    for name in ("b.pst", "a.pst"):
+        write_files("in", {name: pst(("A", [item]), ("B", [item] * 2))})
+        with pytest.raises(CardRemoved):
+            go(1)
+    assert go(9).opened == b"".join(read_files("out").values()).count(b"Secret") == 6

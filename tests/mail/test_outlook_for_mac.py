@@ -27,7 +27,7 @@ def archive():
         FILES + "2": b"%PDF",
         INBOX + "2014/message_00000.xml": mac_message(("smime.p7m", FILES + "3")),
         FILES + "3": sign(key_file(), letter(3)),
-        WORK + "Sent/message_00000.xml": mac_message(Body="a < b", HTMLBody="a < b"),
+        WORK + "Sent/message_00000.xml": mac_message(Body="a <br> b", HTMLBody="a <br> b"),
         "Local/Address Book/Contacts.xml": "<contacts/>",
     }
 
@@ -49,7 +49,7 @@ def test_it_becomes_mail_with_its_folders_and_headers(converts):
     )
     assert whole.get_body().get_content() == "<p>Olé</p>" and files_in(whole) == {"é.pdf": b"%PDF"}
     assert found["Inbox.sbd/2014"][0].get_content_type() == "multipart/signed"
-    assert body(found["Work.sbd/Sent"][0]) == "a < b"
+    assert body(found["Work.sbd/Sent"][0]) == "a <br> b"
     assert Path("out/Not mail/Local/Address Book/Contacts.xml").read_text() == "<contacts/>"
 
 

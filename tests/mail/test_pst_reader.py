@@ -8,6 +8,7 @@ import pypff
 import pytest
 
 from pivp11.errors import Malformed
+from pivp11.mail.boxes.outlook import headers
 from pivp11.mail.boxes.outlook import pst as reader
 from pivp11.mail.boxes.outlook.mapi import Tag
 from pivp11.mail.boxes.outlook.pst import items
@@ -84,7 +85,7 @@ def test_an_attached_message_may_have_another_items_number(converts):
 
 @pytest.mark.parametrize(
     "lack",
-    [{}, {Tag.SIZE: 500_000}, {Tag.SIZE: 500_000, Tag.DATA: b""}, {Tag.METHOD: 5, Tag.SIZE: 99}],
+    [{}, {Tag.SIZE: 300}, {Tag.SIZE: 3900, Tag.DATA: b""}, {Tag.METHOD: 5, Tag.SIZE: 99}],
 )
 def test_an_attachment_without_its_data_is_named(saved, lack):
     absent = {Tag.METHOD: 1, Tag.FILENAME: "plan.pdf"} | lack
@@ -94,7 +95,7 @@ def test_an_attachment_without_its_data_is_named(saved, lack):
 
 
 def test_an_empty_attachment_is_no_fault(saved):
-    files = attachment("a.bin", b""), {Tag.METHOD: 1, Tag.FILENAME: "b.bin", Tag.SIZE: 3700}
+    files = attachment("a.bin", b""), attachment("b.bin", b"", SIZE=3700, ICON=bytes(3512))
     message, failures = saved(note("x", *files))
     assert (files_in(message), failures) == ({"a.bin": b"", "b.bin": b""}, [])
 
@@ -225,3 +226,40 @@ def test_no_change_of_a_few_bytes_does_more_than_fail(form):
             continue
         found += sum(bool(piece.item) for each in members for piece in each.read(0))
     assert found > 1500
+
+
+def test_a_header_that_points_into_the_index_is_damage(converts):
+    data = bytearray(pst(("Inbox", notes(40))))
+    data[224:232] = (int.from_bytes(data[224:232], "little") - 512).to_bytes(8, "little")
+    assert "scanpst" in causes(converts(data)[0])
+
+
+def test_a_block_that_another_has_overwritten_is_not_taken_for_it(converts):
+    items = (note(name, attachment(name, name.encode() * 20_000)) for name in "ab")
+    data = bytearray(pst(("Inbox", [*items])))
+    ours, theirs = data.index(b"a" * 8176), data.index(b"b" * 8176)
+    data[ours : ours + 8192] = data[theirs : theirs + 8192]
+    assert '"a" is not in the file' in causes(converts(data)[0])
+
+
+def test_a_folders_name_cannot_fill_the_memory():
+    made = writer()
+    data = made.listing(2, 0, [made.listing(1, 0, [made.block(bytes(8000))] * 1000)] * 9)
+    heap, _ = made.properties({Tag.NAME: "x" * 5000}, below := {})
+    made.add(0x9002, 0x8022, (heap, made.subnodes(dict.fromkeys(below, (data, 0)))))
+    file, reads = made.close().getvalue(), []
+    members = reader.members(lambda n, at: reads.append(n) or file[at : at + n], len(file), "")
+    assert [each.path for each in members] == [("Unnamed",)] and sum(reads) < 2 << 20
+
+
+def test_an_item_that_cannot_be_converted_fails_alone(converts, monkeypatch):
+    normal = headers.of
+    monkeypatch.setattr(headers, "of", lambda item: {}[0] if item.subject == "N1" else normal(item))
+    half = note("Half", TEXT=(0x1E, b"+2AA- x"), CODE_PAGE=65000)
+    report, found = converts(pst(("Inbox", [*notes(3), half])))
+    assert subjects(found["Inbox"]) == ["N0", "N2", "Half"] and "KeyError" in causes(report)
+
+
+def test_a_task_with_damaged_encrypted_mail_in_it_is_a_failure(converts):
+    task = note("Task", attachment("", note("x", kind="IPM.Note.SMIME")), kind="IPM.Task")
+    assert "S/MIME content" in causes(converts(pst(("Inbox", [task])))[0])

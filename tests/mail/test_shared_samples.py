@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from support.mail import body, counts, decrypt, messages_in, parsed, read_files
+from support.mail import body, counts, decrypt, files_in, messages_in, parsed, read_files
 from support.tools import ROOT
 
 SHARED = ROOT.parent / "shared/mail"
@@ -96,3 +96,17 @@ def test_files_from_outlook_and_apple_mail():
     assert [each["Subject"] for m in seven for each in attached(m)] == ["First email"]
     bodies = load("out/tika-body-types.pst.sbd/Inbox.sbd/tmp")
     assert (len(seven), len(bodies)) == (7, 4) and all(map(body, bodies))
+
+
+def test_embedded_objects_code_pages_and_other_exports():
+    inputs = SHARED.glob("more/[1-6]*")
+    report = decrypt(*inputs, "-o", "out", *keys("key.pem"), code=1)
+    assert counts(report) == (7, 5, 2) and len(report["still_encrypted"]) == 3
+    causes = " ".join(sorted(each["cause"] for each in report["failures"]))
+    assert "Notes database" in causes and '"plan.pdf"' in causes
+    (file,), (named,) = load("out/1-embedded-file.eml"), load("out/4-named-p7m.eml")
+    assert files_in(file) == {"notes.txt": b"The text of the embedded file."}
+    assert files_in(named)["totals.csv"].endswith(b"\r\n") and "report.pdf" in files_in(named)
+    assert "בוקר טוב" in load("out/5-html-38598.eml")[0].get_body().get_content()
+    assert load("out/5-thai-subject.eml")[0]["Subject"] == "สวัสดี"
+    assert letters(load("out/3-mac.olm.sbd/Inbox")) == [1]

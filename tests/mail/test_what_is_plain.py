@@ -64,6 +64,10 @@ PGP = {
     "as Exchange stores it": lambda: multipart(b"\n", VERSION, part(armour())),
     "inline": lambda: b"\nHello\n" + armour(),
     "with a header": lambda: b"\n" + armour().replace(b"-----\n", b"-----\nVersion: 1.4\n", 1),
+    "with a wrapped header": lambda: b"\n" + armour().replace(b"-\n", b"-\nComment: a\nb c\n", 1),
+    "on one line": lambda: (
+        b"\n" + armour().replace(b"-\n", b"- Version: 1", 1).replace(b"\n", b" ")
+    ),
     "to a passphrase": lambda: b"\n" + gnupg()["-ca"],
     "quoted": lambda: b"\n" + textwrap.indent(armour().decode(), "> ", bool).encode(),
     "quoted-printable": lambda: (
@@ -83,6 +87,9 @@ RIGHTS = {
     "attached": lambda: multipart(NOTE, part(RPMSG)),
     "by its type": lambda: multipart(NOTE, part(b"new", b"application/x-microsoft-rpmsg-message")),
     "in winmail.dat": lambda: part(outlook.tnef(outlook.note("x", outlook.attachment("m", RPMSG)))),
+    "a document": lambda: multipart(
+        NOTE, part(outlook.compound_file({"DRMEncryptedTransform": {}}))
+    ),
     "in a form": lambda: b'\n<input name="rpmsg" value="%b">' % base64.b64encode(RPMSG),
 }
 TALK = {
@@ -117,7 +124,7 @@ def test_they_are_found_in_a_pst_and_named_in_the_summary():
     Path("in").write_bytes(pst(("Inbox", items)))
     *lines, last = cli("decrypt", "in", "-o", "out", "--key", key_file()).out.splitlines()
     assert last == "0 opened, 0 plain, 0 failed; 3 still encrypted in another way"
-    assert '"Rights"' in lines[0] and "Outlook opens it" in lines[0] and "GnuPG" in lines[2]
+    assert '"Rights"' in lines[0] and "Office opens it" in lines[0] and "GnuPG" in lines[2]
 
 
 OTHER_FILES = {
@@ -126,6 +133,7 @@ OTHER_FILES = {
     "settings.json": b'{\n "from": "a",\n "to": "b"\n}',
     "contacts.vcf": b"BEGIN:VCARD\nVERSION:3.0\nFN:A\nN:A\nX-TEL:1\nEND:VCARD\n",
     "calendar.ics": b"BEGIN:VCALENDAR\nVERSION:2.0\nX-WR-CALNAME:a\nSTATUS:x\nEND:VCALENDAR\n",
+    "changes.txt": b"Date: 2014\nStatus: done\n\nA log.\n",
     "prose.txt": b"From the start, it rained.\n",
     "empty.zip": zipped({}),
     "takeout.zip": zipped({"Takeout/archive_browser.html": "<html>", "Takeout/a.json": "{}"}),

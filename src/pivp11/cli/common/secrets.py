@@ -27,19 +27,23 @@ pin_file_option = secret_file_option("--pin-file", "the PIN")
 password_file_option = secret_file_option("--password-file", "a key file's password")
 
 
-def _first_line(path: Path) -> bytes:
+def _first_line(path: Path, may_guess: bool) -> bytes:
+    data = files.read(path, _MAX_FILE, pipes=True)
     try:
-        content = text.decode(files.read(path, _MAX_FILE, pipes=True))
+        content = text.decode(data)
     except UnicodeDecodeError:
-        raise BadInput(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8.") from None
+        if not may_guess:
+            raise BadInput(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8.") from None
+        content = text.decode(data.decode("cp1252", "replace").encode())  # Notepad's "ANSI"
     return content.lstrip("\n").partition("\n")[0].encode()
 
 
 _from_pipe = cache(_first_line)  # which can be read only once
 
 
-def from_file(path: Path) -> bytes:
-    return _first_line(path) if os.path.isfile(path) else _from_pipe(path)
+def from_file(path: Path, may_guess: bool = False) -> bytes:
+    """Never guess the encoding of a secret whose tries are counted."""
+    return (_first_line if os.path.isfile(path) else _from_pipe)(path, may_guess)
 
 
 def has_terminal() -> bool:
@@ -62,7 +66,9 @@ def ask(what: str, path: Path | None, option: str, *, twice: bool = False) -> by
 
 def _password(path: Path, password_file: Path | None) -> Callable[[], bytes]:
     what = f"password of {text.printable(str(path))}"
-    return lambda: ask(what, password_file, "--password-file")
+    if password_file:
+        return lambda: from_file(password_file, may_guess=True)
+    return lambda: ask(what, None, "--password-file")
 
 
 def read_key_file(path: Path, password_file: Path | None) -> formats.FileKey:

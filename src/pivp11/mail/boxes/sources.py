@@ -3,6 +3,7 @@
 import os
 import re
 import zipfile
+from codecs import BOM_UTF8
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -85,7 +86,11 @@ def _mbox(stream: Stream, position: int) -> Iterator[Piece]:
     blocks, tidy = stream.blocks(), kinds.Tidier(stream.head)
     if tidy.is_needed:
         blocks = map(tidy, chain(blocks, [b""]))
-    return mbox.pieces(blocks, MAX_SIZE, position)
+    for piece in mbox.pieces(blocks, MAX_SIZE, position):
+        if not position and piece.data[:3] == BOM_UTF8:  # it would hide the first message
+            piece.data = memoryview(piece.data)[3:]
+        position = piece.position
+        yield piece
 
 
 def _one(piece: Piece, position: int) -> Iterator[Piece]:
@@ -99,6 +104,7 @@ class Source:
     budget: Budget
     path: Path | None = None  # if it is on disk
     is_alone: bool = False  # so that its tree needs no folder of its own
+    western_names: bool = False  # as 0.2.0 read those of ANSI folders, in a run that it began
     depth: int = 0
 
     def members(self, stream: Stream) -> Iterator[Member]:
@@ -167,7 +173,7 @@ class Source:
 
     def _pst(self, file: IO[bytes]) -> Iterator[Member]:
         read = partial(os.pread, file.fileno())
-        return self._folders(pst.members(read, file.seek(0, 2), self.label))
+        return self._folders(pst.members(read, file.seek(0, 2), self.label, self.western_names))
 
     def _olm(self, archive: zipfile.ZipFile) -> Iterator[Member]:
         found = olm.Archive(archive, self.budget)

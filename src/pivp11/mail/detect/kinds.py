@@ -36,9 +36,11 @@ _MAGIC = {
 }
 _BINARY = re.compile(b"|".join(b"(%b)" % each for each in _MAGIC.values()), re.S)
 _BINARY_KINDS = (Kind.OTHER, *_MAGIC)
-_OF_MAIL = {b"from", b"to", b"cc", b"date", b"subject", b"received", b"return-path"}
+_OF_MAIL = {b"from", b"to", b"cc", b"subject", b"received", b"return-path"}
 _OF_MAIL |= {b"message-id", b"delivered-to", b"mime-version", b"content-type"}
-MAIL_FIELD = re.compile(rb"^(?:%b|status|x-[!-9;-~]+)[ \t]*:" % b"|".join(_OF_MAIL), re.I | re.M)
+MAIL_FIELD = re.compile(
+    rb"^(?:%b|date|status|x-[!-9;-~]+)[ \t]*:" % b"|".join(_OF_MAIL), re.I | re.M
+)
 EMLX_COUNT = re.compile(rb"(\d{1,12})[ \t]*\r?\n")
 _PLIST = re.compile(rb"\s*(?:<\?xml.{0,20000}</plist>\s*)?", re.S)
 _ARMOUR = re.compile(rb"-----BEGIN [A-Z0-9 #]{1,40}-----\s*(?:[A-Za-z-]+: .*\s*)*")

@@ -8,14 +8,16 @@ from collections.abc import Iterator
 PGP, RIGHTS = "OpenPGP", "rights management"
 OPENS = {
     PGP: "GnuPG or Thunderbird opens it, with your OpenPGP key.",
-    RIGHTS: "Outlook opens it, while your account can still reach the sender's rights server.",
+    RIGHTS: "Outlook or Office opens it, while your account can reach the sender's rights server.",
 }
 TYPES = {"application/x-microsoft-rpmsg-message": RIGHTS}
 RIGHTS_MARK = bytes.fromhex("76E80460C411E386")  # of message.rpmsg (MS-OXORMMS)
+RIGHTS_DOCUMENT = "DRMEncryptedTransform".encode("utf-16-le")  # a storage's name (MS-OFFCRYPTO)
 _ARMOUR = re.compile(rb"BEGIN(?: |&nbsp;|\xc2?\xa0)PGP(?: |&nbsp;|\xc2?\xa0)MESSAGE[^-]{0,20}-----")
 _BREAK = re.compile(r"<(?:br|/?p|/?div)\b[^<>]*>|\\(?:par|line)\b", re.I)
 _MARKUP = re.compile(r"<[^<>]*>|\\[a-z]+-?\d* ?|[{}\r]")
-_DIGITS = re.compile(r"(?:[\s>]*+[\w-]+: .*\n){0,10}[\s>]*+([A-Za-z0-9+/]{40})")
+_DIGITS = re.compile(r"(?<![\w+/])([A-Za-z0-9+/]{40})")
+_FIRST_DIGITS = re.compile(r"(?:[\s>]*+[\w-]+:.*\n){0,10}[\s>]*+" + _DIGITS.pattern)
 _AFTER_ARMOUR = 1 << 12
 # The first packet (RFC 9580, section 5). Data that is only signed or compressed begins with one of
 # these, and a message that is encrypted to a key or a passphrase with one of the next.
@@ -34,8 +36,11 @@ def in_text(data: bytes) -> Iterator[str]:
     """Armour may be quoted, or be in HTML or RTF."""
     for found in _ARMOUR.finditer(data):
         text = data[found.end() : found.end() + _AFTER_ARMOUR].decode("latin-1")
-        digits = _DIGITS.match(html.unescape(_MARKUP.sub("", _BREAK.sub("\n", text))))
-        if digits and not _CLEAR.match(binascii.a2b_base64(digits[1])):
+        text = html.unescape(_MARKUP.sub("", _BREAK.sub("\n", text)))
+        first, later = _FIRST_DIGITS.match(text), _DIGITS.findall(text)  # past a mangled header
+        if (first and not _CLEAR.match(binascii.a2b_base64(first[1]))) or any(
+            _SEALED.match(binascii.a2b_base64(each)) for each in later
+        ):
             yield PGP
             return
 

@@ -118,7 +118,8 @@ class Search:
         squeezed = data.translate(None, b"\0\t\n\r >")  # as UTF-16, wrapped, or quoted in a reply
         if any(map(data.__contains__, _MARKS)) or any(map(squeezed.__contains__, _BASE64_MARKS)):
             return True
-        if others.RIGHTS_MARK in data or any(map(squeezed.__contains__, _BASE64_RIGHTS)):
+        is_protected = others.RIGHTS_MARK in data or others.RIGHTS_DOCUMENT in data
+        if is_protected or any(map(squeezed.__contains__, _BASE64_RIGHTS)):
             self.others.add(others.RIGHTS)
         if b"-----BEGIN" in squeezed:
             self.others.update(others.in_text(data.replace(b"\0", b"")))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from email.errors import MessageError
 from email.header import decode_header, make_header
 from email.message import Message
-from email.parser import BytesHeaderParser
+from email.parser import HeaderParser
 from email.utils import collapse_rfc2231_value
 from functools import cached_property, lru_cache
 from urllib.parse import quote
@@ -37,8 +37,15 @@ _NEWLINE = re.compile(rb"\n")
 NOT_BLANK = re.compile(rb"\S")
 
 
-_parser = BytesHeaderParser()
-_remembered = lru_cache(128)(_parser.parsebytes)  # most envelopes have the very same header
+def _parsed(header: bytes) -> Message:
+    """Many clients write a file's name as it is, in UTF-8 or their own code page."""
+    try:
+        return HeaderParser().parsestr(header.decode())
+    except UnicodeDecodeError:
+        return HeaderParser().parsestr(header.decode("cp1252", "replace"))
+
+
+_remembered = lru_cache(128)(_parsed)  # most envelopes have the very same header
 
 
 def name_of(field: bytes) -> bytes:
@@ -77,7 +84,7 @@ class Entity:
         named = zip(self.names, self.fields, strict=True)
         tidy = [n + f[f.index(b":") :][:_MAX_HEADER] for n, f in named if n.startswith(b"content-")]
         header = b"".join(each.rstrip() + b"\n" for each in tidy)
-        return (_remembered if len(header) < HEAD else _parser.parsebytes)(header)
+        return (_remembered if len(header) < HEAD else _parsed)(header)
 
     @cached_property
     def type(self) -> str:

@@ -5,6 +5,7 @@ import re
 
 from pivp11.mail import mime
 from pivp11.mail.buffers import Buffer
+from pivp11.mail.cms import envelope
 from pivp11.mail.mime import Entity, plaintext
 
 _TYPE = re.compile(r"(?!multipart/|message/)[\w.+-]{1,60}/[\w.+-]{1,100}", re.A | re.I)
@@ -18,6 +19,10 @@ def type_of(name: str, stated: str = "") -> str:
     return next(filter(_TYPE.fullmatch, (stated, "" if compression else guessed or "")), _BINARY)
 
 
+def is_message(entity: Entity) -> bool:
+    return b"from" in entity.names or b"subject" in entity.names
+
+
 def name_of(part: Entity, content: Buffer, whole: bool) -> str:
     """Of the file that this CMS part holds. Empty if it holds mail."""
     name, inside = _ENVELOPE.sub("", part.filename), mime.parse(content)
@@ -26,7 +31,9 @@ def name_of(part: Entity, content: Buffer, whole: bool) -> str:
         return "" if whole or is_mail or (inside.gap and not inside.fields) else "decrypted"
     # A text file or a saved message may itself begin with a MIME header. A PDF cannot.
     kind = mimetypes.guess_type("x" + name[-20:])[0] or ""
-    return name if kind.startswith(("text/", "message/")) or not is_mail else ""
+    if is_mail and (is_message(part) or not kind.startswith(("text/", "message/"))):
+        return ""
+    return f"{name}.p7m" if envelope.content_type(content) and not _ENVELOPE.search(name) else name
 
 
 def _fields(name: str) -> tuple[bytes, bytes]:

@@ -95,7 +95,7 @@ class _Walk:
             return None
         entity = kinds.message_in(kinds.tidied(data))
         subject = entity.header(b"subject")[:1000].decode(errors="replace")
-        self.outcome.is_mail = kinds.is_mail(entity)
+        self.outcome.is_mail = kinds.is_mail(entity) or (self._in_mbox and b"date" in entity.names)
         if not self.outcome.is_mail:  # so what passed for its header is content
             self._leave(b"".join(entity.fields))
         self.outcome.subject = mime.readable(subject)[:200]
@@ -160,7 +160,8 @@ class _Walk:
         if kind in (Kind.TNEF, Kind.OLE):
             return self._outlook_part(entity, kind, depth, whole)
         if entity.type == "message/rfc822" or _is_mail(entity, kind, self.search):
-            if entity.type in _PKCS7_TYPES:  # as Outlook stores what is signed in the clear
+            # As Outlook stores what is signed in the clear, and as OpenSSL encrypts a file.
+            if entity.type in _PKCS7_TYPES or _is_wrapped_file(entity):
                 return self._wrapped(entity, depth, whole)
             return self._forwarded(entity, depth)
         if entity.type in _PKCS7_TYPES and entity.parameter("smime-type") != "compressed-data":
@@ -309,6 +310,8 @@ class _Walk:
         """Converters of Outlook mail put a whole entity, headers and all, in a part's body."""
         if plaintext.is_mime(mime.parse(entity.head)):
             inner = plaintext.as_entity(entity.decoded(), entity.newline).content_only()
+            if _is_wrapped_file(entity):
+                inner = inner.with_fields(mime.attachment_field(entity.filename))
         elif entity.encoding in ENCODINGS and entity.parameter("boundary"):
             inner = replace(entity.without(b"content-transfer"), content=entity.decoded())
         else:
@@ -369,6 +372,15 @@ def _is_mail(part: Entity, kind: Kind, search: Search) -> bool:
         return False
     # Replies and bounces quote the header of an encrypted message without its content.
     return not part.type.startswith("text/") or search.finds(part.windows())
+
+
+def _is_wrapped_file(part: Entity) -> bool:
+    inside = mime.parse(part.head)
+    return (
+        part.filename.lower().endswith(".p7m")
+        and inside.type in _PKCS7_TYPES
+        and not files.is_message(inside)
+    )
 
 
 def _only_content(parts: list[Entity], end: memoryview) -> Entity | None:

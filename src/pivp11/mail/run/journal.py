@@ -12,9 +12,10 @@ from pivp11.mail.run.report import Record
 from pivp11.system import files
 
 # Version 2 added "member", "output" and "name" to an entry, since an input can be many files.
-# Version 3 added "still_encrypted" and "other_file", and has new positions in a .pst and an .olm.
+# Version 3 added "still_encrypted", "other_file" and "local_names", and new positions in a .pst.
 VERSION = 3
-_OF_AN_OLM = re.compile(r"/Categories\.xml$|/com\.microsoft\.__")
+# Version 2's output of an .olm, and of a .pst's lost items. Both are laid out in another way now.
+_OUTDATED = re.compile(r"/Categories\.xml$|/com\.microsoft\.__|/Recovered(?: \(\d+\))?$")
 
 
 def _entries(path: Path) -> Iterator[tuple[int, Record]]:
@@ -35,13 +36,13 @@ def sources_in(path: Path) -> set[str]:
     return {entry.get("source", "") for _, entry in _entries(path)} if path.exists() else set()
 
 
-def _unpacking_olm(path: Path) -> str:
-    """The input in which an older run stopped, if that was copying the files of an .olm."""
-    entries, source, is_olm = (entry for _, entry in _entries(path)), "", False
+def _to_repeat(path: Path) -> str:
+    """The input in which an older run stopped, if its work on that cannot be carried on."""
+    entries, source, is_stale = (entry for _, entry in _entries(path)), "", False
     for entry in entries if next(entries, {}).get("version") == 2 else ():
-        is_olm = is_olm and entry["source"] == source
-        source, is_olm = entry["source"], is_olm or bool(_OF_AN_OLM.search(entry["output"]))
-    return source if is_olm else ""
+        is_stale = is_stale and entry["source"] == source
+        source, is_stale = entry["source"], is_stale or bool(_OUTDATED.search(entry["output"]))
+    return source if is_stale else ""
 
 
 class Journal:
@@ -53,7 +54,7 @@ class Journal:
         self._size = 0  # of the lines that are whole
         self._resumed = resume and path.exists()
         self._header_size = 0
-        self.to_repeat = _unpacking_olm(path) if self._resumed else ""
+        self.to_repeat = _to_repeat(path) if self._resumed else ""
 
     def replay(self) -> Iterator[Record]:
         if not self._resumed:

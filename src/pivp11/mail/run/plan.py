@@ -69,11 +69,18 @@ class Plan:
         self._last = entry
         self._done[entry["source"]] = _whole_path(entry) if "member" in entry else None
 
+    def _jobs(self) -> Iterator[Job]:
+        """The input that a run stopped in goes first, so that only the last can be unfinished."""
+        last = self._last.get("source")
+        for is_last in (True, False) if last else (False,):
+            jobs = self._layout.jobs()
+            yield from (job for job in jobs if (os.path.abspath(job.source) == last) == is_last)
+
     def steps(self) -> Generator[Step, None, None]:
         if not self._layout.inputs:
             with open(sys.stdin.fileno(), "rb", closefd=False) as file:
                 yield from self._file(Job(Path("-"), self._layout.output), file)
-        for job in self._layout.jobs():
+        for job in self._jobs():
             name = os.path.abspath(job.source)
             if job.is_folder and job.destination:
                 yield from _pieces(Output(Member((), name, None), name, job.destination))
@@ -137,6 +144,7 @@ class Plan:
             Budget(status.st_size),
             job.source if on_disk else None,
             layout.is_alone(job),
+            western_names=bool(last) and not last.get("local_names"),
         )
         members = source.members(stream)
         if last and "member" not in last and last["place"]["read"] >= status.st_size:
@@ -144,6 +152,7 @@ class Plan:
         for index, member in enumerate(members):
             output = Output(member, name, layout.place(job, member, self._places))
             output.origin = {"source": name, "stamp": stamp, "member": index}
+            output.origin |= {} if source.western_names else {"local_names": True}
             if member.modified and math.isfinite(member.modified):
                 output.times = (int(min(max(member.modified, 0), 1 << 33) * 1e9),) * 2
             elif on_disk:
@@ -156,9 +165,7 @@ class Plan:
                 yield from self._go_on(job, output, last)
 
     def _go_on(self, job: Job, output: Output, last: Record) -> Iterator[Step]:
-        place, earlier = last["place"], last.get("output")
-        if earlier and output.path and _in_ascii(earlier) == _in_ascii(output.path.absolute()):
-            output.path = Path(earlier)  # 0.2.0 took every ANSI folder's name for Western
+        place = last["place"]
         if output.path and place["written"]:
             partial, whole = (
                 partial_path(output.path),
@@ -171,10 +178,6 @@ class Plan:
         output.messages, output.written = place["messages"], place["written"]
         output.name, output.may_replace = last.get("name", ""), True
         yield from _pieces(output, place["read"] or int(bool(place["messages"])))
-
-
-def _in_ascii(path: object) -> bytes:
-    return str(path).encode("ascii", "ignore")
 
 
 def _changed(job: Job) -> BadInput:

@@ -28,7 +28,9 @@ _CODECS |= {10000: "mac-roman", 10001: "shift_jis", 10002: "big5", 10004: "mac-a
 _CODECS |= {10006: "mac-greek", 10010: "mac-romanian", 10029: "mac-latin2", 10079: "mac-iceland"}
 _CODECS |= {10081: "mac-turkish", 10082: "mac-croatian", 20273: "cp273", 20424: "cp424"}
 _CODECS |= {50225: "iso2022_kr", 52936: "hz", 54936: "gb18030", 65000: "utf-7"}
-_LABELS = {"iso-8859-8-i": 38598, "x-sjis": 932, "windows-31j": 932, "mac-ce": 10029}
+_LABELS = {"x-sjis": 932, "windows-31j": 932, "gb_2312-80": 936, "gb_2312": 936, "cn-big5": 950}
+_LABELS |= {"x-big5": 950, "mac-ce": 10029, "mac-ukrainian": 10017, "koi": 20866, "koi8": 20866}
+_LABELS |= {"koi8-ru": 21866, "logical": 38598, "visual": 28598, "unicode-1-1-utf-8": 65001}
 # Windows writes the wider of these under the name of the narrower.
 _WIDER = {"iso8859-1": WESTERN, "iso8859-9": "cp1254", "iso8859-11": "cp874", "tis-620": "cp874"}
 _WIDER |= {"shift_jis": "cp932", "iso2022_jp": "iso2022_jp_ext", "gb2312": "gbk"}
@@ -61,8 +63,12 @@ _ANSI = {
 }
 _BY_CODEC = {name: ansi for ansi, (same, _) in _ANSI.items() for name in (ansi, *same.split())}
 _BY_LOCALE = {int(n, 16): ansi for ansi, (_, used) in _ANSI.items() for n in used.split()}
-_LATIN = (WESTERN, "cp1250", "cp1254", "cp1257", "cp1258")
-_KNOWN = {*_CODECS.values(), *_BY_CODEC, "utf-8"}
+_ENGLISH = 0x09
+_CHARSET = re.compile(
+    r"cp|iso|mac-|koi8|euc_|gb|big5|hz|johab|ascii|utf-[78]"
+)  # of Python's codecs
+_IN_MIME = {"cp932": "shift_jis", "cp949": "euc-kr", "cp950": "big5", "euc_jp": "euc-jp"}
+_IN_MIME |= {"iso2022_jp_ext": "iso-2022-jp", "iso2022_kr": "iso-2022-kr"}
 _NUMBERED = re.compile(r"(?:cp|windows-|dos-|ibm)(\d{1,5})")
 _META = re.compile(
     rb"""<(?:meta|\?xml)\s[^<>]{0,300}?(?:charset|encoding)\W{1,5}([\w.:-]{1,40})""", re.I
@@ -73,7 +79,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FOREIGN_WORD = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z\x80-\xff])")
-_WESTERN_LETTERS = set("äöüßéèàÄÖÜ".encode(WESTERN)) | set(range(0x80, 0xA1))
+_COMMON_LETTERS = set("äöüßéèàÄÖÜ".encode(WESTERN))
+_NOT_WESTERN = re.compile(
+    rb"[\x81\x83\x86-\x90\x98\x9a\x9b\x9d-\x9f\xa4-\xa6\xa8\xac\xaf\xb1\xb3\xb8\xb9]"
+)
 
 
 @lru_cache(256)
@@ -86,13 +95,13 @@ def codec(page: int) -> str:
 
 
 def _labelled(label: str) -> str:
-    label = label.lower().replace("x-", "", label != "x-sjis")
+    label = re.sub(r"^x-(?!sjis)|(?<=8859-\d)-[ie]$", "", label.lower())
     if numbered := _NUMBERED.fullmatch(label):
         return codec(int(numbered[1]))
     with suppress(LookupError):
         name = codec(_LABELS[label]) if label in _LABELS else codecs.lookup(label).name
         name = _WIDER.get(name, name)
-        return name if name in _KNOWN and not name.startswith(("utf-16", "utf-32")) else ""
+        return name if _CHARSET.match(name) else ""
     return ""
 
 
@@ -107,29 +116,45 @@ def of_strings(page: int, locale: int, internet: str) -> tuple[str, ...]:
     if stated and stated != "ascii" and not stated.startswith(("utf-16", "utf-32")):
         return (stated,)
     by_locale = _BY_LOCALE.get(locale & 0xFFFF) or _BY_LOCALE.get(locale & 0x3FF)
-    return tuple(filter(None, (by_locale, _BY_CODEC.get(internet))))
+    both = by_locale, _BY_CODEC.get(internet)
+    # English needs no 8-bit letters, and is what a program states when it does not know.
+    return tuple(filter(None, both[::-1] if locale & 0x3FF == _ENGLISH else both))
 
 
-def _first_fit(data: Buffer, names: Sequence[str]) -> str:
+def _first_fit(data: Buffer, names: Sequence[str]) -> str | None:
     for name in names:
         with suppress(UnicodeError):
             return str(data, name)
-    return str(data, names[0], "replace")
+    return None
+
+
+def _looks_western(data: Buffer) -> bool:
+    words = b"".join(_FOREIGN_WORD.findall(data, 0, 1 << 16))
+    return len(set(words) - _COMMON_LETTERS) < 3 and not _NOT_WESTERN.search(data)
 
 
 def string(data: Buffer, names: Sequence[str]) -> str:
-    """A Western locale is also what a program states when it does not know."""
-    if names[0] == WESTERN and names[-1] not in _LATIN:
-        words = b"".join(_FOREIGN_WORD.findall(data, 0, 1 << 16))
-        names = names[::-1] if len(set(words) - _WESTERN_LETTERS) > 2 else names
-    return _first_fit(data, names)
+    if names[0] == WESTERN != names[-1] and not _looks_western(data):
+        names = names[::-1]
+    text = _first_fit(data, names) or str(data, names[0], "replace")
+    return text.encode(errors="replace").decode()  # UTF-7 can give half of a character
 
 
 def html(data: bytes, page: int, of_item: Sequence[str]) -> tuple[bytes, str]:
-    """With its charset: UTF-8, which every client reads, unless its own is one that we lack."""
+    """With its charset. That is UTF-8, which every client reads, unless a byte would be lost."""
     names = [name for mark, name in _MARKS.items() if data.startswith(mark)]
     names += (each for each in (codec(page), in_meta(data)) if each not in ("", "ascii"))
     if page and not (names or codec(page) or data.isascii()):
         return data, f"x-cp{page}"
-    text = _first_fit(data, names or ["utf-8", *of_item])
-    return text.rstrip("\0").encode(errors="replace"), "utf-8"
+    if page == 50222:  # it shifts to its kana, where the others escape
+        data = data.replace(b"\x0e", b"\x1b(I").replace(b"\x0f", b"\x1b(B")
+    if "euc_jp" in names:  # which lacks the circled numbers that Windows has
+        names.append("euc_jis_2004")
+    if _first_fit(data, ["utf-8"]) is not None:
+        names += [] if names and data.isascii() else ["utf-8"]
+    elif not names or data.decode(errors="ignore").isascii():  # no character of it is UTF-8
+        names = [each for each in names if each != "utf-8"] or [*of_item]
+    if (text := _first_fit(data, names)) is not None:
+        return text.rstrip("\0").encode(errors="replace"), "utf-8"
+    label = names[0].replace("cp125", "windows-125").replace("iso8", "iso-8").removesuffix("-sig")
+    return data.rstrip(b"\0"), _IN_MIME.get(names[0], label)

@@ -7,13 +7,13 @@ from dataclasses import replace
 from pivp11.errors import Malformed
 from pivp11.mail import mime
 from pivp11.mail.boxes.outlook import code_pages, embedded, headers, lzfu, mapi, rtf
-from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Tag
+from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Properties, Tag
 from pivp11.mail.cms import envelope
 from pivp11.mail.mime import Entity, files, plaintext
 
 _NEWLINE = b"\n"
 _NOT_8BIT = re.compile(rb"[\0\r]|^[^\n]{999}", re.M)
-_ABOUT_A_FILE = 1 << 12  # its names and its icon
+_UNREAD_PROPERTIES = 512  # bytes of an attachment's dates, flags and keys
 _CONTENT_ID = re.compile(r"[!-;=?-~]{1,300}")
 
 
@@ -67,12 +67,16 @@ def _note(name: str, text: str) -> Entity:
 
 
 def _lacks_data(attachment: Attachment) -> bool:
-    """And is not merely an empty file."""
-    given = attachment.properties
-    if Tag.SIZE not in given.values:
+    """An empty file has its data, and a size that its other properties account for."""
+    if attachment.data != b"":
         return attachment.data is None
-    is_file = given.number(Tag.METHOD) < mapi.EMBEDDED_MESSAGE and Tag.DATA not in given.unread
-    return not attachment.data and not (is_file and given.number(Tag.SIZE) <= _ABOUT_A_FILE)
+    others = sum(len(value) for _, value in attachment.properties.values.values())
+    return attachment.properties.number(Tag.SIZE) > others + _UNREAD_PROPERTIES
+
+
+def _unread(given: Properties, owner: str) -> list[str]:
+    names = (Tag(each).name.replace("_", " ").lower() for each in given.unread if each != Tag.DATA)
+    return [f'{owner} property "{name}" cannot be read' for name in names]
 
 
 def _part(attachment: Attachment, faults: list[str], inline: bool) -> Entity:
@@ -140,8 +144,13 @@ def _content(item: Item, faults: list[str]) -> Entity:
 
 def message(item: Item, faults: list[str]) -> Entity:
     """What could not be read of it, or of a message inside it, is added to `faults`."""
-    faults += item.faults
-    unread = (Tag(each).name.replace("_", " ").lower() for each in item.properties.unread)
-    faults += (f'its property "{name}" cannot be read' for name in unread)
-    content = _smime(item, faults) or _content(item, faults)
-    return replace(content, fields=headers.of(item) + content.fields)
+    faults += item.faults + _unread(item.properties, "its")
+    for each in item.attachments:
+        faults += _unread(each.properties, "an attachment's")
+    try:
+        content = _smime(item, faults) or _content(item, faults)
+        return replace(content, fields=headers.of(item) + content.fields)
+    except (Malformed, MemoryError):
+        raise
+    except Exception as problem:  # no one item may end a run of hours
+        raise Malformed(f"it cannot be converted ({type(problem).__name__})") from None

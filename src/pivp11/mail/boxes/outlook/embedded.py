@@ -19,6 +19,9 @@ _FILES = {
     rb"BM.{4}\0{4}": ".bmp",
     rb"\x89PNG": ".png",
     rb"\xff\xd8\xff": ".jpg",
+    rb"PK\x03\x04.*?xl/workbook\.bin": ".xlsb",
+    rb"PK\x03\x04.*?xl/vbaProject": ".xlsm",
+    rb"PK\x03\x04.*?word/vbaProject": ".docm",
     rb"PK\x03\x04.*?word/document": ".docx",
     rb"PK\x03\x04.*?xl/workbook": ".xlsx",
     rb"PK\x03\x04.*?ppt/presentation": ".pptx",
@@ -62,7 +65,7 @@ def _packaged(native: memoryview, encodings: Sequence[str]) -> tuple[str, Buffer
 
 
 def _with_suffix(name: str, suffix: str) -> str:
-    return name if name.lower().endswith(suffix) else (name or "object") + suffix
+    return name if re.search(r"\.[A-Za-z]\w{2,3}$", name) else (name or "object") + suffix
 
 
 def content(name: str, data: Buffer, encodings: Sequence[str]) -> tuple[str, Buffer]:
@@ -85,4 +88,4 @@ def content(name: str, data: Buffer, encodings: Sequence[str]) -> tuple[str, Buf
         raise
     except Exception as problem:
         raise Malformed(str(problem)[:120]) from None
-    return name if "." in name else _with_suffix(name, ".ole"), data
+    return _with_suffix(name, ".ole"), data

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from pivp11.errors import Unsupported
+from pivp11.errors import Malformed, Unsupported
 from pivp11.mail.boxes import mbox
 from pivp11.mail.boxes.outlook import convert, headers
-from pivp11.mail.boxes.outlook.mapi import Item
+from pivp11.mail.boxes.outlook.mapi import Attachment, Item
 from pivp11.mail.boxes.pieces import MAX_SIZE, TOO_LARGE, Form, Piece
 from pivp11.mail.buffers import Rope, gather
 from pivp11.mail.detect.remains import Search
@@ -13,13 +13,14 @@ from pivp11.mail.detect.remains import Search
 
 def _may_be_encrypted(item: Item) -> bool:
     search = Search()
+
+    def may_be(each: Attachment) -> object:
+        if inner := each.item:
+            return inner.faults or ".smime" in inner.kind.lower() or _may_be_encrypted(inner)
+        return each.properties.unread or search.finds(each.data or b"") or search.others
+
     try:
-        return any(
-            _may_be_encrypted(each.item)
-            if each.item
-            else each.properties.unread or search.finds(each.data or b"") or search.others
-            for each in item.attachments
-        )
+        return any(map(may_be, item.attachments))
     except Unsupported:
         return True
 
@@ -42,7 +43,11 @@ def message(item: Item, piece: Piece) -> Rope | None:
 def store(piece: Piece) -> None:
     """Turns the piece's item, if it has one, into a message of an mbox."""
     item, piece.item = piece.item, None
-    if item and (made := message(item, piece)):
+    try:
+        made = item and message(item, piece)
+    except Malformed as problem:
+        made, piece.fault = None, f"It is damaged: {problem}."
+    if item and made:
         stored = mbox.pack(headers.separator(item), made)
         if piece.item_size > MAX_SIZE // 8 and stored.size() > MAX_SIZE:
             piece.large, piece.fault = stored, TOO_LARGE

@@ -50,7 +50,7 @@ def decompress(data: Buffer) -> bytes:
     if len(data) >= _HEADER.size:
         size, plain_size, kind, stated = _HEADER.unpack_from(data)
         content = bytes(data[_HEADER.size : size + 4])
-        if kind == b"MELA":
+        if kind == b"MELA" and len(content) + 16 >= min(size, plain_size):
             return content[:plain_size].rstrip(b"\0")
         if kind == b"LZFu" and stated == checksum(content):
             return _expand(content).rstrip(b"\0")

@@ -1,6 +1,6 @@
 """An Outlook item as its properties (MS-OXPROPS), whichever file it came from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -53,6 +53,7 @@ class Tag(IntEnum):
     SHORT_FILENAME = 0x3704
     METHOD = 0x3705
     FILENAME = 0x3707
+    ICON = 0x3709
     LINK = 0x370D
     MIME_TYPE = 0x370E
     CONTENT_ID = 0x3712
@@ -76,6 +77,10 @@ class Properties:
     values: dict[int, tuple[int, Buffer]] = field(default_factory=dict)  # with each one's type
     unread: tuple[int, ...] = ()  # those that are there, and could not be read
     encodings: tuple[str, ...] = (code_pages.WESTERN,)  # of 8-bit strings
+
+    def only(self, tags: Iterable[Tag], size: int = 600) -> "Properties":
+        found = ((tag, *self.values[tag]) for tag in tags if tag in self.values)
+        return Properties({tag: (kind, bytes(value[:size])) for tag, kind, value in found})
 
     def raw(self, tag: Tag) -> Buffer:
         return self.values.get(tag, (0, b""))[1]

@@ -38,7 +38,7 @@ _SENDERS = {
 }
 _RECIPIENTS = ("ToAddresses", "CCAddresses", "BCCAddresses")
 _ABOUT_A_FILE = {"Name": Tag.FILENAME, "ContentType": Tag.MIME_TYPE, "ContentID": Tag.CONTENT_ID}
-_TAG = re.compile(r"<(?:[a-z][\w:]*[\s/>]|/[a-z]|!)", re.I)
+_TAG = re.compile(r"\A\s*<(?:[a-z][\w:]*[\s/>]|[!?])|</[a-z]\w*>|&(?:[a-z]+|#\d+);", re.I)
 # Outlook writes characters that XML forbids, as they are or as references.
 _FORBIDDEN = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _REFERENCES = re.compile(r"(?:&#(?:x[0-9a-fA-F]{1,5}|\d{1,6});){1,200}")
@@ -57,8 +57,8 @@ def _emails(data: Buffer) -> list[Element]:
         source = text.decode(bytes(data))
     except UnicodeDecodeError:
         source = str(data, "utf-8", "replace")
-    if "<!DOCTYPE" in source:  # whose entities could expand without end
-        raise Malformed("its XML has a document type")
+    if "<!ENTITY" in source:  # they could expand without end
+        raise Malformed("its XML declares entities")
     try:
         root = fromstring(_REFERENCES.sub(_allowed, _FORBIDDEN.sub("\ufffd", source)))
     except ParseError as problem:
@@ -110,10 +110,10 @@ def _item(email: Element) -> Item:
         given[Tag.HEADERS] = "Reply-To: " + ",\n ".join(replies)
     # Both may hold the HTML, or both the text.
     plain, html = _value(email, "Body"), _value(email, "HTMLBody")
-    given[Tag.HTML] = html if _TAG.search(html) else ""
+    given[Tag.HTML] = html if html != plain or _TAG.search(html) else ""
     given[Tag.TEXT] = "" if plain == given[Tag.HTML] else plain
-    if not (plain or given[Tag.HTML]):
-        given[Tag.TEXT] = html or _value(email, "Preview")
+    if not (plain or html):
+        given[Tag.TEXT] = _value(email, "Preview")
     priority = _number(email, "GetPriority", 3)
     given[Tag.IMPORTANCE] = 1 + (0 < priority < 3) - (priority > 3)
     given[Tag.FLAGS] = int(bool(_number(email, "GetIsRead")))

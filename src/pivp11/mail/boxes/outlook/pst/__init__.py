@@ -5,6 +5,7 @@ from functools import cache, partial
 
 from pivp11.errors import Malformed
 from pivp11.mail.boxes import names
+from pivp11.mail.boxes.outlook import code_pages
 from pivp11.mail.boxes.outlook.mapi import Tag
 from pivp11.mail.boxes.outlook.pst import items
 from pivp11.mail.boxes.outlook.pst.folders import Folder, Folders
@@ -27,9 +28,10 @@ def _way_to(top: Folder, folder: Folder) -> set[Folder]:
 
 
 class _Store:
-    def __init__(self, database: Database, label: str) -> None:
+    def __init__(self, database: Database, label: str, western_names: bool) -> None:
         self._database, self._label, self._folders = database, label, Folders(database)
         self._code_page, self._top = self._folders.code_page(), self._folders.top()
+        self._of_names = code_pages.WESTERN if western_names else self._code_page
         self._above = _way_to(self._top, self._folders.root) or {self._folders.root}
         self._has_items = cache(self._folders.has_items)
         self._done, self._total = 0, sum(each.stated for each in self._folders)
@@ -85,7 +87,7 @@ class _Store:
             is_shown = is_own and given.text(Tag.FOLDER_CLASS) in _MAIL_FOLDERS
             is_kept = is_shown or self._holds(below)
             if is_kept or self._has_items(folder):
-                given.encodings = (self._code_page,)
+                given.encodings = (self._of_names,)
                 name = taken.add(names.for_thunderbird(given.text(Tag.NAME)[:300] or "Unnamed"))
                 yield self._member((*path, name), partial(self._read, folder, self._done), is_kept)
                 self._done += folder.stated
@@ -103,9 +105,11 @@ class _Store:
             yield only_fault(self._label, _BROKEN_INDEX)
 
 
-def members(read: Callable[[int, int], bytes], size: int, label: str) -> Iterator[Member]:
+def members(
+    read: Callable[[int, int], bytes], size: int, label: str, western_names: bool = False
+) -> Iterator[Member]:
     """Raises Malformed if the file cannot be opened. `read` takes a size and an offset."""
     try:
-        return _Store(Database(read, size), label).members()
+        return _Store(Database(read, size), label, western_names).members()
     except Malformed as problem:
         raise Malformed(_UNREADABLE.format(problem)) from None

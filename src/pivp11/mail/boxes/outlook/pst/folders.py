@@ -4,7 +4,7 @@ Each node names its parent, which decides. A folder's table finds its messages w
 """
 
 from array import array
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -20,6 +20,8 @@ from pivp11.mail.boxes.outlook.pst.nodes import CONTENTS, FOLDER, KIND, MESSAGE,
 ROOT = 0x122
 _MAX_DEPTH = 64
 _ALWAYS_SEEN = 20_000  # nodes, before the header is believed about the last folder
+_MAX_PROPERTIES = 1 << 20
+_OF_A_FOLDER = Tag.NAME, Tag.FOLDER_CLASS, Tag.CONTENT_COUNT
 _SAMPLED = 50  # folders, for the language of the file
 
 
@@ -43,12 +45,13 @@ class Folders:
         highest = ROOT
         for seen, (number, _, _, parent) in enumerate(database.nodes()):
             if number & KIND == FOLDER and number not in self._all:
-                self._all[number] = Folder(number, self._properties(number))
+                self._all[number] = Folder(number, self._properties(number).only(_OF_A_FOLDER))
                 below.setdefault(parent, []).append(self._all[number])
                 highest = number
             # Outlook numbers its folders below its messages.
             elif seen > _ALWAYS_SEEN and number > database.last_folder >= highest:
                 break
+        database.is_damaged |= ROOT not in self._all
         if database.is_damaged and self._all and not any(each.properties.values for each in self):
             raise Malformed("its index is broken")
         self.root = self._all.get(ROOT) or Folder(ROOT, Properties())
@@ -64,7 +67,8 @@ class Folders:
         return iter(self._all.values())
 
     def _properties(self, number: int) -> Properties:
-        with suppress(Malformed):  # a folder's messages are found without them
+        """A folder's messages are found without them."""
+        with suppress(Malformed), self._database.reading_at_most(_MAX_PROPERTIES):
             if node := self._database.node(number):
                 return Heap(self._database, node, PROPERTIES).properties()
         return Properties()
@@ -123,6 +127,8 @@ class Folders:
         counts = Counter(node[3] for node in self._database.nodes() if node[0] & KIND == MESSAGE)
         found: list[int] = []
         for parent, count in counts.items():
+            if parent in self._all and parent not in self.counts:  # an earlier run has read it
+                deque(self.messages(self._all[parent]), 0)
             if self.counts.get(parent) != count or self._database.is_damaged:
                 given = set(self._listed(self._all[parent]) if parent in self._all else ())
                 found += (each for each in self._by_parent[parent] if each not in given)

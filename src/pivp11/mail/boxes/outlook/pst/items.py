@@ -1,6 +1,5 @@
 """One message of a .pst, with its recipients and attachments (MS-PST 2.4.5 and 2.4.6)."""
 
-import math
 from contextlib import suppress
 
 from pivp11.errors import Malformed
@@ -11,6 +10,7 @@ from pivp11.mail.boxes.outlook.pst.nodes import ATTACHMENT, KIND, Database, Node
 from pivp11.mail.mime import MAX_PARTS
 
 _ATTACHMENTS, _RECIPIENTS = 0x671, 0x692
+_HAS_ATTACHMENTS = 0x10  # of its flags
 _LARGEST = 1 << 30
 # Attachments can share their blocks, and compressed ones grow.
 _ALLOWED, _RATIO = 64 << 20, 8
@@ -30,7 +30,7 @@ class _Reading:
             return found
         try:
             inner = heap.subnode(int.from_bytes(data[:4], "little"))
-            if given.number(Tag.METHOD) != mapi.EMBEDDED_MESSAGE:
+            if given.number(Tag.METHOD) not in (0, mapi.EMBEDDED_MESSAGE):
                 found.data, found.is_object = self._database.data(inner), True
             else:
                 found.item = self.item(inner, above)
@@ -56,6 +56,8 @@ class _Reading:
         except Malformed:
             item.faults.append("its recipients and attachments cannot be read")
             return item
+        if not subnodes and item.properties.number(Tag.FLAGS) & _HAS_ATTACHMENTS:
+            item.faults.append("its attachments are not in the file")
         try:
             if table := subnodes.get(_RECIPIENTS):
                 item.recipients += Heap(self._database, table, TABLE).rows()
@@ -76,11 +78,8 @@ class _Reading:
 def read(database: Database, node: Node) -> tuple[Item, int]:
     """With its size in the file."""
     mismatches = database.mismatches
-    database.left = allowed = min(_ALLOWED + _RATIO * database.size, _LARGEST)
-    try:
+    with database.reading_at_most(allowed := min(_ALLOWED + _RATIO * database.size, _LARGEST)):
         item = _Reading(database).item(node)
         if database.mismatches > mismatches:
             item.faults.append("a part of it does not match its checksum")
         return item, allowed - int(database.left)
-    finally:
-        database.left = math.inf

@@ -4,8 +4,8 @@ import math
 import struct
 import zlib
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,21 +34,27 @@ class Format:
     roots: int
     method: int
     page: int
-    counts: struct.Struct  # what ends a page: entries, their size, level, kind, checksum
+    counts: struct.Struct  # what ends a page: entries, their size, level, kind, and the seal
     checked: int  # bytes of a page
     alignment: int
-    trailer: struct.Struct  # of a block: its size, its checksum, and its size when inflated
+    trailer: struct.Struct  # of a block: its size, the seal, and its size when inflated
     heap_bits: int = 16  # of a heap's index, below the block's
 
+    def seal(self, values: Sequence[int]) -> Sequence[int]:
+        """The checksum and the number of a page or a block. ANSI has them the other way round."""
+        return values[1::-1] if self.word == "I" else values[:2]
 
-_ANSI = Format("I", 36, 184, 461, 512, struct.Struct("<BxBBB7xI"), 500, 64, struct.Struct("<H6xI"))
+
+_ANSI = Format(
+    "I", 36, 184, 461, 512, struct.Struct("<BxBBB3xII"), 500, 64, struct.Struct("<H2xII")
+)
 _UNICODE = Format(
-    "Q", 44, 216, 513, 512, struct.Struct("<BxBB4xB3xI8x"), 496, 64, struct.Struct("<H2xI8x")
+    "Q", 44, 216, 513, 512, struct.Struct("<BxBB4xB3xIQ"), 496, 64, struct.Struct("<H2xIQ")
 )
 # Outlook 2013's .ost is in no specification. These facts are from libpff's description of it.
 _LARGE = Format(
     *("Q", 44, 216, 513, 4096),
-    *(struct.Struct("<H2xBB10xB3xI16x"), 4072, 512, struct.Struct("<H2xI10xH4x"), 19),
+    *(struct.Struct("<H2xBB10xB3xIQ8x"), 4072, 512, struct.Struct("<H2xIQ2xH4x"), 19),
 )
 _FORMATS = {14: _ANSI, 15: _ANSI, 21: _UNICODE, 23: _UNICODE, 36: _LARGE, 37: _LARGE}
 _PROTECTED = 0x10  # by Windows Information Protection
@@ -58,19 +64,19 @@ def has_pages(data: bytes) -> bool:
     """Whether this is the start of a .pst, with or without its header."""
     for form in (_ANSI, _UNICODE, _LARGE):
         for end in range(form.page, len(data) + 1, form.page):
-            *_, kind, stated = form.counts.unpack_from(data, end - form.counts.size)
-            if 0x80 <= kind <= 0x86 and stated == checksum(data[end - form.page :][: form.checked]):
+            _, _, _, kind, *seal = form.counts.unpack_from(data, end - form.counts.size)
+            checked = data[end - form.page : end - form.page + form.checked]
+            if 0x80 <= kind <= 0x86 and form.seal(seal)[0] == checksum(checked):
                 return True
     return False
 
 
 class Database:
-    """`read` takes a size and an offset."""
+    """`read` takes a size and an offset. `is_damaged` is of the header and the B-trees."""
 
     def __init__(self, read: Callable[[int, int], bytes], size: int) -> None:
         self._pread, self.size = read, size
-        self.is_damaged = False  # in a B-tree
-        self.mismatches = 0  # blocks that were read though their checksum is wrong
+        self.mismatches = 0  # blocks and pages that were read though their checksum is wrong
         self.left: float = math.inf  # bytes that may still be read
         header = self._read(0, 528)
         version = int.from_bytes(header[10:12], "little")
@@ -84,8 +90,10 @@ class Database:
         self._unscramble = METHODS[header[form.method]]
         self._wide = form.word == "Q"
         number, word = "I4x" if self._wide else "I", form.word
-        _, nodes, _, blocks = struct.unpack_from(f"<4{word}", header, form.roots)
-        self._roots = {_NODES: nodes, _BLOCKS: blocks}
+        roots = struct.unpack_from(f"<4{word}", header, form.roots)
+        self._roots = {_NODES: roots[:2], _BLOCKS: roots[2:]}
+        sums = (header[4:8], header[8:479]), (header[524:], header[8:524])
+        self.is_damaged = all(int.from_bytes(s, "little") != checksum(data) for s, data in sums)
         self._layouts = {  # of a leaf's entries, and of a branch's
             _NODES: (f"<{number}2{word}I", f"<{number}2{word}"),
             _BLOCKS: (f"<2{word}H", f"<3{word}"),
@@ -95,8 +103,8 @@ class Database:
         self.last_folder: int = counters[FOLDER] << 5 | FOLDER
         self._page = lru_cache(_CACHED // form.page)(self._read_page)
         self._leaf: dict[int, _Page] = {}  # the last that was searched
-        for kind, offset in self._roots.items():
-            self._page(kind, offset)
+        for kind, root in self._roots.items():
+            self._page(kind, *root)
         with suppress(Malformed):  # some converters scramble a file, and say that they did not
             store = None if header[form.method] else self.node(STORE)
             if store and METHODS[1](self.block(store[1]), 0)[2:4] == b"\xec\xbc":
@@ -111,20 +119,22 @@ class Database:
             raise Malformed("the file is cut short")
         return data
 
-    def _read_page(self, kind: int, offset: int) -> _Page:
+    def _read_page(self, kind: int, number: int, offset: int) -> _Page:
         form = self.format
         data, room = self._read(offset, form.page), form.page - form.counts.size
-        count, size, level, found, stated = form.counts.unpack_from(data, room)
+        count, size, level, found, *seal = form.counts.unpack_from(data, room)
         layout = self._layouts[kind][bool(level)]
         spare = size - struct.calcsize(layout)
         if found != kind or level > _MAX_LEVEL or spare < 0 or count * size > room:
             raise Malformed("its index is broken")
-        self.is_damaged |= stated not in (0, checksum(data[: form.checked]))
+        stated, own = form.seal(seal)
+        if stated not in (0, checksum(data[: form.checked])) or own != number:
+            self.is_damaged, self.mismatches = True, self.mismatches + 1
         entries = sorted(struct.iter_unpack(f"{layout}{spare}x", data[: count * size]))
         return level, [each[0] for each in entries], entries
 
     def _below(self, kind: int, entry: tuple[int, ...], level: int) -> _Page:
-        page = self._page(kind, entry[2])
+        page = self._page(kind, entry[1], entry[2])
         if page[0] != level - 1:
             raise Malformed("its index is broken")
         return page
@@ -132,7 +142,7 @@ class Database:
     def _find(self, kind: int, key: int) -> tuple[int, ...] | None:
         page = self._leaf.get(kind)
         if not (page and page[1] and page[1][0] <= key <= page[1][-1]):
-            page = self._page(kind, self._roots[kind])
+            page = self._page(kind, *self._roots[kind])
             while page[0]:
                 if not (at := bisect_right(page[1], key)):
                     return None
@@ -163,8 +173,16 @@ class Database:
 
     def nodes(self) -> Iterator[Node]:
         """In the order of their numbers. If some cannot be reached, `is_damaged` says so."""
-        for leaf in self._leaves(self._page(_NODES, self._roots[_NODES]), 0, math.inf):
+        for leaf in self._leaves(self._page(_NODES, *self._roots[_NODES]), 0, math.inf):
             yield from leaf
+
+    @contextmanager
+    def reading_at_most(self, size: int) -> Iterator[None]:
+        before, self.left = self.left, size
+        try:
+            yield
+        finally:
+            self.left = before
 
     def spend(self, size: int) -> None:
         self.left -= size
@@ -178,8 +196,9 @@ class Database:
         _, offset, size = entry
         end = size + -(size + form.trailer.size) % form.alignment
         stored = self._read(offset, end + form.trailer.size)
-        length, stated, *inflated = form.trailer.unpack_from(stored, end)
-        if length != size:
+        length, *rest = form.trailer.unpack_from(stored, end)
+        (stated, own), inflated = form.seal(rest), rest[2:]
+        if length != size or own & ~1 not in (0, number & ~1):
             raise Malformed("a part of it has been overwritten")
         data = stored[:size]
         self.mismatches += stated not in (0, checksum(data))
