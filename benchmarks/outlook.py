@@ -33,7 +33,7 @@ def mixed(size):
     """One message in five has a file of up to 1 MB, and one in twenty is encrypted."""
     random, text = Random(1), "The minutes of the meeting follow.\r\n" * 100
     sealed = encrypt(key_file(), "-outform", "DER", content=letter(1) + text.encode())
-    for number in range(size // 118_000):
+    for number in range(size // 111_000):
         files = [attachment("a.pdf", random.randbytes(random.randrange(10**6)))] * (number % 5 == 0)
         plain = note(f"Note {number}", *files, TEXT=text, HTML=f"<p>{text}</p>".encode())
         yield smime("Secret", sealed) if number % 20 == 1 else plain

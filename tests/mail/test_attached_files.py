@@ -88,3 +88,14 @@ def test_it_may_be_in_openssls_own_form_under_a_raw_name(reads, kind, encoding):
 def test_a_messages_own_body_is_no_file_whatever_its_name(reads):
     message = HEADERS + part(der(letter(1)), b"application/pkcs7-mime", b"message.txt.p7m")
     assert parsed(reads(message)).get_content().strip() == "Secret 1."
+
+
+@pytest.mark.parametrize("name", [b"a.eml.p7m", b"smime.p7m"])
+def test_moving_signed_mail_to_a_new_key_lays_nothing_of_an_envelope_bare(reads, keyring, name):
+    forward = HEADERS + multipart(b"\nHidden words", part(der(letter(1))), boundary=b"d")
+    inner = HEADERS + multipart(
+        b"\nHi", b"Content-Type: message/rfc822\n\n" + forward, boundary=b"c"
+    )
+    message = HEADERS + sign(key_file(), multipart(b"\nSee", part(der(inner), name=name)))
+    moved = reads(message, target=next(keyring._entries()).key.certificate)
+    assert b"Hidden words" not in moved and b"Hidden words" in reads(moved)

@@ -36,6 +36,7 @@ from support.mail import (
     part,
     read_files,
     sealed,
+    tarred,
     with_key,
     write_files,
     zipped,
@@ -46,15 +47,6 @@ from support.tools import openssl
 MANGLED = 400
 PLAIN = HEADERS + b"\nHello.\n"
 EXCHANGE = b"/O=AGENCY/OU=EXCHANGE ADMINISTRATIVE GROUP (FYDIBOHF23SPDLT)/CN=RECIPIENTS/CN=A B"
-
-
-def tarred(files):
-    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
-        for name, data in files.items():
-            info = tarfile.TarInfo(name)
-            info.size = len(data)
-            archive.addfile(info, io.BytesIO(data))
-    return file.getvalue()
 
 
 def split(data, size):

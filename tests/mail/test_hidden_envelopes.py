@@ -6,7 +6,6 @@ import bz2
 import gzip
 import io
 import quopri
-import tarfile
 import textwrap
 import zipfile
 import zlib
@@ -30,6 +29,7 @@ from support.mail import (
     part,
     sealed,
     sign,
+    tarred,
     verified,
 )
 
@@ -52,14 +52,6 @@ def uuencoded(data):
 def zipped(data, times=1, method=zipfile.ZIP_DEFLATED):
     with zipfile.ZipFile(file := io.BytesIO(), "w", method) as archive:
         archive.writestr("mail", zipped(data, times - 1) if times > 1 else data)
-    return file.getvalue()
-
-
-def tarred(data):
-    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w") as archive:
-        info = tarfile.TarInfo("mail")
-        info.size = len(data)
-        archive.addfile(info, io.BytesIO(data))
     return file.getvalue()
 
 
@@ -106,7 +98,7 @@ LEFT = {
     "uuencoded zip": lambda: b"\nHello\n" + uuencoded(zipped(sealed(1))),
     "uuencoded gzip": lambda: b"\nHello\n" + uuencoded(gzip.compress(sealed(1))),
     "zip in zipped mail": lambda: part(zipped(HEADERS + part(zipped(sealed(1))))),
-    "bzip2 in tar": lambda: part(tarred(bz2.compress(sealed(1)))),
+    "bzip2 in tar": lambda: part(tarred({"mail": bz2.compress(sealed(1))}, "w")),
     "after an envelope": lambda: part(der()) + base64.encodebytes(der(2)),
     "after signed data": lambda: part(
         sign(key_file(), letter(1), "-nodetach", "-outform", "DER") + der()

@@ -4,7 +4,18 @@ from pathlib import Path
 
 import pytest
 
-from support.mail import body, counts, files_in, key_file, letter, sealed, sign, zipped
+from support.mail import (
+    HEADERS,
+    body,
+    counts,
+    files_in,
+    key_file,
+    letter,
+    sealed,
+    sign,
+    tarred,
+    zipped,
+)
 from support.outlook import SENT, mac_message
 
 INBOX, WORK = "Local/com.microsoft.__Messages/Inbox/", "Accounts/Work/com.microsoft.__Messages/"
@@ -86,3 +97,9 @@ def test_an_attachment_that_the_export_lacks_is_named(converts):
     del files[FILES + "2"]
     (failure,) = converts(zipped(files))[0].failures
     assert '"é.pdf"' in failure["cause"]
+
+
+@pytest.mark.parametrize("last", [INBOX + "message_00000.xml", "[Content_Types].xml"])
+def test_a_tar_is_not_taken_for_the_zip_at_its_end(converts, last):
+    files = {"letter": HEADERS + sealed(1), "last": zipped({last: mac_message(Body="x")})}
+    assert body(converts(tarred(files, "w"))[1]["letter"][0]) == "Secret 1."

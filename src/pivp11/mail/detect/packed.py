@@ -11,10 +11,12 @@ import tarfile
 import time
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, Any
 
 from pivp11.errors import Malformed
+from pivp11.mail.detect import kinds
 from pivp11.mail.detect.kinds import Kind
 from pivp11.mail.detect.stream import FAULTS, TOO_EXPANSIVE, Budget, Stream, damaged
 
@@ -35,13 +37,19 @@ class Entry:
     is_whole: bool = False  # the one file that a compressed file holds
 
 
+def as_zip(file: IO[bytes]) -> zipfile.ZipFile | None:
+    """zipfile alone would also take a tar whose last member is a zip."""
+    with suppress(*FAULTS):
+        file.seek(0)
+        if kinds.of_binary(file.read(4)) is Kind.ZIP:
+            return zipfile.ZipFile(file)
+    return None
+
+
 def is_document(file: IO[bytes]) -> bool:
     """Office and OpenDocument files are zips too."""
-    try:
-        with zipfile.ZipFile(file) as archive:
-            return not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
-    except FAULTS:
-        return False
+    archive = as_zip(file)
+    return bool(archive and {"[Content_Types].xml", "mimetype"}.intersection(archive.namelist()))
 
 
 def zip_entries(

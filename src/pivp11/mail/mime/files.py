@@ -41,7 +41,9 @@ def _fields(name: str) -> tuple[bytes, bytes]:
 
 
 def bare(name: str, content: Buffer, newline: bytes) -> Entity:
-    """To look into, and not to write."""
+    """To look into, without the cost of base64. Only signed data may be written as it is."""
+    if envelope.content_type(content):
+        return attached(name, content, newline)
     return mime.make(newline, content, b"Content-Type: " + _BINARY.encode(), _fields(name)[1])
 
 

@@ -54,10 +54,10 @@ def is_blank(part: Entity, depth: int = 0) -> bool:
 def merge(outer: Entity, inner: Entity) -> Entity:
     """The outer headers, in their order, over the inner content."""
     kept = outer.without(b"content-")
-    added = []
+    names, added = set(kept.names), []
     for field in inner.fields:
         name = mime.name_of(field)
-        if name not in kept.names:
+        if name not in names:
             added.append(field)
         elif name != b"mime-version" and kept.header(name) != inner.header(name):
             added.append(b"X-Protected-" + field)  # as a subject that was hidden from the outside

@@ -195,6 +195,7 @@ class _Walk:
         content, newline = self._decrypt(der), entity.newline
         if content is None:
             return None
+        known = len(self._opened)
         if name := files.name_of(entity, content, whole):
             result = plaintext.merge(entity, self._file(name, content, newline, depth))
         elif self._opener.target:
@@ -213,8 +214,7 @@ class _Walk:
             result = plaintext.merge(
                 entity, inner if whole else plaintext.as_attachment(inner, newline)
             )
-        if not whole:
-            self._opened.append(result)
+        self._opened[known:] = [] if whole else [result]  # what was opened inside it stays there
         return result
 
     def _file(self, name: str, content: memoryview, newline: bytes, depth: int) -> Entity:
@@ -278,10 +278,9 @@ class _Walk:
         pieces, is_signed = mime.split(entity), entity.type == "multipart/signed"
         if len(pieces) == 1 or (is_signed and plaintext.is_mime(mime.parse(pieces[0]))):
             return self._wrapped(entity, depth, whole)
-        if entity.type == "multipart/encrypted" and len(pieces) > 3:  # RFC 3156, section 4
-            self.search.others.update(
-                [others.PGP] * ("pgp" in entity.parameter("protocol").lower())
-            )
+        is_sealed = entity.type == "multipart/encrypted" and len(pieces) > 3
+        if is_sealed and "pgp" in entity.parameter("protocol").lower():  # RFC 3156, section 4
+            self.search.others.add(others.PGP)
         for between in pieces[::2]:
             self._leave(between)
         if is_signed:

@@ -64,9 +64,8 @@ _ANSI = {
 _BY_CODEC = {name: ansi for ansi, (same, _) in _ANSI.items() for name in (ansi, *same.split())}
 _BY_LOCALE = {int(n, 16): ansi for ansi, (_, used) in _ANSI.items() for n in used.split()}
 _ENGLISH = 0x09
-_CHARSET = re.compile(
-    r"cp|iso|mac-|koi8|euc_|gb|big5|hz|johab|ascii|utf-[78]"
-)  # of Python's codecs
+# Of Python's codecs, those that are charsets.
+_CHARSET = re.compile(r"cp|iso|mac-|koi8|euc_|gb|big5|hz|johab|ascii|utf-[78]")
 _IN_MIME = {"cp932": "shift_jis", "cp949": "euc-kr", "cp950": "big5", "euc_jp": "euc-jp"}
 _IN_MIME |= {"iso2022_jp_ext": "iso-2022-jp", "iso2022_kr": "iso-2022-kr"}
 _NUMBERED = re.compile(r"(?:cp|windows-|dos-|ibm)(\d{1,5})")

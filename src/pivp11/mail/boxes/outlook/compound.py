@@ -120,10 +120,8 @@ def write(root: Storage) -> bytes:
     while tables * _IN_SECTOR < used + tables + lists:
         tables += 1
         lists = max(-(-(tables - _IN_HEADER) // (_IN_SECTOR - 1)), 0)
-    places, chain = (
-        [*range(used, used + tables)],
-        [*range(used + tables, used + tables + lists), _END],
-    )
+    places = [*range(used, used + tables)]
+    chain = [*range(used + tables, used + tables + lists), _END]
     large.data += _numbers(large.table + [_OF_TABLE] * tables + [_OF_LIST] * lists)
     for number in range(lists):
         listed = places[_IN_HEADER + number * (_IN_SECTOR - 1) :][: _IN_SECTOR - 1]

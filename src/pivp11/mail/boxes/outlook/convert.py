@@ -87,7 +87,7 @@ def _part(attachment: Attachment, faults: list[str], inline: bool) -> Entity:
         return plaintext.attached(
             message(attachment.item, faults), _NEWLINE, name and name + ".eml"
         )
-    if attachment.data is None and given.number(Tag.METHOD) in mapi.LINKS:
+    if not attachment.data and given.number(Tag.METHOD) in mapi.LINKS:
         return _note(name or "link", given.text(Tag.LINK))
     if _lacks_data(attachment):
         faults.append(f"{_called(name)} is not in the file, or cannot be read")

@@ -47,10 +47,7 @@ def _packaged(native: memoryview, encodings: Sequence[str]) -> tuple[str, Buffer
     end = start + int.from_bytes(native[start - 4 : start], "little")
     if end > len(native):
         raise Malformed("it is cut short")
-    texts, rest = (
-        [code_pages.string(each, encodings) for each in (found[1], found[2])],
-        native[end:],
-    )
+    texts, rest = [code_pages.string(found[n], encodings) for n in (1, 2)], native[end:]
     with suppress(struct.error):  # later Packagers repeat the three in Unicode
         wide = []
         for _ in range(3):

@@ -1,4 +1,4 @@
-"""Compressed RTF (MS-OXRTFCP). The library for it took most of the time of a real archive."""
+"""Compressed RTF [MS-OXRTFCP]. Not by compressed_rtf, which is slower than all the rest."""
 
 import struct
 import zlib

@@ -93,12 +93,10 @@ class Properties:
         for tag in tags:
             if tag in self.values:
                 kind, data = self.values[tag]
-                is_wide = kind == UNICODE
-                found = (
-                    str(data, "utf-16-le", "replace")
-                    if is_wide
-                    else code_pages.string(data, self.encodings)
-                )
+                if kind == UNICODE:
+                    found = str(data, "utf-16-le", "replace")
+                else:
+                    found = code_pages.string(data, self.encodings)
                 if found := found.partition("\0")[0]:
                     return found
         return ""

@@ -20,7 +20,7 @@ from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Tag
 from pivp11.mail.boxes.pieces import MAX_SIZE, Form, Member, Piece
 from pivp11.mail.buffers import Buffer
 from pivp11.mail.detect import packed
-from pivp11.mail.detect.stream import FAULTS, Budget
+from pivp11.mail.detect.stream import Budget
 from pivp11.system import text
 
 MESSAGES = "com.microsoft.__Messages/"
@@ -138,11 +138,8 @@ def _folder_of(name: str) -> tuple[str, ...] | None:
 
 def opened(file: IO[bytes]) -> zipfile.ZipFile | None:
     """None if it is not an .olm."""
-    with suppress(*FAULTS):
-        archive = zipfile.ZipFile(file)
-        if any(MESSAGES in name for name in archive.namelist()):
-            return archive
-    return None
+    archive = packed.as_zip(file)
+    return archive if archive and any(MESSAGES in name for name in archive.namelist()) else None
 
 
 class Archive:

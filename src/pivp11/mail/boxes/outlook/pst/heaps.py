@@ -96,11 +96,8 @@ class Heap:
             for tag, kind, name in leaf:
                 if tag in mapi.TAGS and kind in mapi.KINDS:
                     try:
-                        value = (
-                            name.to_bytes(4, "little")
-                            if kind == mapi.INTEGER
-                            else self._value(name)
-                        )
+                        is_inline = kind == mapi.INTEGER
+                        value = name.to_bytes(4, "little") if is_inline else self._value(name)
                         found.values[tag] = kind, value
                     except Malformed:
                         found.unread += (tag,)
