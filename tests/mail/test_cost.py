@@ -76,6 +76,14 @@ def test_workers_keep_the_order_and_leave_the_card_to_the_command(embed):
     assert one == three and counts(one) == (216, 72, 72) and read_files("1") == read_files("3")
 
 
+def test_workers_move_mail_to_the_new_key_and_leave_none_bare():
+    Path("in").write_bytes(as_mbox(*numbered(200, sealed(1))))
+    assert counts(with_key("in", "-o", "moved", "--to", key_file(), "--jobs", 2)) == (200, 0, 0)
+    assert b"Secret" not in Path("moved").read_bytes()
+    with_key("moved", "-o", "out")
+    assert Path("out").read_bytes().count(b"Secret 1.") == 200
+
+
 @pytest.mark.parametrize("killed", [False, True])
 def test_workers_do_the_work_and_one_that_is_killed_loses_nothing(keyring, killed):
     command, here = os.getpid(), []

@@ -249,7 +249,14 @@ def test_a_folders_name_cannot_fill_the_memory():
     made.add(0x9002, 0x8022, (heap, made.subnodes(dict.fromkeys(below, (data, 0)))))
     file, reads = made.close().getvalue(), []
     members = reader.members(lambda n, at: reads.append(n) or file[at : at + n], len(file), "")
-    assert [each.path for each in members] == [("Unnamed",)] and sum(reads) < 2 << 20
+    assert next(members).path == ("Unnamed",) and sum(reads) < 2 << 20
+
+
+def test_a_folder_whose_name_cannot_be_read_keeps_its_mail_and_is_a_failure(converts):
+    made = writer(("Inbox", notes(2)))
+    made.nodes = [(n[0], 0x7770, *n[2:]) if n[3] == 0x8022 else n for n in made.nodes]
+    report, found = converts(made.close().getvalue())
+    assert subjects(found["Unnamed"]) == ["N0", "N1"] and "name of a folder" in causes(report)
 
 
 def test_an_item_that_cannot_be_converted_fails_alone(converts, monkeypatch):

@@ -80,7 +80,9 @@ class Properties:
 
     def only(self, tags: Iterable[Tag], size: int = 600) -> "Properties":
         found = ((tag, *self.values[tag]) for tag in tags if tag in self.values)
-        return Properties({tag: (kind, bytes(value[:size])) for tag, kind, value in found})
+        return Properties(
+            {tag: (kind, bytes(value[:size])) for tag, kind, value in found}, unread=self.unread
+        )
 
     def raw(self, tag: Tag) -> Buffer:
         return self.values.get(tag, (0, b""))[1]

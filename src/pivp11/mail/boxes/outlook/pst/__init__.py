@@ -19,6 +19,7 @@ _END = 2 * _NUMBERED
 _MAIL_FOLDERS = ("", "IPF.Imap", "IPF.Note")
 _UNREADABLE = "the Outlook file cannot be opened ({}); repair a copy with Outlook's scanpst"
 _BROKEN_INDEX = "It is damaged: its index is broken, so items may be missing; try scanpst."
+_NAMELESS = 'It is damaged: the name of a folder cannot be read, so its mail is in "Unnamed".'
 Path = tuple[str, ...]
 
 
@@ -34,6 +35,7 @@ class _Store:
         self._of_names = code_pages.WESTERN if western_names else self._code_page
         self._above = _way_to(self._top, self._folders.root) or {self._folders.root}
         self._has_items = cache(self._folders.has_items)
+        self._has_lost_a_name = False
         self._done, self._total = 0, sum(each.stated for each in self._folders)
 
     def _piece(self, number: int, share: float) -> Piece:
@@ -87,6 +89,7 @@ class _Store:
             is_shown = is_own and given.text(Tag.FOLDER_CLASS) in _MAIL_FOLDERS
             is_kept = is_shown or self._holds(below)
             if is_kept or self._has_items(folder):
+                self._has_lost_a_name |= Tag.NAME in given.unread
                 given.encodings = (self._of_names,)
                 name = taken.add(names.for_thunderbird(given.text(Tag.NAME)[:300] or "Unnamed"))
                 yield self._member((*path, name), partial(self._read, folder, self._done), is_kept)
@@ -103,6 +106,8 @@ class _Store:
             yield from self._walk(lost, (f"{name}.sbd",), False, names.Siblings())
         if self._database.is_damaged:
             yield only_fault(self._label, _BROKEN_INDEX)
+        elif self._has_lost_a_name:
+            yield only_fault(self._label, _NAMELESS)
 
 
 def members(

@@ -71,7 +71,7 @@ class Folders:
         with suppress(Malformed), self._database.reading_at_most(_MAX_PROPERTIES):
             if node := self._database.node(number):
                 return Heap(self._database, node, PROPERTIES).properties()
-        return Properties()
+        return Properties(unread=(Tag.NAME,))
 
     def top(self) -> Folder:
         """The one that holds the user's own folders. An .ost does not say which."""
