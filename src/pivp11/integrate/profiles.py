@@ -134,18 +134,39 @@ def _profile(folder: Place, home: Home) -> Profile:
     return Profile(folder, next((s for s in sandboxes(home=home) if str(s.root) == root), None))
 
 
+def _chromiums(
+    found: Found,
+    home: Home,
+    listed: list[Place],
+    native: list[Place],
+    inside: dict[Sandbox, list[Place]],
+) -> list[Profile]:
+    """The databases that are yet to be made, since it makes them late, and one that is shared.
+
+    From release 146 ~/.pki/nssdb hides the one in a data folder, so it is never made beside one.
+    """
+    old, new = listed[:2]
+    flatpak = next((each for each in inside if each.root.name == _SEES_THE_HOME), None)
+    uses_old = str(old) in map(str, native) or not (native or (flatpak and inside[flatpak]))
+    more = [] if native or found.outside else [_profile(old if uses_old else new, home)]
+    if flatpak and uses_old:
+        # Programs outside load this copy too, so it is not in the sandbox's own folder.
+        more.append(Profile(old, replace(flatpak, folder=home.data / "pivp11/shared")))
+    elif flatpak and not (inside[flatpak] or found.outside):
+        more.append(Profile(flatpak.root / "data/pki/nssdb", flatpak))
+    return more
+
+
 def find(program: str) -> Found:
-    home, found, shared = Home(), Found(), []
-    listed = _folders(found, program, home / home.path, home.config, home / ".local/share")
-    native = [each for folder in listed for each in _existing(found, folder)]
-    is_unstarted = program == "chromium" and not (native or found.outside)
-    folders = listed[:1] if is_unstarted else native  # it makes its database late
-    for sandbox in sandboxes(program, home=home):
-        folders += (inside := _inside(found, sandbox, home))
-        if sandbox.root.name == _SEES_THE_HOME and not inside:
-            # Programs outside load this copy too, so it is not in the sandbox's own folder.
-            shared = [Profile(listed[0], replace(sandbox, folder=home.data / "pivp11/shared"))]
-    profiles = *(_profile(folder, home) for folder in folders), *shared
+    home, found = Home(), Found()
+    listed = _folders(found, program, home / home.path, home.config, home.data)
+    if program == "chromium":  # where it is for a Chromium that was started without XDG_DATA_HOME
+        listed.append(home / ".local/share/pki/nssdb")
+    folders = [each for folder in listed for each in _existing(found, folder)]
+    inside = {sandbox: _inside(found, sandbox, home) for sandbox in sandboxes(program, home=home)}
+    more = _chromiums(found, home, listed, folders, inside) if program == "chromium" else []
+    folders += (each for own in inside.values() for each in own)
+    profiles = *(_profile(folder, home) for folder in folders), *more
     by_path = {each.folder.facts().real_path: each for each in profiles}
     found.profiles = list(by_path.values())
     found.outside = [path for path in dict.fromkeys(found.outside) if path not in by_path]
