@@ -76,6 +76,43 @@ def test_a_wrong_consent_costs_one_try(insert, p11):
     assert card.pins == [PIN, "999999"]
 
 
+@pytest.mark.parametrize("typed", ["", "12"])
+def test_a_refused_consent_fails_its_signature_and_leaves_the_login_unspent(embed, p11, typed):
+    state = embed()
+    session = p11.start().open(login=True)
+    start_signing(session)
+    with fails("PIN_INCORRECT"):
+        session.consent(typed)
+    with fails("USER_NOT_LOGGED_IN"):
+        session.output("Sign", b"data", 4)
+    assert signs(session, state, "9C", "02")
+
+
+def test_a_consent_can_be_given_after_one_was_refused(embed, p11):
+    embed()
+    session = p11.start().open(login=True)
+    start_signing(session)
+    with fails("PIN_INCORRECT"):
+        session.consent("999999")
+    session.consent()
+    assert len(session.output("Sign", b"data", 4)) == 256
+
+
+@pytest.mark.parametrize("typed", [b"", b"12", b"999999"])
+@pytest.mark.parametrize("user", [ck.CKU_USER, ck.CKU_CONTEXT_SPECIFIC])
+def test_a_host_that_repeats_a_wrong_pin_is_stopped_and_can_begin_again(insert, p11, user, typed):
+    card = insert()
+    session = p11.start().open(login=user != ck.CKU_USER)
+    if session.logged_in:
+        start_signing(session)
+    card.clear()
+    sent = [typed.decode()] * (len(typed) == 6)
+    codes = [p11.code("Login", session.handle, user, typed, len(typed)) for _ in range(12)]
+    assert codes.index("FUNCTION_FAILED") == 9 + len(sent) and card.pins == sent
+    assert codes.count("PIN_INCORRECT") == 11
+    assert session.login(user=user).logged_in
+
+
 def test_a_key_that_wants_the_pin_each_time_unannounced_still_needs_consent(embed, p11):
     state = cards.issue()
     state.keys[0x9A].pin = PinRule.ALWAYS

@@ -12,6 +12,7 @@ from pivp11.cryptoki import attributes, objects
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes
 from pivp11.cryptoki.objects import Object
+from pivp11.cryptoki.refusals import Refusals
 from pivp11.cryptoki.results import Refused, require
 from pivp11.errors import LoginRequired
 from pivp11.iso7816 import tlv
@@ -45,6 +46,7 @@ class Card:
     def __init__(self, token: Token) -> None:
         self.token = token
         self.sessions: dict[int, bool] = {}  # whether each is read-write
+        self.refusals = Refusals(token.login)
         self._lock = RLock()  # for the tables below; never held while the card is asked
         self._logging_in = RLock()
         self._profile = objects.profile()

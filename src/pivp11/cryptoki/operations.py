@@ -8,7 +8,7 @@ from pivp11.cryptoki.card import Card
 from pivp11.cryptoki.mechanisms import HASHES, MASKS, Mechanism, Parameters, Scheme
 from pivp11.cryptoki.objects import Object, spends_login
 from pivp11.cryptoki.results import Refused, recoded, require
-from pivp11.errors import BadLength, BadPadding
+from pivp11.errors import BadLength, BadPadding, LoginRequired
 from pivp11.keys import operations, padding
 from pivp11.keys.digests import Digest
 from pivp11.keys.private import PrivateKey, Usage
@@ -79,6 +79,7 @@ class Operation:
     def __init__(self, credential: Credential | None = None, size_is_exact: bool = True) -> None:
         self.credential, self.size_is_exact = credential, size_is_exact
         self.consent: KeptPin | None = None
+        self.lacks_consent = False  # it was asked for, and refused
         self.signature = b""  # the one to verify
         self.well_padded = 1  # RSA decryption sets 0, since raising would take longer
         self.held = bytearray()
@@ -144,6 +145,8 @@ class _OneResult(Operation):
             return self._result[1]
         if self._result is not None and not self._in_parts:
             self.held.clear()
+        if self.lacks_consent:
+            raise LoginRequired("The PIN for this use of the key was refused")
         self._absorb(last)
         data = bytes(self.held) if self._hash is None else self._hash.finalize()
         self._result = last, self._compute(self, data)

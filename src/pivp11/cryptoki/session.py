@@ -63,7 +63,11 @@ class Session:
             if operation.credential is not None:
                 require(self.card.token.login.active, ck.CKR_USER_NOT_LOGGED_IN)
                 operation.end()
+                # NSS goes on after a refusal, and the user's login must not then stand in.
+                rule = self.card.token.key_use.as_learned(operation.credential).pin
+                operation.lacks_consent = rule is PinRule.ALWAYS
                 operation.consent = self.card.token.consent(operation.credential, pin)
+                operation.lacks_consent = False
                 return
         raise Refused(ck.CKR_OPERATION_NOT_INITIALIZED)
 

@@ -68,7 +68,7 @@ def borrowed_pin(session: Session, pointer: Pointer, size: int) -> Iterator[byte
 def C_Login(handle: int, user: int, pointer: Pointer, size: int) -> None:
     session = library.current().session(handle)
     require(user in (ck.CKU_SO, ck.CKU_USER, ck.CKU_CONTEXT_SPECIFIC), ck.CKR_USER_TYPE_INVALID)
-    with borrowed_pin(session, pointer, size) as pin:
+    with session.card.refusals.counted(), borrowed_pin(session, pointer, size) as pin:
         if user == ck.CKU_USER:
             session.card.log_in(pin)
         elif user == ck.CKU_SO:
