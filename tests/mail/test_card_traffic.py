@@ -1,11 +1,12 @@
 """What `decrypt` asks of a card, and that it has the next question ready."""
 
 import re
+from itertools import chain, repeat
 from pathlib import Path
 
 import pytest
 
-from pivp11.containers import stored_certificate
+from pivp11.containers import KEY_HISTORY, stored_certificate
 from pivp11.iso7816 import tlv
 from pivp11.piv.standard import slots
 from support import cards
@@ -53,13 +54,18 @@ def test_mail_to_nobody_here_reads_no_retired_certificate_twice(insert, naming):
     assert all(card.objects_read.count(cards.tag_of(name)) == 1 for name in RETIRED)
 
 
-def test_a_key_is_found_by_an_identifier_that_only_the_whole_certificate_has(insert):
+def with_a_stated_identifier():
     issuer = cards.new_issuer(retired=2)
     state = issuer.issue()
     export(state, "83", "key.pem")
     stating = "-subj", "/CN=Old", "-addext", "subjectKeyIdentifier=0123456789abcdef"
     made = openssl("req", "-x509", "-key", "key.pem", *stating, "-outform", "DER").stdout
     state.objects[cards.tag_of("83")] = tlv.encode(0x53, stored_certificate.encode(made))
+    return state
+
+
+def test_a_key_is_found_by_an_identifier_that_only_the_whole_certificate_has(insert):
+    state = with_a_stated_identifier()
     recipient = export(state, "83")
     Path("in").write_bytes(as_mbox(*(HEADERS + encrypt(recipient, *o) for o in ((), ["-keyid"]))))
     insert(state)
@@ -76,18 +82,42 @@ def test_a_retired_key_that_was_replaced_is_seen_in_the_next_run(insert):
     assert opens() == (1, 0, 0) and tool_decrypts(card.state, "82", "05")
 
 
-@pytest.mark.parametrize("damage", [b"\x6f\x00", b"\x90\x00", b"\x53\x03abc\x90\x00"])
-def test_a_start_that_cannot_be_read_hides_no_key(insert, damage):
-    card, faults = insert(full_size_card(retired=2)), [damage] * 2
-    archive(card.state, ["82"])
+def failing(tag, replies):
+    def answer(apdu, normal):
+        is_asked = apdu[1] == 0xCB and tag.to_bytes(3) in apdu
+        return (is_asked and next(replies, None)) or normal(apdu)
 
-    def failing(apdu, normal):
-        is_asked = apdu[1] == 0xCB and cards.tag_of("82").to_bytes(3) in apdu
-        return faults.pop() if is_asked and faults else normal(apdu)
+    return answer
 
-    card.on_apdu = failing
-    decrypt("in", "-o", "out", code=None)
-    assert opens() == (1, 0, 0) and not faults
+
+@pytest.mark.parametrize("damage", [b"\x6f\x00", b"\x53\x82\x05\x00abc\x90\x00"])
+@pytest.mark.parametrize("faults", range(1, 9))
+def test_a_slot_that_could_not_be_read_is_asked_again_for_the_next_message(insert, damage, faults):
+    card = insert(full_size_card(retired=2))
+    archive(card.state, ["82"], each=5)
+    card.on_apdu = failing(cards.tag_of("82"), iter([damage] * faults))
+    report = decrypt("in", "-o", "out", code=None)
+    assert report["opened"] >= 3 and report["opened"] + report["failed"] == 5
+    assert all("could not be read" in each["cause"] for each in report["failures"])
+
+
+@pytest.mark.parametrize("unread", ["the slot", "its end", "Key History"])
+def test_a_failed_read_is_not_told_as_a_missing_key(insert, unread):
+    card = insert(with_a_stated_identifier())
+    first = HEADERS + encrypt(export(card.state, "83"))
+    last = HEADERS + (
+        sealed(1) if unread == "Key History" else encrypt(export(card.state, "83"), "-keyid")
+    )
+    Path("in").write_bytes(as_mbox(first, last))
+    refusals = chain([None] * (unread == "its end"), repeat(b"\x6f\x00"))
+    card.on_apdu = failing(
+        KEY_HISTORY.tag if unread == "Key History" else cards.tag_of("83"), refusals
+    )
+    report = decrypt("in", "-o", "out", code=1)
+    assert report["opened"] == (unread != "the slot") and report["failures"]
+    named = "Key History" if unread == "Key History" else "83"
+    for failure in report["failures"]:
+        assert re.search(f"{named}.* could not be read", failure["cause"]) and failure["wanted"]
 
 
 WATCHED = """

@@ -64,9 +64,12 @@ class Contents:
             return dict(self._credentials)
 
         known = dict(self._credentials)
-        if any(slot not in known or slot in self._unsettled for slot in wanted):
+        if any(slot not in known or not self.is_settled(slot) for slot in wanted):
             known = self._link.run(read)
         return [credential for slot in wanted if (credential := known[slot])]
+
+    def is_settled(self, slot: KeySlot) -> bool:
+        return slot not in self._unsettled
 
     def _load(self, slot: KeySlot) -> Credential | None:
         if slot not in self._credentials:

@@ -111,6 +111,10 @@ class Token:
     def credential(self, slot: KeySlot) -> Credential | None:
         return next(iter(self.credentials([slot])), None)
 
+    def is_settled(self, slot: KeySlot) -> bool:
+        """Whether the last look at it left nothing in doubt."""
+        return self._contents.is_settled(slot)
+
     def has_key(self) -> bool:
         """Whether a login could be of any use."""
         if not self._has_key:

@@ -6,7 +6,6 @@ import sys
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import date
-from itertools import chain
 from pathlib import Path
 
 import click
@@ -25,11 +24,10 @@ from pivp11.mail.buffers import Buffer
 from pivp11.mail.cms import recipients
 from pivp11.mail.cms.keyring import Keyring, MailKey
 from pivp11.mail.detect import kinds
-from pivp11.mail.opening.key_sources import EscrowKey, card_keys
+from pivp11.mail.opening.key_sources import CardKeys, EscrowKey
 from pivp11.mail.opening.message import Opener
 from pivp11.mail.run.layout import Layout
 from pivp11.mail.run.runner import Run, start_workers
-from pivp11.manage.steps.possession import Unlock
 from pivp11.token.token import Token
 
 _STREAM = Path("-")
@@ -57,14 +55,6 @@ def _escrow_keys(paths: tuple[Path, ...], password_file: Path | None) -> list[Ma
         for found in secrets.read_certified_keys(path, password_file)
         for certificate in found.certificates
     ]
-
-
-def _with_card(escrow: list[MailKey], token: Token, unlock: Unlock, offline: bool) -> Keyring:
-    def needs_ids() -> bool:
-        return keyring.has_met_ids
-
-    keyring = Keyring(chain(escrow, card_keys(token, unlock, offline, _warn, needs_ids)))
-    return keyring
 
 
 def _target(to: str, token: Token | None) -> Certificate:
@@ -205,7 +195,8 @@ def decrypt(
             _warn(f"Going on without a card. {problem}")
         keyring = with_files.keyring
         if token:
-            keyring = _with_card(escrow, token, unlocker(token, pin_file, bar.paused), offline)
+            unlock = unlocker(token, pin_file, bar.paused)
+            keyring = Keyring(escrow, CardKeys(token, unlock, offline, _warn))
         target = _target(to, token) if to else None
         opener = replace(with_files, keyring=keyring, target=target)
         run, finished = Run(opener, bar.advance, workers, has_card=bool(token)), False

@@ -31,6 +31,16 @@ class MailKey(Protocol):
     def agree(self, peer: bytes) -> bytes: ...
 
 
+class KeySource(Protocol):
+    """Reaching one of its keys may cost reading a card, or a download."""
+
+    def further(self, whole: bool) -> Iterator[MailKey]:
+        """Those that it has not given yet; if `whole`, each with all of its certificate."""
+
+    def doubt(self) -> str | None:
+        """What could not be read, and so may hide a key."""
+
+
 class NeedsAttention(Exception):
     """The key has yet to be found, or may need the user."""
 
@@ -58,20 +68,23 @@ class _Entry:
 
 
 class Keyring:
-    def __init__(self, keys: Iterable[MailKey]) -> None:
-        """`keys` is read lazily: reaching a key may cost reading a card, or a download."""
-        self._unread = iter(keys)
-        self._known: list[_Entry] = []
-        self.has_met_ids = False  # for which the start of a certificate is not enough
+    def __init__(self, keys: Iterable[MailKey], card: KeySource | None = None) -> None:
+        self._known, self._card = [_Entry(key) for key in keys], card
+        self._has_met_ids = False  # for which the start of a certificate is not enough
 
     def _entries(self) -> Iterator[_Entry]:
         yield from self._known
-        for key in self._unread:
+        for key in self._card.further(whole=self._has_met_ids) if self._card else ():
             self._known.append(_Entry(key))
             yield self._known[-1]
 
+    def why_none(self) -> str:
+        """After `find` has found nothing."""
+        doubt = self._card and self._card.doubt()
+        return f"No key that could be read opens it. {doubt}" if doubt else "No key here opens it."
+
     def find(self, recipients: Sequence[Recipient]) -> tuple[Recipient, MailKey] | None:
-        self.has_met_ids |= any(each.addressee.serial is None for each in recipients)
+        self._has_met_ids |= any(each.addressee.serial is None for each in recipients)
         for entry in self._entries():
             for recipient in recipients:
                 if entry.is_named_by(recipient.addressee):

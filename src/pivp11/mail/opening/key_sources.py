@@ -77,62 +77,76 @@ class EscrowKey:
         return operations.agree(self._key, peer)
 
 
-def _raw_key(
-    token: Token, credential: Credential, certificate: Certificate | Start, unlock: Unlock
-) -> MailKey:
-    def unlocked() -> PrivateKey:
-        if credential.pin is not PinRule.NEVER and current_thread() is main_thread():
-            unlock()
-        return token.key(credential)
-
-    def read_whole() -> Certificate | None:
-        found = token.credential(credential.slot)
-        return found.certificate if found else None
-
-    may_ask = credential.any_policy or credential.touch is not TouchRule.NEVER
-    asks_once = not may_ask and credential.pin is not PinRule.ALWAYS
-    name, key = credential.slot.name, certificate.public_key
-    return RawKey(name, certificate, key, unlocked, read_whole, asks_once)
-
-
-def _card_key(token: Token, slot: KeySlot, unlock: Unlock, whole: bool = True) -> MailKey | None:
-    piv = None if whole else token.piv
-    if piv and slot in slots.RETIRED and (sketch := token.on(piv, partial(piv.sketch, slot))):
-        return _raw_key(token, sketch[1], sketch[0], unlock)
-    credential = token.credential(slot)
-    if credential and credential.certificate and credential.public_key:
-        return _raw_key(token, credential, credential.certificate, unlock)
-    return None
-
-
-def card_keys(
-    token: Token,
-    unlock: Unlock,
-    offline: bool,
-    warn: Callable[[str], None],
-    needs_ids: Callable[[], bool],
-) -> Iterator[MailKey]:
+class CardKeys:
     """The likeliest first. Off-card certificates are fetched only when all the rest are spent."""
-    unlikely = (slots.AUTHENTICATION, slots.SIGNATURE, slots.CARD_AUTHENTICATION)
-    lacking = []
-    for slot in sorted(token.slots, key=unlikely.__contains__):
-        if key := _card_key(token, slot, unlock, whole=needs_ids()):
+
+    def __init__(
+        self, token: Token, unlock: Unlock, offline: bool, warn: Callable[[str], None]
+    ) -> None:
+        self._token, self._unlock, self._offline, self._warn = token, unlock, offline, warn
+        unlikely = (slots.AUTHENTICATION, slots.SIGNATURE, slots.CARD_AUTHENTICATION)
+        self._unread = sorted(token.slots, key=unlikely.__contains__)
+        self._lacking: list[KeySlot] = []
+        self._rest: Iterator[MailKey] = iter(())
+
+    def further(self, whole: bool) -> Iterator[MailKey]:
+        for slot in list(self._unread):
+            key = self._in_slot(slot, whole)
+            if key or self._token.is_settled(slot):  # or the next message asks again
+                self._unread.remove(slot)
+                self._rest = self._under_other_certificates()
+                if key:
+                    yield key
+                else:
+                    self._lacking.append(slot)
+        for key in self._rest:
             yield key
-        else:
-            lacking.append(slot)
-    for certificate in replaced():
-        for credential in token.credentials():
-            if credential.public_key and certificate.certifies(credential.public_key):
-                yield _raw_key(token, credential, certificate, unlock)
-    if token.login.pin.remedy:
-        warn(str(ContactRequired(token.login.pin.remedy)))
-    known = key_history(token)
-    missing = [slot for slot in lacking if known and slot in known.off_card_slots]
-    if missing and offline:
-        warn("Some retired keys lack their certificate; run `pivp11 history fetch`.")
-    elif missing:
-        try:
-            offcard.fetch(token)
-        except (NetworkError, BadInput) as problem:
-            warn(str(problem))
-        yield from filter(None, (_card_key(token, slot, unlock) for slot in missing))
+
+    def doubt(self) -> str | None:
+        problems = self._token.problems
+        name = next(iter(problems.unread), None)
+        return name and f"{name} could not be read ({problems[name]}); try again."
+
+    def _key(self, credential: Credential, certificate: Certificate | Start) -> MailKey:
+        def unlocked() -> PrivateKey:
+            # Another thread must not ask for the PIN again, after the main one has had it refused.
+            if credential.pin is not PinRule.NEVER and current_thread() is main_thread():
+                self._unlock()
+            return self._token.key(credential)
+
+        def read_whole() -> Certificate | None:
+            found = self._token.credential(credential.slot)
+            return found.certificate if found else None
+
+        may_ask = credential.any_policy or credential.touch is not TouchRule.NEVER
+        asks_once = not may_ask and credential.pin is not PinRule.ALWAYS
+        name, key = credential.slot.name, certificate.public_key
+        return RawKey(name, certificate, key, unlocked, read_whole, asks_once)
+
+    def _in_slot(self, slot: KeySlot, whole: bool) -> MailKey | None:
+        token, piv = self._token, None if whole else self._token.piv
+        if piv and slot in slots.RETIRED and (sketch := token.on(piv, partial(piv.sketch, slot))):
+            return self._key(sketch[1], sketch[0])
+        credential = token.credential(slot)
+        if credential and credential.certificate and credential.public_key:
+            return self._key(credential, credential.certificate)
+        return None
+
+    def _under_other_certificates(self) -> Iterator[MailKey]:
+        token = self._token
+        for certificate in replaced():
+            for credential in token.credentials():
+                if credential.public_key and certificate.certifies(credential.public_key):
+                    yield self._key(credential, certificate)
+        if token.login.pin.remedy:
+            self._warn(str(ContactRequired(token.login.pin.remedy)))
+        known = key_history(token)
+        missing = [slot for slot in self._lacking if known and slot in known.off_card_slots]
+        if missing and self._offline:
+            self._warn("Some retired keys lack their certificate; run `pivp11 history fetch`.")
+        elif missing:
+            try:
+                offcard.fetch(token)
+            except (NetworkError, BadInput) as problem:
+                self._warn(str(problem))
+            yield from filter(None, (self._in_slot(slot, whole=True) for slot in missing))

@@ -132,7 +132,7 @@ class _Walk:
             found = self._opener.keyring.find(sealed.recipients)
             if found is None:
                 wanted = [each.addressee.describe() for each in sealed.recipients[:_MAX_WANTED]]
-                self.outcome.failures.append(Failure("No key here opens it.", wanted))
+                self.outcome.failures.append(Failure(self._opener.keyring.why_none(), wanted))
                 return None
             ciphers.check_supported(sealed)
             content = None
