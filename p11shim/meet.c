@@ -55,7 +55,8 @@ static pid_t swap(int socket, uint64_t values[2], long long deadline)
     return sender.pid;
 }
 
-/* Copies the lines that have one of these starts, or with none the first line. False with no line. */
+/* Copies the lines that have one of these starts, or with none the first line. False with no line,
+ * or with errno set if the file could not be read. */
 static bool copy_lines(int process, const char *name, const char *const *starts, FILE *portrait)
 {
     int descriptor = openat(process, name, O_RDONLY | O_CLOEXEC), copied = 0;
@@ -72,12 +73,20 @@ static bool copy_lines(int process, const char *name, const char *const *starts,
             is_wanted |= strncmp(line, *each, strlen(*each)) == 0;
         copied += is_wanted && fputs(line, portrait) >= 0;
     }
+    int error = file == NULL || !(copied || feof(file)) || ferror(file) ? errno ?: EIO : 0;
     free(line);
     if (file != NULL)
         fclose(file);
     else if (descriptor >= 0)
         close(descriptor);
-    return copied;
+    errno = error;
+    return copied && !error;
+}
+
+/* Without that security module there is no file, or reading it gives EINVAL. */
+static bool copy_label(int process, const char *name, FILE *portrait)
+{
+    return copy_lines(process, name, NULL, portrait) || !errno || errno == ENOENT || errno == EINVAL;
 }
 
 /* What confines a process, as text to be freed, or NULL. These files are open to all. A mount's
@@ -90,9 +99,9 @@ static char *portrait_of(int process)
     FILE *portrait = open_memstream(&text, &size);
     if (portrait == NULL)
         return NULL;
-    copy_lines(process, "attr/current", NULL, portrait); /* only with a security module */
-    copy_lines(process, "attr/apparmor/current", NULL, portrait);
-    bool whole = copy_lines(process, "mountinfo", NULL, portrait)
+    bool whole = copy_label(process, "attr/current", portrait)
+                 && copy_label(process, "attr/apparmor/current", portrait)
+                 && copy_lines(process, "mountinfo", NULL, portrait)
                  && copy_lines(process, "status", rights, portrait);
     if (ferror(portrait) | fclose(portrait) || !whole) {
         free(text);

@@ -12,6 +12,7 @@ from subprocess import TimeoutExpired
 
 import pytest
 
+from pivp11.system.log import SERVED
 from support import cards
 from support.checks import tool_signs
 from support.engines import (
@@ -30,7 +31,6 @@ from support.engines import (
 from support.installation import NOBODY, Installation
 from support.tools import MODULE, findings, need, pkcs11_tool, run, wait_until
 
-SERVED = "comes from `pivp11 serve`"
 TRACED = {"PIVP11_LOG": "stderr"}
 
 
@@ -282,6 +282,37 @@ def test_a_host_under_a_filter_is_not_lent_the_services_freedom(embed, c_host):
     with serving() as server, obeying(c_host) as host:
         assert host("forbid_exec", *LOG_IN, "has_python") == [0, 0, 0, 0, 1]
         assert not engines() and server.poll() is None
+
+
+def test_a_filter_alone_tells_a_host_from_the_service(embed, c_host):
+    embed()
+    alike = "setpriv", "--no-new-privs"
+    with serving(command=(*alike, COMMAND)) as server:
+        with obeying(c_host, wrapper=alike) as host:
+            assert host("forbid_new_code", *LOG_IN) == [0] * 4 and engines()
+            assert not set(engines()) & set(forks_of(server))
+        assert is_served(wrapper=alike)
+
+
+@pytest.mark.parametrize("label", ["attr/current", "attr/apparmor/current"])
+def test_a_security_label_that_cannot_be_read_is_not_taken_for_none(embed, label):
+    embed()
+    watching = need("strace"), "-o", "calls", "-P", label
+    with serving():
+        assert is_served(wrapper=watching)
+        assert not is_served(wrapper=(*watching, "-e", "inject=openat:error=EACCES"))
+
+
+def test_two_tokens_have_a_pin_and_a_login_each(insert):
+    first = insert(cards.issue(pin=b"111111"))
+    second = insert(cards.issue(pin=b"222222", algorithm="P-256"), 1)
+    Path("data").write_bytes(bytes(32))
+    job = "--sign", "--id", "01", "-i", "data", "-o", "signature", "--slot"
+    with serving():
+        for slot, mechanism, pin in (0, "RSA-PKCS", "111111"), (1, "ECDSA", "222222"):
+            assert SERVED in pkcs11_tool(*job, slot, "-m", mechanism, "-p", pin, env=TRACED).err
+    assert (first.pins, second.pins) == (["111111"], ["222222"])
+    assert not first.piv.verified and not second.piv.verified
 
 
 def test_another_user_has_a_service_of_their_own_which_root_leaves_alone(insert, public, address):

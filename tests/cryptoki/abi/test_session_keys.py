@@ -237,6 +237,24 @@ def test_generated_keys(session):
             generate(**wrong)
 
 
+def test_no_handle_reaches_the_stand_in_for_a_badly_padded_key(session, state):
+    key, before = session.one("03"), secret(session, KEY)
+    with fails("WRAPPED_KEY_INVALID"):
+        unwrap(session, "RSA_PKCS", key, encrypted(state, "9D", KEY[:31]), KEY_TYPE=ck.CKK_AES)
+    after = secret(session, KEY)
+    assert after > before + 1
+    for call in (
+        lambda handle: session.get(handle, "CLASS"),
+        lambda handle: session.make("CopyObject", handle),
+        lambda handle: session.encrypt(handle, b"data", gcm()),
+        lambda handle: session.output("WrapKey", mechanism("AES_KEY_WRAP"), after, handle),
+        session.DestroyObject,
+    ):
+        for handle in range(before + 1, after):
+            with fails("OBJECT_HANDLE_INVALID", "KEY_HANDLE_INVALID"):
+                call(handle)
+
+
 def test_bad_rsa_padding_leaves_nothing_behind(session, state):
     key, block = session.one("03"), encrypted(state, "9D", KEY[:31])
     with fails("WRAPPED_KEY_INVALID"):
