@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 
 from pivp11.cryptoki import constants as ck
@@ -25,11 +26,24 @@ def _unsupported(*_: object) -> None:
     raise results.Refused(ck.CKR_FUNCTION_NOT_SUPPORTED)
 
 
+def _import(file: str) -> object:
+    name = f"{__package__}.{file}"
+    if file != "tokens" or name in sys.modules or not lib.pivp11_owns_python():
+        return __import__(name, fromlist=["*"])
+    # This one brings in most of the engine, before any PIN. Imports leave little garbage, and
+    # looking for it takes a tenth of their time.
+    gc.disable()
+    try:
+        return __import__(name, fromlist=["*"])
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _handler(name: str) -> Callable[..., int | None]:
     """It fails by raising, or, where the time must not tell, by returning the code."""
     for file in _FILES:
-        module = __import__(f"{__package__}.{file}", fromlist=["*"])
-        found: Callable[..., int | None] | None = getattr(module, name, None)
+        found: Callable[..., int | None] | None = getattr(_import(file), name, None)
         if found:
             return found
     return _unsupported

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import sys
-from _frozen_importlib_external import PathFinder
+from _frozen_importlib_external import PathFinder, SourceFileLoader, spec_from_file_location
 
 from pivp11.errors import BadInput, NotLoaded
 from pivp11.system import environment
@@ -104,13 +104,23 @@ def _weak_spot(path: str) -> str | None:
         return _weak_spot(os.path.dirname(path))
 
 
+def _own_spec(name: str) -> ModuleSpec | None:
+    """Our files are listed already, which saves searching their folders."""
+    stem = f"{os.path.dirname(PACKAGE)}/{name.replace('.', '/')}"
+    file = next(filter(_stamps.__contains__, (f"{stem}/__init__.py", f"{stem}.py")), None)
+    if file is None or not name.startswith("pivp11."):
+        return None
+    return spec_from_file_location(name, file, loader=SourceFileLoader(name, file))
+
+
 class _Finder(PathFinder):
     @classmethod
     def find_spec(
         cls, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
         global has_refused
-        spec, package = super().find_spec(fullname, path, target), fullname.partition(".")[0]
+        spec = _own_spec(fullname) or super().find_spec(fullname, path, target)
+        package = fullname.partition(".")[0]
         origin = spec.origin if spec else None
         if _has_changed(package, origin):
             has_refused = True

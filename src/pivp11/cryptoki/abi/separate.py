@@ -6,6 +6,7 @@ package is not on this Python's path until the engine has put it there.
 """
 
 import ctypes
+import gc
 import os
 import sys
 from _thread import start_new_thread
@@ -76,8 +77,11 @@ def main(kind: str, *arguments: str) -> None:
     # Root's bytecode in a user's installation would keep that user from removing it.
     sys.dont_write_bytecode |= os.stat(package).st_uid != os.geteuid()
     engine = ctypes.CDLL(os.path.join(package, "libpivp11-engine.so"))
+    gc.disable()  # see `_import` in dispatch.py
     if not engine.pivp11_start(*map(os.fsencode, (sys.executable, package)), kind == "privileged"):
         os._exit(1)
+    gc.freeze()
+    gc.enable()
     if kind == "serve":
         _serve(engine, package, arguments)
     _answer(engine, kind != "socket")
