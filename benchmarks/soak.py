@@ -65,9 +65,9 @@ def decrypt(session, state):
 
 
 def footprint(process):
-    """Megabytes and open files. Only root may count an engine's files."""
+    """Megabytes and open files."""
     pages = int(Path(f"/proc/{process}/statm").read_text().split()[1])
-    files = os.listdir(f"/proc/{process}/fd") if os.access(f"/proc/{process}/fd", os.R_OK) else []
+    files = os.listdir(f"/proc/{process}/fd")
     return pages * os.sysconf("SC_PAGESIZE") / 1e6, len(files)
 
 
@@ -154,6 +154,8 @@ def disturb(service, card, stop, done):
 
 
 def main(operations, route="embedded"):
+    if route != "embedded" and os.geteuid() != 0:
+        sys.exit("Only root may count an engine's open files; run this route as root.")
     issuer = cards.new_issuer(algorithm="P-256")
     state, lost = issuer.issue(), []
     issuer.add_key(state, slots.RETIRED[0], "RSA-1024")

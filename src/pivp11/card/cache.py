@@ -33,7 +33,7 @@ def load_entry(path: Place) -> tuple[bytes, Any] | None:
     """An entry's check bytes and value."""
     try:
         # sudo may keep a user's HOME, and root must not take that user's word for a certificate.
-        checksum, _, body = path.read_own(_MAX_ENTRY).partition(b"\n")
+        checksum, _, body = path.read(_MAX_ENTRY, only_own=True).partition(b"\n")
         if checksum == _checksum(body):
             entry = json.loads(body)
             return bytes.fromhex(entry["check"]), entry["value"]

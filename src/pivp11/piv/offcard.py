@@ -7,7 +7,7 @@ history/v1/replaced/HASH      empty; marks a certificate that we took off a card
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, Malformed
@@ -25,12 +25,18 @@ def _path(*names: str) -> Place | None:
     return places.data("history", f"v{VERSION}", *names)
 
 
-def _read(*names: str) -> bytes | None:
-    path = _path(*names)
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
-        return path.content(history.MAX_FILE) if path else None
+        yield
     except (OSError, BadInput) as problem:
         raise Malformed(f"the stored copy cannot be read ({problem})") from None
+
+
+@_reading()
+def _read(*names: str) -> bytes | None:
+    path = _path(*names)
+    return path.content(history.MAX_FILE) if path else None
 
 
 def _load(name: str) -> bytes | None:
@@ -62,13 +68,11 @@ def save_certificate(card_id: str, slot: KeySlot, found: Certificate) -> None:
     _write(save(found.der).encode(), "cards", card_id, slot.name)
 
 
+@_reading()
 def imported_slots(card_id: str) -> list[str]:
     """The names of those that have a certificate of their own here."""
     folder = _path("cards", card_id)
-    try:
-        return folder.names() if folder else []
-    except (OSError, BadInput) as problem:
-        raise Malformed(f"the stored copy cannot be read ({problem})") from None
+    return folder.names() if folder else []
 
 
 def load_certificate(card_id: str, slot: KeySlot) -> Certificate | None:

@@ -120,15 +120,11 @@ class Place:
             os.close(file)
         raise BadInput(f"{self} is not a regular file.")
 
-    def read(self, limit: int) -> bytes:
-        with open(self._look(lambda walk: self._open(walk, os.O_RDONLY)), "rb") as file:
-            return files.take(file, self._path, limit)
-
-    def read_own(self, limit: int) -> bytes:
-        """As `read`, of a file that is this user's. Root's is not one in another user's folder."""
+    def read(self, limit: int, only_own: bool = False) -> bytes:
+        """Root's file in another user's folder is not root's own."""
 
         def opened(walk: Walk) -> int:
-            if walk.user or walk.existing().status.st_uid != os.geteuid():
+            if only_own and (walk.user or walk.existing().status.st_uid != os.geteuid()):
                 raise BadInput(f"{self} is another user's.")
             return self._open(walk, os.O_RDONLY)
 
