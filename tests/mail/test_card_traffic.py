@@ -9,7 +9,7 @@ import pytest
 from pivp11.containers import KEY_HISTORY, stored_certificate
 from pivp11.iso7816 import tlv
 from pivp11.piv.standard import slots
-from support import cards
+from support import cards, quirks
 from support.cards import AUTHENTICATE, VERIFY
 from support.checks import tool_decrypts
 from support.link_model import full_size_card
@@ -165,3 +165,36 @@ def test_a_pin_that_is_changed_in_mid_run_costs_one_try_and_the_run_is_resumed(i
     assert "--resume" in done.err and card.state.secrets[0x80].tries == 2
     assert counts(decrypt("in", "-o", "out", "--resume", pin="654321")) == (30, 0, 0)
     assert Path("out").read_bytes().count(LETTER[-17:-2]) == 30
+
+
+def test_the_short_read_works_with_the_uneven_blocks_of_openfips201(insert):
+    card = insert(full_size_card(retired=2))
+    archive(card.state, ["82", "83"])
+
+    def uneven(apdu, normal):
+        return re.sub(rb"\x61\x00\Z", b"\x61\xff", normal(apdu))
+
+    card.on_apdu = uneven
+    decrypt("in", "--dry-run")
+    assert b"\x00\xc0\x00\x00\xff" in card.apdus
+    assert {path.name for path in Path("home").rglob("8[23]*")} == {"82-start", "83-start"}
+    assert opens() == (2, 0, 0)
+
+
+def test_a_key_that_pivapplet_cannot_describe_costs_neither_the_cache_nor_a_doubt(insert):
+    card = insert(quirks.pivapplet(cards.Card(full_size_card(retired=2))))
+    Path("in").write_bytes(HEADERS + sealed(1))
+
+    def failing_metadata(command, normal):
+        is_imported = command.ins == quirks.METADATA and command.p2 in card.state.keys
+        return cards.refuse(0x6F00) if is_imported else normal(command)
+
+    card.on_command = failing_metadata
+    card.on_apdu = lambda apdu, normal: normal(apdu[:-1] + b"\0" if apdu[1] == 0xCB else apdu)
+    costs = []
+    for _ in range(2):
+        card.clear()
+        (failure,) = decrypt("in", "--dry-run", code=1)["failures"]
+        assert failure["cause"] == "No key here opens it."
+        costs.append(sum(apdu[1] == cards.GET_RESPONSE for apdu in card.apdus))
+    assert costs[1] < costs[0] / 2, costs

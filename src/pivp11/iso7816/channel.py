@@ -26,6 +26,7 @@ class PlainChannel:
         # AUTHENTICATE. So no one command proves that the card does not mind.
         self._left_unread = self._minds_unread = False
         self._tolerant: set[int] = set()
+        self._fails_anyway: set[int] = set()  # PivApplet cannot describe a key that was imported
         self._lost_last = False
 
     def exchange(self, command: Command, enough: Enough | None = None) -> Reply:
@@ -38,10 +39,13 @@ class PlainChannel:
             is_new_fault = reply.status == Status.FAULT and command.ins not in self._tolerant
             if not (reply.status in _COMPLAINTS or is_new_fault):
                 self._tolerant.add(command.ins)
-            else:
+            elif not (is_new_fault and command.ins in self._fails_anyway):
                 self._left_unread, self._minds_unread = False, True
                 self._collect(Reply(b"", unread or Status.MORE_DATA))
                 reply = reply if spends_try else self._send(command, enough is None)
+                if is_new_fault and not spends_try and reply.status == Status.FAULT:
+                    self._minds_unread = False
+                    self._fails_anyway.add(command.ins)
         if command.ins == Ins.SELECT and command.le is None and _has_more(reply.status):
             return Reply(reply.data, Status.OK)  # T=0 offers a reply that nobody asked for
         if self._minds_unread:
@@ -94,7 +98,9 @@ class PlainChannel:
 
     def _collect(self, reply: Reply, enough: Enough | None = None, is_tlv: bool = False) -> Reply:
         data, status = reply.data, reply.status
-        sizes = {len(data)} - {0}  # blocks of two sizes may mean that one lost its end
+        # A block may have lost its end, unless all are alike or each is as long as was asked:
+        # OpenFIPS201 sends 256 bytes, and then offers 255 at a time.
+        sizes, all_full = {len(data)} - {0}, len(data) in (0, SHORT)
         for _ in range(_MAX_ROUNDS):
             if len(data) > MAX_REPLY:
                 break
@@ -104,16 +110,18 @@ class PlainChannel:
                 status = Status.MORE_DATA
             if not _has_more(status):
                 return Reply(data, status)
-            if enough is not None and len(sizes) == 1 and enough(data):
+            if enough is not None and data and (all_full or len(sizes) == 1) and enough(data):
                 self._unread, self._left_unread = status, True
                 return Reply(data, Status.OK, stopped_early=True)
-            reply = self._transmit_short(Command(Ins.GET_RESPONSE, le=status & 0xFF or SHORT))
+            asked = status & 0xFF or SHORT
+            reply = self._transmit_short(Command(Ins.GET_RESPONSE, le=asked))
             if hidden and not reply.data:
                 return Reply(data, Status.OK)
             if not reply.data and _has_more(reply.status):
                 return Reply(data, Status.LOST)
             data, status = data + reply.data, reply.status
             sizes.add(len(reply.data))
+            all_full &= len(reply.data) == asked
         raise Endless(f"the card's reply exceeds {MAX_REPLY} bytes or {_MAX_ROUNDS} blocks")
 
     def _transmit(self, command: Command, extended: bool = False) -> Reply:

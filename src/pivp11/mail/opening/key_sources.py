@@ -87,6 +87,7 @@ class CardKeys:
         unlikely = (slots.AUTHENTICATION, slots.SIGNATURE, slots.CARD_AUTHENTICATION)
         self._unread = sorted(token.slots, key=unlikely.__contains__)
         self._lacking: list[KeySlot] = []
+        self._certified: set[str] = set()  # whatever else is unread there hides no key
         self._rest: Iterator[MailKey] = iter(())
 
     def further(self, whole: bool) -> Iterator[MailKey]:
@@ -104,7 +105,7 @@ class CardKeys:
 
     def doubt(self) -> str | None:
         problems = self._token.problems
-        name = next(iter(problems.unread), None)
+        name = next((each for each in problems.unread if each not in self._certified), None)
         return name and f"{name} could not be read ({problems[name]}); try again."
 
     def _key(self, credential: Credential, certificate: Certificate | Start) -> MailKey:
@@ -115,7 +116,7 @@ class CardKeys:
             return self._token.key(credential)
 
         def read_whole() -> Certificate | None:
-            found = self._token.credential(credential.slot)
+            found = self._read(credential.slot)
             return found.certificate if found else None
 
         may_ask = credential.any_policy or credential.touch is not TouchRule.NEVER
@@ -127,10 +128,15 @@ class CardKeys:
         token, piv = self._token, None if whole else self._token.piv
         if piv and slot in slots.RETIRED and (sketch := token.on(piv, partial(piv.sketch, slot))):
             return self._key(sketch[1], sketch[0])
-        credential = token.credential(slot)
-        if credential and credential.certificate and credential.public_key:
-            return self._key(credential, credential.certificate)
-        return None
+        found = self._read(slot)
+        return self._key(found, found.certificate) if found and found.certificate else None
+
+    def _read(self, slot: KeySlot) -> Credential | None:
+        found = self._token.credential(slot)
+        if not (found and found.certificate and found.public_key):
+            return None
+        self._certified.add(slot.problem)
+        return found
 
     def _under_other_certificates(self) -> Iterator[MailKey]:
         token = self._token
