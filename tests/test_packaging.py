@@ -195,10 +195,11 @@ def test_the_package_ships_the_users_socket(package, embed, monkeypatch):
         until [ -S {address} ]; do sleep 0.1; done
         PIVP11_SOCKET={address} p11tool --list-tokens
         PIVP11_LOG=stderr p11tool --login --test-sign 'pkcs11:manufacturer=pivp11;id=%01'
-        pivp11 setup service"""
+        pivp11 setup service
+        pivp11 setup service --undo"""
     done = run(*package, "sh", "-ec", script, env={"PATH": "/usr/bin", "GNUTLS_PIN": "123456"})
     assert "comes from `pivp11 serve`" in done.err and "C_Sign: CKR_OK" in done.err
-    assert not Path("home/.config").exists()
+    assert done.out.count("systemctl --user mask") == 2 and not Path("home/.config").exists()
 
 
 @pytest.mark.timeout(600)

@@ -15,6 +15,7 @@ _NAME = "pivp11-serve"  # 0.2.0 gave the name pivp11 to the sandboxes' units
 _SOCKET = f"{_NAME}.socket"
 _FILES = _SOCKET, f"{_NAME}.service"
 _PACKAGES = Place("/usr/lib/systemd/user") / _SOCKET
+_HOW_TO_STOP = f"The package enables it. To stop it: systemctl --user mask --now {_SOCKET}"
 
 
 def units(command: str) -> dict[str, list[str]]:
@@ -38,6 +39,8 @@ def make(plan: Plan) -> None:
     if plan.request.undo or is_packaged:  # units of the user's would hide the package's
         if has_units:
             systemd.remove(plan, _NAME)
+        if is_packaged:
+            plan.notes.append(_HOW_TO_STOP)
         if is_packaged and not plan.request.undo and systemd.is_running():
             plan.last.append(partial(_start, "start"))  # it is enabled from the next login on
         return
