@@ -16,7 +16,7 @@ TEST_PACKAGES = $(RUN_PACKAGES) pkg-config $(DEB_PACKAGES) man-db pkcs11-provide
 # These would change the machine's login or start a service, so they are only unpacked.
 SERVICES = sssd-common libpam-sss libpam-p11 krb5-kdc krb5-admin-server krb5-pkinit krb5-user \
 	cryptsetup-bin wpasupplicant hostapd iproute2 systemd-cryptsetup:
-SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/*/*.c)
+SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/*/*.c src/pivp11/*/*/*.c)
 
 .PHONY: demo test bench bench-long fuzz sweep stateful soak lint deb install test-deb test-debian13 clean
 .PHONY: bytecode run-packages test-packages
@@ -97,4 +97,4 @@ $(BIN)/pip: | run-packages
 	@touch $@ .venv/installed
 
 clean:
-	rm -rf .venv build pivp11_*.deb src/*.egg-info src/pivp11/*.so src/pivp11/*/*.so
+	rm -rf .venv build pivp11_*.deb src/*.egg-info $$(find src -name '*.so')

@@ -28,7 +28,7 @@ ON_DESCRIPTORS = (
 )
 # Our own modules that open files, with their parts that open none, or only through places.
 OURS = """
-    pivp11.system.places.* pivp11.system.apart.* pivp11.system.environment.get
+    pivp11.system.places.* pivp11.system.fewer_rights.* pivp11.system.environment.get
     pivp11.system.environment.users_socket pivp11.system.log.SERVED
     pivp11.system.settings.Settings pivp11.system.settings.load
     pivp11.system.settings.machines_files
@@ -44,7 +44,7 @@ ALSO = {
     # The files of --trust and --password-file are the caller's own choice, and may be pipes.
     "cli/use/setup/__init__.py": "pathlib.Path pivp11.cli.common.secrets.secret_file_option",
     "roots.py": "pathlib.Path pivp11.cli.common.secrets.ask",
-    "trust.py": "pathlib.Path pivp11.keys.bundles.read",
+    "trust.py": "pathlib.Path pivp11.keys.files.ca_bundles.read",
 }
 BUILT_IN = {"open", "__import__", "eval", "exec"}
 # Whatever the object is. Those that are left out are also the names of harmless things.

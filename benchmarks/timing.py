@@ -24,7 +24,7 @@ from pathlib import Path
 import fast_key
 from harness import heading, row
 
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.virtual import state
 from support.engines import forks_of, serving
 from support.installation import Installation

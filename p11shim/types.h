@@ -1,5 +1,5 @@
 /* The PKCS#11 3.0 types that pivp11 uses. Both cffi and the C compiler read this file, so it
- * has no preprocessor lines. tests/abi/test_declarations.py checks it against the system's. */
+ * has no preprocessor lines. tests/cryptoki/abi/test_declarations.py checks it against the system's. */
 
 typedef unsigned char CK_BYTE;
 typedef unsigned long CK_ULONG;

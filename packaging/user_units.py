@@ -3,9 +3,9 @@
 import sys
 from pathlib import Path
 
-from pivp11.integrate.setup import service
+from pivp11.integrate.setup import user_service
 
 folder = Path(sys.argv[1])
 folder.mkdir(parents=True)
-for name, lines in service.units("/usr/bin/pivp11").items():
+for name, lines in user_service.units("/usr/bin/pivp11").items():
     (folder / name).write_text("\n".join([*lines, ""]))

@@ -5,11 +5,11 @@ import pytest
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 
-from pivp11.cac import names
+from pivp11.cac import identifiers
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import simple_tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.virtual import cac_issuer
+from pivp11.virtual.issuing import cac_issuer
 from support import cards
 from support.cards import SELECT, Card, public_of, refuse
 from support.checks import decrypts, signs, tool_signs
@@ -41,7 +41,7 @@ def status():
 def test_each_generation_lists_signs_and_decrypts(embed, p11, profile, model):
     state = cards.issue(profile.split()[0])
     if "no CCC" in profile:
-        del state.cac[names.CCC_AID]
+        del state.cac[identifiers.CCC_AID]
     embed(state)
     report = status()
     assert (report["data_model"], report["pin"]["tries_left"], report["problems"]) == (model, 3, {})
@@ -74,8 +74,8 @@ def test_a_card_that_takes_only_class_00(insert, p11):
 def test_the_chuid_alone_by_read_binary(insert):
     issuer = cards.new_issuer("cac-transitional")
     card = Card(issuer.issue())
-    chuid = card.state.cac[names.TRANSITIONAL_AID][0x3000]
-    card.state.cac = {names.TRANSITIONAL_AID: {0x3000: chuid + bytes(300)}}
+    chuid = card.state.cac[identifiers.TRANSITIONAL_AID][0x3000]
+    card.state.cac = {identifiers.TRANSITIONAL_AID: {0x3000: chuid + bytes(300)}}
     card.on_command = lambda c, normal: normal(c) if c.ins in (SELECT, 0xB0) else refuse(0x6D00)
     insert(card)
     report = status()
@@ -101,12 +101,12 @@ def test_personal_data_is_private_and_read_on_request(insert, p11):
 def test_a_further_key_in_a_chained_ccc_that_loops(embed, p11):
     issuer = cards.new_issuer("cac-v2")
     state = issuer.issue()
-    state.cac[names.dod_aid(0x103)] = {0x103: state.cac[names.dod_aid(0x100)][0x100]}
+    state.cac[identifiers.dod_aid(0x103)] = {0x103: state.cac[identifiers.dod_aid(0x100)][0x100]}
     state.keys[0x103] = state.keys[0x100]
-    following = simple_tlv.encode(0xFD, cac_issuer.card_url(names.CCC_AID, 0xDB01))
-    further = simple_tlv.encode(0xF3, cac_issuer.card_url(names.dod_aid(0x103), 0x103, 4))
-    state.cac[names.CCC_AID][0xDB00] += following
-    state.cac[names.CCC_AID][0xDB01] = further + following
+    following = simple_tlv.encode(0xFD, cac_issuer.card_url(identifiers.CCC_AID, 0xDB01))
+    further = simple_tlv.encode(0xF3, cac_issuer.card_url(identifiers.dod_aid(0x103), 0x103, 4))
+    state.cac[identifiers.CCC_AID][0xDB00] += following
+    state.cac[identifiers.CCC_AID][0xDB01] = further + following
     embed(state)
     session = p11.start().open(login=True)
     assert session.ids() == [*CAC_IDS, "0004"] and signs(session, state, "103", "0004")
@@ -214,7 +214,7 @@ def test_the_side_that_counts_guards_the_last_try_for_both(silent_side, p11, key
 
 def test_keys_are_matched_by_value_and_not_by_place(embed, p11):
     state = cards.issue("cac")
-    first, third = (state.cac[names.dod_aid(each)] for each in (0x100, 0x102))
+    first, third = (state.cac[identifiers.dod_aid(each)] for each in (0x100, 0x102))
     first[0x100], third[0x102] = third[0x102], first[0x100]
     state.keys[0x100], state.keys[0x102] = state.keys[0x102], state.keys[0x100]
     embed(state)

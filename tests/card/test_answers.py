@@ -10,7 +10,7 @@ import pytest
 
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816.apdu import Reply
-from pivp11.virtual import issuer
+from pivp11.virtual.issuing import issuer
 from pivp11.virtual.state import Secret
 from support import cards, quirks
 from support.cards import GET_DATA, SELECT, VERIFY, Card, refuse, tag_of

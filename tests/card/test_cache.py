@@ -7,7 +7,7 @@ import pytest
 
 from pivp11.cryptoki import constants as ck
 from pivp11.piv.standard import slots
-from pivp11.virtual import cac_issuer
+from pivp11.virtual.issuing import cac_issuer
 from pivp11.virtual.state import StoredKey
 from support import cards
 from support.cards import certificate_of, tag_of

@@ -8,7 +8,7 @@ import pytest
 
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816.apdu import Reply
-from pivp11.virtual.applet import Refusal
+from pivp11.virtual.applets.base import Refusal
 from support import cards
 from support.fault_jobs import LISTED
 from support.faults import FaultyReader, inserted

@@ -1,6 +1,6 @@
 import pytest
 
-from pivp11.virtual.authority import Authority
+from pivp11.virtual.issuing.authority import Authority
 from support import firefox, pki
 from support.tools import cli
 

@@ -9,8 +9,8 @@ import pytest
 from marionette_driver.errors import JavascriptException
 from marionette_driver.marionette import Marionette
 
-from pivp11.keys import pem
-from pivp11.virtual import authority
+from pivp11.keys.files import pem
+from pivp11.virtual.issuing import authority
 from support import cards, tls
 from support.cards import SELECT_OTHER
 from support.mozilla import ANSWER_PROMPTS, new_profile

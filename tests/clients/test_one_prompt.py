@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import setuptools
 
-from pivp11.keys import pem
+from pivp11.keys.files import pem
 from support import cards
 from support.p11 import fails
 from support.tools import MODULE, PIN, need, openssl, run, system_file

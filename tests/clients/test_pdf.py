@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.operations.software_key import SoftwareKey
 from support import cards
 from support.tools import MODULE, PIN, cli, run
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from marionette_driver.errors import UnexpectedAlertOpen
 from marionette_driver.marionette import Marionette
 
-from pivp11.keys import pem
+from pivp11.keys.files import pem
 from pivp11.piv.standard import slots
 from support import cards
 from support.mozilla import ANSWER_PROMPTS, new_profile

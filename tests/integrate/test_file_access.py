@@ -18,7 +18,7 @@ WAYS = [
     "import configparser; configparser.RawConfigParser().read(path)",
     "import click; click.File()",
     "from pivp11.system import files; files.read(path, 1)",
-    "from pivp11.keys.formats import read_keys; read_keys(path)",
+    "from pivp11.keys.files.formats import read_keys; read_keys(path)",
 ]
 
 

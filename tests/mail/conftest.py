@@ -3,11 +3,11 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.keys import formats
+from pivp11.keys.files import formats
 from pivp11.mail.cms.keyring import Keyring
 from pivp11.mail.opening.key_sources import EscrowKey
 from pivp11.mail.opening.message import Opener
-from pivp11.mail.run.layout import Layout
+from pivp11.mail.run.inputs_and_outputs import Layout
 from pivp11.mail.run.runner import Run
 from support import outlook
 from support.mail import key_file, messages_in, parsed, read_files

@@ -6,7 +6,7 @@ import pytest
 from cryptography import x509
 
 from pivp11.iso7816 import tlv
-from pivp11.keys import pem
+from pivp11.keys.files import pem
 from support import cards
 from support.cards import certificate_of
 from support.checks import tool_decrypts, tool_signs

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pivp11.virtual import extras
+from pivp11.virtual.issuing import extras
 from support import cards
 from support.owner import Circumstances, Owner, things
 from support.owner_jobs import JOBS

@@ -12,9 +12,9 @@ from cryptography import x509
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.keys import pem
+from pivp11.keys.files import pem
 from pivp11.piv.standard import slots
-from pivp11.virtual import authority
+from pivp11.virtual.issuing import authority
 from support import cards, quirks
 from support.cards import AUTHENTICATE, Card, refuse, tag_of
 from support.checks import signs

@@ -7,7 +7,7 @@ from cryptography import x509
 
 from pivp11.card.credential import TouchRule
 from pivp11.iso7816 import tlv
-from pivp11.virtual import authority, extras
+from pivp11.virtual.issuing import authority, extras
 from pivp11.virtual.state import StoredKey
 from support import cards
 from support.desk import command

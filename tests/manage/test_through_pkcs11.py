@@ -5,7 +5,7 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 
 from pivp11.cryptoki import constants as ck
-from pivp11.keys import pem
+from pivp11.keys.files import pem
 from pivp11.piv.admin import ciphers
 from support import cards
 from support.cards import public_of, tag_of

@@ -15,9 +15,9 @@ from pivp11 import containers
 from pivp11.card.credential import PinRule
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.piv.standard import slots
-from pivp11.virtual import authority, issuer
+from pivp11.virtual.issuing import authority, issuer
 from support import cards
 from support.cards import certificate_of, put_certificate, tag_of
 from support.checks import decrypts, signs

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import padding
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.virtual import issuer
+from pivp11.virtual.issuing import issuer
 from pivp11.virtual.state import Secret
 from support import cards
 from support.cards import AUTHENTICATE, GET_DATA, SELECT, Card, private_of, refuse, tag_of

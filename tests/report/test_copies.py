@@ -13,12 +13,12 @@ from pivp11.containers import stored_certificate
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.keys.software import ALGORITHMS
+from pivp11.keys.operations.software_key import ALGORITHMS
 from pivp11.piv.standard import history
 from pivp11.piv.tokens.extensions import SHARED_SERIALS
-from pivp11.report import outline
-from pivp11.virtual import authority, cac_issuer, extras
-from pivp11.virtual.like_outline import Filler
+from pivp11.report import reply_outline
+from pivp11.virtual.copies.filled_replies import Filler
+from pivp11.virtual.issuing import authority, cac_issuer, extras
 from support import cards, libcacard, quirks
 from support.cards import AUTHENTICATE, GET_DATA, SELECT, VERIFY, Card, refuse
 from support.desk import command
@@ -350,15 +350,15 @@ def test_text_that_looks_like_tags_is_left_out(text, encoding):
     ["Key CCID 0012345678", "ACR1252 [SN 2045-1177]", "Reader (20451177)", "Maker 1A2B3C4D"],
 )
 def test_a_readers_name_keeps_only_its_model(name):
-    assert not re.search(r"\d{4}", outline.of_reader(name).replace("ACR1252", "") + " 00 00")
-    assert outline.of_reader("SCM SCR3310 v2.0 00 00") == "SCM SCR3310 v2.0 00 00"
+    assert not re.search(r"\d{4}", reply_outline.of_reader(name).replace("ACR1252", "") + " 00 00")
+    assert reply_outline.of_reader("SCM SCR3310 v2.0 00 00") == "SCM SCR3310 v2.0 00 00"
 
 
 @pytest.mark.parametrize("size", [*range(2, 6), 99, 100, 127, 128, 129, 130, 199, 200, 257, 1234])
 def test_unknown_elements_are_filled_to_their_length(size):
     data = Filler().fill(f"<{size} elements>").data
-    assert outline.Outliner().content(data, {}) == f"<{size} elements>"
-    assert outline.Outliner().content(data, {}, simple=True) == f"<{size} elements>"
+    assert reply_outline.Outliner().content(data, {}) == f"<{size} elements>"
+    assert reply_outline.Outliner().content(data, {}, simple=True) == f"<{size} elements>"
 
 
 @pytest.mark.parametrize(

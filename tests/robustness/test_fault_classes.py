@@ -4,10 +4,10 @@ import gzip
 
 import pytest
 
-from pivp11.cac import names
+from pivp11.cac import identifiers
 from pivp11.iso7816 import simple_tlv, tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.virtual import cac_issuer
+from pivp11.virtual.issuing import cac_issuer
 from support import cards
 from support.cards import AUTHENTICATE, certificate_of, put_certificate, tag_of
 from support.pcscd import OtherProgram
@@ -48,8 +48,8 @@ def test_a_reply_without_end(insert):
 def test_containers_that_lead_to_each_other(insert):
     state = insert(cards.issue("cac-v2")).state
     for here in range(0xDB00, 0xDB40):
-        link = simple_tlv.encode(0xFD, cac_issuer.card_url(names.CCC_AID, here + 1))
-        state.cac[names.CCC_AID][here] = state.cac[names.CCC_AID].get(here, b"") + link
+        link = simple_tlv.encode(0xFD, cac_issuer.card_url(identifiers.CCC_AID, here + 1))
+        state.cac[identifiers.CCC_AID][here] = state.cac[identifiers.CCC_AID].get(here, b"") + link
     assert keys_listed() == 3
 
 

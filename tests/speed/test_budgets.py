@@ -108,7 +108,7 @@ def test_what_is_imported(card):
     for _ in range(2):
         lines = run(sys.executable, "-I", "imports.py", MODULE).out.splitlines()
     at_start, after_signing = (set(line.split()) for line in lines)
-    assert "pivp11.iso7816.pcsc" in at_start and "pivp11.keys.padding" in after_signing
+    assert "pivp11.iso7816.pcsc" in at_start and "pivp11.keys.operations.padding" in after_signing
     assert not at_start & {"typing", "dataclasses", "json", "cryptography", "pivp11.token.token"}
     unwanted = {
         "asn1crypto",

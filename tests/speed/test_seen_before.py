@@ -6,13 +6,13 @@ from functools import partial
 import pytest
 from cryptography import x509
 
-from pivp11.cac import names
-from pivp11.containers import freshness, stored_certificate
+from pivp11.cac import identifiers
+from pivp11.containers import stored_certificate, telling_bytes
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
 from pivp11.iso7816 import simple_tlv, tlv
 from pivp11.piv.standard import slots
-from pivp11.virtual import authority, cac_issuer
+from pivp11.virtual.issuing import authority, cac_issuer
 from pivp11.virtual.state import Secret, StoredKey
 from support import cards
 from support.cards import GET_DATA, SELECT, SELECT_OTHER, VERIFY, Card, certificate_of
@@ -66,7 +66,7 @@ def test_a_certificate_for_a_new_key_shows(seen, monkeypatch, serial, compressed
         card.state.objects[cards.tag_of("9A")] = stored = tlv.encode(0x53, content)
         assert seen(card)["01"] == seen(card)["01"] == new
     offset = tlv.header(stored, tlv.header(stored)[1])[1]
-    size = freshness.telling_size(stored[:240], offset)
+    size = telling_bytes.telling_size(stored[:240], offset)
     assert size == 240 if serial else size <= (200 if compressed else 44)
 
 
@@ -150,20 +150,22 @@ def test_no_pin_is_sent_if_the_host_was_told_another_pins_tries(seen):
 def test_keys_added_to_a_cac_and_removed(seen):
     issuer = cards.new_issuer("cac-v2")
     card = Card(issuer.issue())
-    before, listed = seen(card), card.state.cac[names.CCC_AID][0xDB00]
+    before, listed = seen(card), card.state.cac[identifiers.CCC_AID][0xDB00]
     key = cards.pooled_key("RSA-2048", 40)
     new = issuer.certify(slots.SIGNATURE, key.public_key)
     cac_issuer.add_key(card.state, 3, StoredKey(key.pkcs8), new)
-    url = simple_tlv.encode(0xF3, cac_issuer.card_url(names.dod_aid(0x103), 0x103, 4))
-    card.state.cac[names.CCC_AID][0xDB00] = listed + url
+    url = simple_tlv.encode(0xF3, cac_issuer.card_url(identifiers.dod_aid(0x103), 0x103, 4))
+    card.state.cac[identifiers.CCC_AID][0xDB00] = listed + url
     assert seen(card) == seen(card) == before | {"0004": new}
-    card.state.cac[names.CCC_AID][0xDB00] = listed
+    card.state.cac[identifiers.CCC_AID][0xDB00] = listed
     assert seen(card) == before
 
 
 def test_a_cac_applet_that_starts_with_another_object(seen):
     card = Card(cards.issue("cac-v2"))
-    aid = names.dod_aid(0x101)
-    card.state.cac[aid] = {0x1FF: card.state.cac[names.dod_aid(0x100)][0x100]} | card.state.cac[aid]
+    aid = identifiers.dod_aid(0x101)
+    card.state.cac[aid] = {
+        0x1FF: card.state.cac[identifiers.dod_aid(0x100)][0x100]
+    } | card.state.cac[aid]
     assert seen(card) == seen(card)
     assert seen(card, lambda session: signs(session.login(), card.state, "101", "0002"))

@@ -8,13 +8,13 @@ import copy
 from contextlib import suppress
 from functools import cache
 
-from pivp11.cryptoki.card import Card
+from pivp11.cryptoki.open_token import Card
 from pivp11.errors import Error
-from pivp11.keys.proof import prove
+from pivp11.keys.operations.key_proof import prove
 from pivp11.system.settings import Settings
 from pivp11.token.survey import survey
 from pivp11.token.token import Token
-from pivp11.verify.card import examine
+from pivp11.verify.all_checks import examine
 from pivp11.verify.trust import Trust
 from pivp11.virtual.card import VirtualCard
 from support import cards

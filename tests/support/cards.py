@@ -10,11 +10,11 @@ import pytest
 from pivp11 import containers
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.piv.standard import slots
-from pivp11.virtual import issuer
-from pivp11.virtual.applet import Refusal
+from pivp11.virtual.applets.base import Refusal
 from pivp11.virtual.card import VirtualCard
+from pivp11.virtual.issuing import issuer
 from pivp11.virtual.state import CardState, Secret, StoredKey
 from support.tools import PIN, ROOT
 

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from pivp11.cli.common import editing
 from pivp11.cli.main import main
 from pivp11.errors import CardBusy, CardRemoved, CardReset
-from pivp11.token import secret
+from pivp11.token import pin_memory
 from support.faults import FaultyReader, name_of
 
 
@@ -80,7 +80,7 @@ class Reader(FaultyReader):
 def plugged(*readers, names=None):
     """As a new process would find them, for the command and for the library in this process."""
     named = dict(zip(names or [f"Reader {n}" for n in range(len(readers))], readers, strict=True))
-    secret._by_card.clear()
+    pin_memory._by_card.clear()
     with (
         mock.patch.dict(os.environ, PIVP11_ENGINE="embedded"),
         mock.patch("pivp11.readers.Readers.poll", lambda _: dict.fromkeys(named, (0, 0))),

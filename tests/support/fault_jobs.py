@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from pivp11.cli.main import main
 from pivp11.cryptoki import constants as ck
 from pivp11.iso7816 import tlv
-from pivp11.virtual import issuer
+from pivp11.virtual.issuing import issuer
 from pivp11.virtual.state import Secret
 from support import cards, quirks
 from support.checks import check_ecdsa, signs

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from unittest import mock
 
-from pivp11.virtual import extras
+from pivp11.virtual.issuing import extras
 from support import fault_jobs as base
 from support import fingers, quirks
 from support.fault_jobs import JOBS, Job, token

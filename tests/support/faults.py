@@ -8,8 +8,8 @@ from pathlib import Path
 from unittest import mock
 
 from pivp11.errors import CardReset
-from pivp11.token import secret
-from pivp11.virtual.applet import Refusal
+from pivp11.token import pin_memory
+from pivp11.virtual.applets.base import Refusal
 from support.cards import SELECT_OTHER, Card, snapshot
 
 FAULTS = (
@@ -93,7 +93,7 @@ class FaultyReader:
 def inserted(reader):
     """As a new process would find it, for the command and for the library in this process."""
     Path("card").touch()
-    secret._by_card.clear()
+    pin_memory._by_card.clear()
     with (
         mock.patch.dict(os.environ, PIVP11_VIRTUAL_CARD="card", PIVP11_ENGINE="embedded"),
         mock.patch("pivp11.virtual.reader.VirtualConnection", lambda *_: reader),

@@ -4,7 +4,7 @@ import random
 import struct
 
 from pivp11.containers import minutiae
-from pivp11.virtual import extras
+from pivp11.virtual.issuing import extras
 from support import cards
 
 RIGHT_INDEX, LEFT_INDEX = 2, 7

@@ -9,7 +9,7 @@ from cryptography import x509
 from marionette_driver.errors import JavascriptException
 from marionette_driver.marionette import Marionette
 
-from pivp11.keys import pem
+from pivp11.keys.files import pem
 from support import cards, pki
 from support.ssh import running
 from support.tools import PIN, free_port, wait_for_port, wait_until

@@ -6,8 +6,9 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from pivp11.keys import pem
-from pivp11.virtual import authority, vpcd
+from pivp11.keys.files import pem
+from pivp11.virtual import vpcd
+from pivp11.virtual.issuing import authority
 from support import cards
 from support.pcscd import has_card
 from support.tools import PIN, ROOT, openssl, run, system_file, wait_until

@@ -12,7 +12,7 @@ from contextlib import closing
 from functools import cache
 from pathlib import Path
 
-from pivp11.keys import pem
+from pivp11.keys.files import pem
 from support import cards
 from support.tools import PIN, cli, openssl, python
 

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from pivp11.iso7816 import tlv
-from pivp11.keys import pem
-from pivp11.keys.software import public_key_of
+from pivp11.keys.files import pem
+from pivp11.keys.operations.software_key import public_key_of
 from pivp11.piv.standard import history
-from pivp11.virtual import authority
+from pivp11.virtual.issuing import authority
 from support.tools import PIN, cli
 
 ADMIN_KEY = "0102030405060708" * 3

@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 from pivp11.cryptoki import constants as ck
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.piv.admin import ciphers
 from pivp11.piv.standard import slots
 from pivp11.virtual.state import StoredKey

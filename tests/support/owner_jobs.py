@@ -11,8 +11,8 @@ from cryptography.hazmat.primitives import serialization
 from pivp11.cryptoki import constants as ck
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys.software import SoftwareKey
-from pivp11.virtual import authority
+from pivp11.keys.operations.software_key import SoftwareKey
+from pivp11.virtual.issuing import authority
 from pivp11.virtual.state import StoredKey
 from support import cards
 from support.fault_jobs import P256, key_in, shows

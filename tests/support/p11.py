@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki.results import name_of
+from pivp11.cryptoki.return_codes import name_of
 from support.tools import MODULE, PIN
 
 UNAVAILABLE = c.c_ulong(-1).value

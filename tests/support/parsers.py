@@ -27,29 +27,32 @@ from pivp11.containers import (
 from pivp11.containers.content import Content
 from pivp11.errors import Error
 from pivp11.iso7816 import atr, part10, simple_tlv, tlv
-from pivp11.keys import certificate, formats, public
+from pivp11.keys import public
+from pivp11.keys.certificates import certificate
+from pivp11.keys.files import formats
 from pivp11.mail.boxes import mbox
-from pivp11.mail.boxes.outlook import compound, export, lzfu, mapi, olm, pst, rtf
+from pivp11.mail.boxes.outlook import compound_files, item_export, mapi, olm, rtf, rtf_compression
+from pivp11.mail.boxes.outlook.pst import to_mboxes
 from pivp11.mail.boxes.pieces import Form, Piece
 from pivp11.mail.buffers import Rope, windows
 from pivp11.mail.cms import recipients
 from pivp11.mail.cms.keyring import Keyring
-from pivp11.mail.detect.stream import Budget
+from pivp11.mail.detect.input_stream import Budget
 from pivp11.mail.mime import plaintext
 from pivp11.mail.opening.key_sources import EscrowKey
 from pivp11.mail.opening.message import Opener
-from pivp11.piv.admin import records
+from pivp11.piv.admin import key_objects
 from pivp11.piv.secure import cvc, scp_handshakes
 from pivp11.piv.standard import fingerprint, history, properties, slots
 from pivp11.piv.tokens import attestation, yubikey
-from pivp11.report import document, outline
-from pivp11.report.document import Exchange, Report, Step
+from pivp11.report import reply_outline, report_file
+from pivp11.report.report_file import Exchange, Report, Step
 from pivp11.system import settings
 from pivp11.system.places import Place
 from pivp11.verify import certificates, signed_data
-from pivp11.virtual import like
 from pivp11.virtual import state as card_state
 from pivp11.virtual.card import VirtualCard
+from pivp11.virtual.copies import from_report
 from support import any_card, cards, fingers, outlook
 from support.mail import zipped
 from support.pst import pst as pst_file
@@ -118,9 +121,9 @@ def _mbox(data):
 
 
 def _pst(data):
-    for member in pst.members(lambda size, at: data[at : at + size], len(data), ""):
+    for member in to_mboxes.members(lambda size, at: data[at : at + size], len(data), ""):
         for piece in member.read(0):
-            export.store(piece)
+            item_export.store(piece)
 
 
 def _pst_files():
@@ -134,14 +137,14 @@ def _outlook_item(data):
     given = {tag: (mapi.STRING8, data[8:]) for tag in mapi.Tag if tag != mapi.Tag.RTF}
     for at, tag in enumerate((mapi.Tag.CODE_PAGE, mapi.Tag.LOCALE, mapi.Tag.INTERNET_CODE_PAGE)):
         given[tag] = mapi.INTEGER, data[2 * at : 2 * at + 2]
-    native = compound.write(compound.Storage(children={"\1Ole10Native": data[8:]}))
+    native = compound_files.write(compound_files.Storage(children={"\1Ole10Native": data[8:]}))
     files = [mapi.Attachment(mapi.Properties(), each, is_object=True) for each in (data, native)]
     bytes(
-        export.message(mapi.Item(mapi.Properties(given), [], files), Piece(b"", Form.COPY, 0))
+        item_export.message(mapi.Item(mapi.Properties(given), [], files), Piece(b"", Form.COPY, 0))
         or b""
     )
-    header = struct.pack("<II4sI", len(data) + 12, 0, b"LZFu", lzfu.checksum(data))
-    rtf.content(lzfu.decompress(header + data))
+    header = struct.pack("<II4sI", len(data) + 12, 0, b"LZFu", rtf_compression.checksum(data))
+    rtf.content(rtf_compression.decompress(header + data))
 
 
 def _outlook_items():
@@ -155,7 +158,7 @@ def _olm(data):
     with olm.opened(io.BytesIO(zipped({f"{olm.MESSAGES}A/a.xml": data, "b": b"b"}))) as file:
         archive = olm.Archive(file, Budget())
         for piece in next(archive.members("")).read(0):
-            export.store(piece)
+            item_export.store(piece)
         list(archive.rest())
 
 
@@ -261,16 +264,18 @@ def _attestations():
 
 
 def _admin_records(data):
-    kept, stored = records.AdminData(data), records.Protected(data)
+    kept, stored = key_objects.AdminData(data), key_objects.Protected(data)
     return kept.is_foreign, kept.for_new_key(True), kept.for_new_puk(), stored.holding(b"key")
 
 
 def _report(data):
-    like.make(document.parse(data, "it"), b"123456")
+    from_report.make(report_file.parse(data, "it"), b"123456")
 
 
 def _reports():
-    stored = outline.Outliner().reply(_card().objects[0x5FC105], outline.of_object(0x5FC105))
+    stored = reply_outline.Outliner().reply(
+        _card().objects[0x5FC105], reply_outline.of_object(0x5FC105)
+    )
     answers = [
         Exchange("00 A4 04 00 A000000308", "9000", reply="6102 (5000)"),
         Exchange("00 CB 3F FF 5C035FC105", "9000", "PIV", reply=stored),
@@ -278,15 +283,15 @@ def _reports():
         Exchange("00 A4 04 00 A0000000790100", "9000"),
         Exchange("80 52", "9000", "A0000000790100", reply="<9 elements>"),
     ]
-    return [document.dump(Report("3B00", steps=[Step("sign", "passed", "9A")], answers=answers))]
+    return [report_file.dump(Report("3B00", steps=[Step("sign", "passed", "9A")], answers=answers))]
 
 
 def _outline(data):
     for tag in (0x5FC102, 0x5FC105, 0x5FC107, 0x5FC109):
-        outline.Outliner().reply(data, outline.of_object(tag))
-    outline.Outliner().content(data, outline.METADATA)
-    outline.Outliner().content(data, outline.APPLET, simple=True)
-    outline.of_atr(data[:33], data[33:37])
+        reply_outline.Outliner().reply(data, reply_outline.of_object(tag))
+    reply_outline.Outliner().content(data, reply_outline.METADATA)
+    reply_outline.Outliner().content(data, reply_outline.APPLET, simple=True)
+    reply_outline.of_atr(data[:33], data[33:37])
 
 
 TARGETS = {

@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs7
 from cryptography.x509.oid import AuthorityInformationAccessOID
 
-from pivp11.virtual.authority import Authority, der, key_usage
+from pivp11.virtual.issuing.authority import Authority, der, key_usage
 from support import cards
 
 PEM, DER = serialization.Encoding.PEM, serialization.Encoding.DER

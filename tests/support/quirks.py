@@ -4,7 +4,7 @@ import hashlib
 
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
-from pivp11.virtual import models
+from pivp11.virtual.applets import models
 from pivp11.virtual.card import parse_apdu
 from support.cards import AUTHENTICATE, GET_RESPONSE, SELECT, Card, refuse
 

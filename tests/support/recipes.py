@@ -6,8 +6,8 @@ from pathlib import Path
 
 from cryptography import x509
 
-from pivp11.keys import pem
-from pivp11.virtual.authority import key_usage
+from pivp11.keys.files import pem
+from pivp11.virtual.issuing.authority import key_usage
 from support import cards, pki
 from support.tools import ROOT
 

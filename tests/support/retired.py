@@ -6,7 +6,7 @@ from asn1crypto import core, x509
 
 from pivp11.iso7816 import tlv
 from pivp11.piv.standard import slots
-from pivp11.virtual.authority import YEAR, today
+from pivp11.virtual.issuing.authority import YEAR, today
 from support import cards
 
 MAIN_IDS = ["01", "02", "03", "04"]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cryptography import x509
 
-from pivp11.virtual import authority
+from pivp11.virtual.issuing import authority
 from support import cards, quirks
 from support.cards import Card
 from support.desk import command

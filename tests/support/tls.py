@@ -8,8 +8,8 @@ from pathlib import Path
 
 from cryptography import x509
 
-from pivp11.keys import pem
-from pivp11.virtual import authority
+from pivp11.keys.files import pem
+from pivp11.virtual.issuing import authority
 from support import cards
 
 _NAME = x509.SubjectAlternativeName([x509.DNSName("localhost")])

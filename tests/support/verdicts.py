@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from pivp11.keys import pem
-from pivp11.virtual import authority
+from pivp11.keys.files import pem
+from pivp11.virtual.issuing import authority
 from support.tools import PIN, cli
 
 VERDICTS = {0: "valid", 1: "invalid", 3: "could not tell"}

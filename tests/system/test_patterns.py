@@ -3,8 +3,8 @@
 import ast
 import re
 
-from pivp11.keys import pem
-from pivp11.mail import mime
+from pivp11.keys.files import pem
+from pivp11.mail.mime import entities
 from support.tools import ROOT
 
 POSSESSIVE_GROUP = re.compile(r"(?<![\\(])\)(?:[*+?]|\{[\d,]*\})\+")
@@ -29,6 +29,8 @@ def test_a_pem_block_ends_at_its_own_end():
 
 def test_base64_ends_at_its_last_whole_line():
     lines = b"QUFB\r\n" * 1200
-    part = mime.parse(b"Content-Transfer-Encoding:\r\n base64\r\n\r\n\r\n" + lines + b"Sent by us")
+    part = entities.parse(
+        b"Content-Transfer-Encoding:\r\n base64\r\n\r\n\r\n" + lines + b"Sent by us"
+    )
     kept, trailer = part.split_trailer()
     assert (bytes(kept.body), bytes(trailer)) == (b"\r\n" + lines, b"Sent by us")

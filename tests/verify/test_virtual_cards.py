@@ -9,16 +9,16 @@ from cryptography.x509 import ocsp
 from cryptography.x509.oid import AuthorityInformationAccessOID as Access
 
 from pivp11 import containers
-from pivp11.cac import names
+from pivp11.cac import identifiers
 from pivp11.iso7816 import tlv
-from pivp11.keys.certificate import parse
-from pivp11.keys.software import public_key_of
+from pivp11.keys.certificates.certificate import parse
+from pivp11.keys.operations.software_key import public_key_of
 from pivp11.system.settings import Settings
 from pivp11.token.token import Token
-from pivp11.verify.card import examine
+from pivp11.verify.all_checks import examine
 from pivp11.verify.trust import Trust
-from pivp11.virtual import authority
-from pivp11.virtual import issuer as issuing
+from pivp11.virtual.issuing import authority
+from pivp11.virtual.issuing import issuer as issuing
 from pivp11.virtual.reader import VirtualConnection
 from support import cards
 from support.tools import PIN, cli, openssl, python
@@ -97,7 +97,7 @@ def test_key_history_and_a_hidden_container(embed):
 
 def test_an_altered_transitional_card(embed):
     state = cards.issue("cac-transitional")
-    objects = state.cac[names.TRANSITIONAL_AID]
+    objects = state.cac[identifiers.TRANSITIONAL_AID]
     objects[0x3001] = objects[0x3001].replace(b"Test", b"Best")
     embed(state)
     assert list(having("failed", verify(code=1))) == ["Hash of Printed Information"]

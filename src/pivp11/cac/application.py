@@ -6,23 +6,22 @@ from functools import partial
 from typing import TypeVar
 
 from pivp11 import containers
-from pivp11.cac import layout as layouts
-from pivp11.cac import names
-from pivp11.cac.edge import FIRST_V1_BLOCK, VALUES, CacEdge
-from pivp11.cac.layout import Layout
-from pivp11.cac.names import Location
+from pivp11.cac import data_models, identifiers
+from pivp11.cac.commands import FIRST_V1_BLOCK, VALUES, CacEdge
+from pivp11.cac.data_models import Layout
+from pivp11.cac.identifiers import Location
 from pivp11.card import answers, pin
 from pivp11.card.answers import Answer
 from pivp11.card.cache import HEAD, CardCache
 from pivp11.card.credential import Credential, KeySlot, PinRule, certified_usage
 from pivp11.card.pin import Pin, PinState
 from pivp11.card.problems import noting
-from pivp11.containers import Container, chuid, freshness, stored_certificate
+from pivp11.containers import Container, chuid, stored_certificate, telling_bytes
 from pivp11.containers.content import Content
 from pivp11.containers.stored_certificate import CERTIFICATE_TAG
 from pivp11.errors import CardError, CouldNotTell, Error, Malformed, UnreadCard
 from pivp11.iso7816.apdu import Command, Ins, Status
-from pivp11.keys.certificate import Certificate, expect_parsing
+from pivp11.keys.certificates.certificate import Certificate, expect_parsing
 from pivp11.keys.digests import SHA1
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind
@@ -39,7 +38,7 @@ class CacApplication:
 
     def __init__(self, edge: CacEdge, layout: Layout, settings: Settings) -> None:
         self._edge, self._layout, self._settings = edge, layout, settings
-        self._is_v1 = layout.data_model == layouts.CAC_V1
+        self._is_v1 = layout.data_model == data_models.CAC_V1
         self.slots = tuple(layout.keys)
         self.containers = tuple(layout.containers)
         # A transitional card's Security Object may map the certificates, under their PIV IDs.
@@ -147,7 +146,7 @@ class CacApplication:
         elif self._edge.selected not in keys.values() and not any(
             map(self._edge.try_select, keys.values())
         ):
-            self._edge.select(Location(names.TRANSITIONAL_AID))
+            self._edge.select(Location(identifiers.TRANSITIONAL_AID))
 
     def check_pin(self, secret: Pin, new: bool = False) -> None:
         pin.check_length(
@@ -192,7 +191,7 @@ class CacApplication:
 
     def _still_shows(self, slot: KeySlot, head: bytes) -> bool:
         """Whether the V buffer starts as it did. CertInfo may lie before the certificate."""
-        telling = head[: min(freshness.telling_size(head[:HEAD], offset) for offset in (2, 3))]
+        telling = head[: min(telling_bytes.telling_size(head[:HEAD], offset) for offset in (2, 3))]
         edge, location = self._edge, self._layout.keys[slot]
         # An applet's only object tends to come selected with it.
         is_alone = sum(each.aid == location.aid for each in self._layout.keys.values()) == 1

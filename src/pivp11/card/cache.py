@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from pivp11.errors import Error
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.system import log, places
 from pivp11.system.places import Place
 from pivp11.system.settings import Settings

@@ -2,7 +2,7 @@
 
 from enum import Enum
 
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
 from pivp11.system.record import Record

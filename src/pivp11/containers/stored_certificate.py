@@ -4,8 +4,8 @@ import zlib
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys import certificate
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates import certificate
+from pivp11.keys.certificates.certificate import Certificate
 
 CERTIFICATE_TAG = 0x70
 INFO_TAG = 0x71

@@ -4,9 +4,9 @@ import struct
 from collections.abc import Iterable, Mapping
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 from pivp11.iso7816 import tlv
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.private import Usage
 from pivp11.keys.public import CURVE_OIDS, KeyKind, PublicKey, unsigned
 

@@ -14,7 +14,7 @@ from pivp11.cryptoki.attributes import number, numbers
 from pivp11.cryptoki.mechanisms import MECHANISMS, Mechanism, Parameters, Scheme
 from pivp11.cryptoki.objects import Object
 from pivp11.cryptoki.operations import MAX_INPUT, Operation
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 
 _MAX_HELD = 1 << 28  # GCM gives no plaintext until it has seen the tag
 _SEMIBLOCK = 8

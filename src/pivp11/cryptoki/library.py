@@ -6,7 +6,7 @@ import os
 from _thread import RLock, allocate_lock
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 from pivp11.cryptoki.slot import Slot
 from pivp11.readers import Readers
 from pivp11.system import log, settings

@@ -8,7 +8,7 @@ from pivp11.containers import Container
 from pivp11.cryptoki import attributes, mechanisms
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes, Values
-from pivp11.cryptoki.results import Refused
+from pivp11.cryptoki.return_codes import Refused
 from pivp11.iso7816 import tlv
 from pivp11.keys.digests import SHA1
 from pivp11.keys.public import KeyKind, PublicKey

@@ -4,17 +4,17 @@ from collections.abc import Callable
 
 from pivp11.card.credential import Credential, PinRule
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki.card import Card
 from pivp11.cryptoki.mechanisms import HASHES, MASKS, Mechanism, Parameters, Scheme
 from pivp11.cryptoki.objects import Object, spends_login
-from pivp11.cryptoki.results import Refused, recoded, require
+from pivp11.cryptoki.open_token import Card
+from pivp11.cryptoki.return_codes import Refused, recoded, require
 from pivp11.errors import BadLength, BadPadding, LoginRequired
-from pivp11.keys import operations, padding
 from pivp11.keys.digests import Digest
+from pivp11.keys.operations import crypto, padding
 from pivp11.keys.private import PrivateKey, Usage
 from pivp11.keys.public import PublicKey
 from pivp11.system.record import Record
-from pivp11.token.secret import KeptPin
+from pivp11.token.pin_memory import KeptPin
 from pivp11.token.token import Token
 
 MAX_INPUT = 1 << 16  # of an operation that must hold its input whole
@@ -161,7 +161,7 @@ def _hashes(parameters: Parameters) -> tuple[Digest, Digest]:
 
 def _signature_padding(asked: Request) -> padding.SignaturePadding:
     if asked.mechanism.scheme is not Scheme.PSS:
-        return padding.Pkcs1Signing() if asked.mechanism.scheme is Scheme.PKCS1 else operations.RAW
+        return padding.Pkcs1Signing() if asked.mechanism.scheme is Scheme.PKCS1 else crypto.RAW
     pss = padding.Pss(*_hashes(asked.parameters), asked.parameters.salt_size)
     fits = asked.mechanism.digest in (None, pss.digest) and pss.salt_size <= pss.room(
         asked.public_key
@@ -173,7 +173,7 @@ def _signature_padding(asked: Request) -> padding.SignaturePadding:
 def encryption_padding(asked: Request) -> padding.EncryptionPadding:
     if asked.mechanism.scheme is not Scheme.OAEP:
         is_pkcs1 = asked.mechanism.scheme is Scheme.PKCS1
-        return padding.Pkcs1Encryption() if is_pkcs1 else operations.RAW
+        return padding.Pkcs1Encryption() if is_pkcs1 else crypto.RAW
     oaep = padding.Oaep(*_hashes(asked.parameters), asked.parameters.data)
     require(oaep.room(asked.public_key) >= 0, ck.CKR_MECHANISM_PARAM_INVALID)
     return oaep
@@ -190,7 +190,7 @@ def sign(asked: Request) -> Operation:
 
     def compute(operation: Operation, data: bytes) -> bytes:
         key = asked.private_key(operation.consent)
-        signature = operations.sign(key, _signed_value(asked.mechanism, data), pad)
+        signature = crypto.sign(key, _signed_value(asked.mechanism, data), pad)
         asked.was_used(operation.consent)
         return signature
 
@@ -203,7 +203,7 @@ def verify(asked: Request) -> Operation:
 
     def compute(operation: Operation, data: bytes) -> bytes:
         require(len(operation.signature) == key.signature_size, ck.CKR_SIGNATURE_LEN_RANGE)
-        operations.verify(key, _signed_value(asked.mechanism, data), operation.signature, pad)
+        crypto.verify(key, _signed_value(asked.mechanism, data), operation.signature, pad)
         return b""
 
     return _OneResult(compute, 0, asked.mechanism.digest)
@@ -216,14 +216,14 @@ def verify_recover(asked: Request) -> Operation:
         assert not isinstance(pad, padding.Pss)
         require(len(signature) == key.size, ck.CKR_SIGNATURE_LEN_RANGE)
         with recoded({BadPadding: ck.CKR_SIGNATURE_INVALID}):
-            return pad.decode(operations.recover(key, signature))
+            return pad.decode(crypto.recover(key, signature))
 
     return _OneResult(compute, key.size, size_is_exact=False)
 
 
 def encrypt(asked: Request) -> Operation:
     pad, key = encryption_padding(asked), asked.public_key
-    return _OneResult(lambda _, data: operations.encrypt(key, data, pad), key.size)
+    return _OneResult(lambda _, data: crypto.encrypt(key, data, pad), key.size)
 
 
 def decrypt(asked: Request) -> Operation:
@@ -231,7 +231,7 @@ def decrypt(asked: Request) -> Operation:
 
     def compute(operation: Operation, data: bytes) -> Output:
         with recoded({BadLength: ck.CKR_ENCRYPTED_DATA_LEN_RANGE}):
-            opened = operations.decrypt_evenly(asked.private_key(operation.consent), data, pad)
+            opened = crypto.decrypt_evenly(asked.private_key(operation.consent), data, pad)
         asked.was_used(operation.consent)
         operation.well_padded = opened.good
         return memoryview(opened.buffer)[: opened.size]

@@ -9,9 +9,9 @@ from pivp11.cryptoki.attributes import Attributes, encode, number
 from pivp11.cryptoki.mechanisms import KDFS, SECRET_SIZES, Mechanism, Scheme
 from pivp11.cryptoki.objects import Object
 from pivp11.cryptoki.operations import MAX_INPUT, Request, encryption_padding
-from pivp11.cryptoki.results import recoded, require
+from pivp11.cryptoki.return_codes import recoded, require
 from pivp11.errors import BadInput, BadLength, BadPadding
-from pivp11.keys import operations
+from pivp11.keys.operations import crypto
 
 if TYPE_CHECKING:
     from pivp11.cryptoki.ciphers import CipherOperation
@@ -77,7 +77,7 @@ def unwrap_on_card(asked: Request, wrapped: bytes, template: Attributes) -> tupl
     # A wrong size must look like bad padding, or it would tell that the padding was good.
     fitting = [int(not sizes or size in sizes) for size in range(asked.public_key.size + 1)]
     with recoded({BadLength: ck.CKR_WRAPPED_KEY_LEN_RANGE, BadPadding: ck.CKR_WRAPPED_KEY_INVALID}):
-        opened = operations.decrypt_evenly(asked.private_key(), wrapped, padding)
+        opened = crypto.decrypt_evenly(asked.private_key(), wrapped, padding)
     usual = sizes[-1] if sizes else _USUAL_SIZE
     require(usual <= len(opened.buffer) or not sizes, ck.CKR_WRAPPED_KEY_INVALID)
     if asked.mechanism.scheme is Scheme.RAW and sizes:
@@ -95,7 +95,7 @@ def derive(asked: Request, template: Attributes) -> Object:
     require(kdf or size <= key.size, ck.CKR_KEY_SIZE_RANGE)
     point = session_objects.bare_point(parameters.point, key.size)
     with recoded({BadInput: ck.CKR_MECHANISM_PARAM_INVALID}):
-        secret = operations.agree(asked.private_key(), point)
+        secret = crypto.agree(asked.private_key(), point)
     # PKCS#11 shortens a bare secret from its leading end.
     value = kdf.x963_kdf(secret, parameters.data, size) if kdf else secret[-size:]
     return session_objects.secret_key(template, value)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from pivp11.card.credential import PinRule
 from pivp11.card.pin import Pin
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki.card import Card
 from pivp11.cryptoki.objects import Object, new_handle
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.open_token import Card
+from pivp11.cryptoki.return_codes import Refused, require
 
 if TYPE_CHECKING:
     from pivp11.cryptoki.operations import Operation

@@ -4,9 +4,9 @@ from pivp11.cryptoki import attributes, mechanisms
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes, Values, flag, number, required
 from pivp11.cryptoki.objects import Object
-from pivp11.cryptoki.results import Refused, recoded, require
+from pivp11.cryptoki.return_codes import Refused, recoded, require
 from pivp11.errors import Malformed, Unsupported
-from pivp11.keys import certificate
+from pivp11.keys.certificates import certificate
 from pivp11.keys.private import CAPABILITIES
 from pivp11.keys.public import KeyKind, PublicKey, curve_key, parse_curve, rsa_key
 

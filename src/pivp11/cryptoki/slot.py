@@ -22,7 +22,7 @@ from pivp11.system.settings import Settings
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from pivp11.cryptoki.card import Card
+    from pivp11.cryptoki.open_token import Card
 
 
 class Slot:
@@ -71,7 +71,7 @@ class Slot:
             raise NoCard(f"There is no card in {self.reader}.")
         if insertion == self._unknown:
             raise UnknownCard
-        from pivp11.cryptoki.card import Card
+        from pivp11.cryptoki.open_token import Card
         from pivp11.token.discovery import is_time_to_look
         from pivp11.token.token import Token
 

@@ -103,17 +103,17 @@ def curve_kind(oid: bytes) -> KeyKind:
 def parse_curve(parameters: bytes) -> KeyKind:
     """From DER: an OID, or explicit parameters."""
     if parameters[:1] == b"\x30":
-        from pivp11.keys import curves
+        from pivp11.keys import curve_spellings
 
-        return KeyKind(curves.name_of(tlv.find(parameters, 0x30)))
+        return KeyKind(curve_spellings.name_of(tlv.find(parameters, 0x30)))
     return curve_kind(tlv.find(parameters, 0x06))
 
 
 def curve_key(kind: KeyKind, point: bytes) -> PublicKey:
     if kind in EC_KINDS and point[:1] in (b"\2", b"\3"):
-        from pivp11.keys import curves
+        from pivp11.keys import curve_spellings
 
-        point = curves.uncompressed(kind.value, point)
+        point = curve_spellings.uncompressed(kind.value, point)
     return PublicKey(kind, point)
 
 

@@ -17,18 +17,18 @@ from pivp11.errors import BadPinFormat, CardRemoved, ContactRequired, CouldNotTe
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Ins
 from pivp11.iso7816.channel import PlainChannel
-from pivp11.keys.certificate import Start
+from pivp11.keys.certificates.certificate import Start
 from pivp11.keys.private import Usage
 from pivp11.piv.credentials import Credentials
 from pivp11.piv.identity import EXTENSIONS, QUESTIONS, Identity
 from pivp11.piv.standard import slots
 from pivp11.piv.standard.certificates import Certificates
+from pivp11.piv.standard.commands import CHALLENGE, DATA_WRAPPER, PEER_POINT, PivEdge
 from pivp11.piv.standard.data_objects import DataObjects
-from pivp11.piv.standard.edge import CHALLENGE, DATA_WRAPPER, PEER_POINT, PivEdge
 from pivp11.system.settings import Settings
 
 if TYPE_CHECKING:
-    from pivp11.piv.secure.channel import SecureChannel
+    from pivp11.piv.secure.messaging_channel import SecureChannel
 
 T = TypeVar("T")
 _SM_SUITES = {0x27, 0x2E}
@@ -48,7 +48,7 @@ class PivApplication:
         self.edge.together(self._open)
 
     def _start_tunnel(self) -> None:
-        from pivp11.piv.secure.tunnel import ScpTunnel
+        from pivp11.piv.secure.scp_channel import ScpTunnel
 
         self.edge.tunnel = ScpTunnel(self.edge, self._settings)
 
@@ -56,7 +56,7 @@ class PivApplication:
         edge = self.edge
         if edge.tunnel or not edge.contactless or EXTENSIONS not in self.problems.unread:
             return False
-        from pivp11.piv.secure.tunnel import is_demanded
+        from pivp11.piv.secure.scp_channel import is_demanded
 
         return is_demanded(edge)
 
@@ -116,7 +116,7 @@ class PivApplication:
         return any(name in self.problems.unread for name in QUESTIONS)
 
     def new_secure_channel(self) -> "SecureChannel":
-        from pivp11.piv.secure.channel import SecureChannel
+        from pivp11.piv.secure.messaging_channel import SecureChannel
 
         identity = self.identity
         return SecureChannel(self.edge, identity.properties, identity.discovery, self._settings)

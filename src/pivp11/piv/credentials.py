@@ -5,15 +5,15 @@ from pivp11.card.credential import Credential, KeySlot, TouchRule, certified_usa
 from pivp11.card.problems import Problems, noting
 from pivp11.containers import KEY_HISTORY
 from pivp11.errors import LoginRequired
-from pivp11.keys.certificate import Certificate, Start, common_name
+from pivp11.keys.certificates.certificate import Certificate, Start, common_name
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.piv import offcard, placeholder
+from pivp11.piv import offcard_store, placeholder_certificate
 from pivp11.piv.identity import Identity
 from pivp11.piv.standard import key_probes, slots
 from pivp11.piv.standard.certificates import Certificates
+from pivp11.piv.standard.commands import PivEdge
 from pivp11.piv.standard.data_objects import DataObjects
-from pivp11.piv.standard.edge import PivEdge
 from pivp11.piv.tokens.extensions import Listing
 
 OFF_CARD_FILE = "Off-card certificates"
@@ -47,9 +47,9 @@ class Credentials:
     def _off_card_certificate(self, slot: KeySlot) -> Certificate | None:
         card_id = self._identity.card_id
         if card_id and self._imported is None:
-            self._imported = offcard.imported_slots(card_id)
+            self._imported = offcard_store.imported_slots(card_id)
         is_imported = slot.name in (self._imported or ())
-        if card_id and is_imported and (single := offcard.load_certificate(card_id, slot)):
+        if card_id and is_imported and (single := offcard_store.load_certificate(card_id, slot)):
             return single
         known = self._data.key_history() if slot in slots.RETIRED else None
         if known is None or known.file_hash is None:
@@ -57,7 +57,7 @@ class Credentials:
         if self._off_card is None:
             self._off_card = {}
             with noting(self._problems, OFF_CARD_FILE):
-                self._off_card = offcard.load_file(known.file_hash)
+                self._off_card = offcard_store.load_file(known.file_hash)
         return self._off_card.get(slot)
 
     def forget_off_card(self) -> None:
@@ -104,7 +104,11 @@ class Credentials:
         certificate = metadata = key = None
         with noting(self._problems, name):
             certificate = self._certificates.get(slot)
-        record = certificate if certificate and placeholder.is_placeholder(certificate) else None
+        record = (
+            certificate
+            if certificate and placeholder_certificate.is_placeholder(certificate)
+            else None
+        )
         off_card = certificate is None or record is not None
         if off_card:
             certificate = None
@@ -150,7 +154,10 @@ class Credentials:
         if self._identity.extensions.version is not None or slot not in slots.RETIRED:
             return None  # a token is quick, and its keys have rules of their own
         start = self._certificates.start(slot)
-        if not (start and start.has_usable_key) or common_name(start.issuer) == placeholder.ISSUER:
+        if (
+            not (start and start.has_usable_key)
+            or common_name(start.issuer) == placeholder_certificate.ISSUER
+        ):
             return None
         key = start.public_key
         usage = self._usage(slot, key, None)

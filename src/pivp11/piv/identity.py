@@ -15,8 +15,8 @@ from pivp11.iso7816 import tlv
 from pivp11.piv import known_cards
 from pivp11.piv.known_cards import Acquaintance
 from pivp11.piv.standard import properties, slots
+from pivp11.piv.standard.commands import Glance, PivEdge, has_head, wrapper_of
 from pivp11.piv.standard.data_objects import DataObjects
-from pivp11.piv.standard.edge import Glance, PivEdge, has_head, wrapper_of
 from pivp11.piv.standard.properties import GLOBAL_PIN, PIV_PIN
 from pivp11.piv.tokens.extensions import Extensions
 from pivp11.system.settings import Settings

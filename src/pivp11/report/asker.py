@@ -8,10 +8,10 @@ from pivp11.errors import Malformed
 from pivp11.iso7816 import apdu
 from pivp11.iso7816.apdu import Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
-from pivp11.report import naming, outline
-from pivp11.report.document import Exchange, Report
-from pivp11.report.naming import NEEDS_PIN
-from pivp11.report.outline import Outliner, hole
+from pivp11.report import command_names, reply_outline
+from pivp11.report.command_names import NEEDS_PIN
+from pivp11.report.reply_outline import Outliner, hole
+from pivp11.report.report_file import Exchange, Report
 
 Describe = Callable[[bytes], str]
 
@@ -34,7 +34,7 @@ class Asker:
 
     def note(self, command: Command, reply: Reply, shown: str, started: float) -> None:
         ms = round(1000 * (time.monotonic() - started))
-        place, ask = naming.place_for(command, self.place), naming.ask_of(command)
+        place, ask = command_names.place_for(command, self.place), command_names.ask_of(command)
         status = f"{reply.status:04X}"
         self.add(Exchange(ask, status, place, self.after_pin, len(reply.data), ms, shown))
 
@@ -49,12 +49,14 @@ class Asker:
         started, reply = time.monotonic(), self.send(command)
         self.note(command, reply, (describe if reply.ok else hole)(reply.data), started)
         if twice or (reply.status in NEEDS_PIN and command.ins == Ins.GET_DATA):
-            self.again[self.place, naming.ask_of(command)] = partial(self.ask, command, describe)
+            self.again[self.place, command_names.ask_of(command)] = partial(
+                self.ask, command, describe
+            )
         if reply.ok:
-            self.place = naming.place_after(command, self.place)
+            self.place = command_names.place_after(command, self.place)
         return reply
 
-    def shaped(self, shape: outline.Shape) -> Describe:
+    def shaped(self, shape: reply_outline.Shape) -> Describe:
         return lambda data: self.outliner.reply(data, shape)
 
     def go_to(self, place: str) -> bool:

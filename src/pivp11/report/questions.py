@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import takewhile
 
 from pivp11 import containers
-from pivp11.cac.layout import names_cac_keys
+from pivp11.cac.data_models import names_cac_keys
 from pivp11.containers import ccc
 from pivp11.containers.content import Content
 from pivp11.errors import Malformed
@@ -15,16 +15,16 @@ from pivp11.iso7816 import apdu
 from pivp11.iso7816.apdu import SHORT, Command, Ins, Reply, Status
 from pivp11.iso7816.channel import PlainChannel
 from pivp11.piv.standard import slots
-from pivp11.piv.standard.edge import get_command, unwrap
+from pivp11.piv.standard.commands import get_command, unwrap
 from pivp11.piv.standard.properties import AID, GLOBAL_PIN, PIV_PIN, PUK
 from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.yubikey import YubicoIns
-from pivp11.report import naming, outline
+from pivp11.report import command_names, reply_outline
+from pivp11.report.apdu_watch import Seen, Tap
 from pivp11.report.asker import Asker
-from pivp11.report.document import FAILED, Exchange, Report, Step
-from pivp11.report.outline import hole
 from pivp11.report.questions_cac import CacQuestions
-from pivp11.report.tap import Seen, Tap
+from pivp11.report.reply_outline import hole
+from pivp11.report.report_file import FAILED, Exchange, Report, Step
 from pivp11.system.record import replace
 
 _SELECT_PIV = apdu.select(AID)
@@ -44,9 +44,9 @@ class Questions:
         """Just after a reset."""
         self._asker.start(channel, "", after_pin=False)
         start, has_cac, long_object = len(self._tap.seen), True, None
-        self._report.atr = outline.of_atr(channel.connection.atr, b"")
+        self._report.atr = reply_outline.of_atr(channel.connection.atr, b"")
         self._report.protocol = "T=0" if channel.connection.uses_t0 else "T=1"
-        if self._asker.ask(_SELECT_PIV, self._asker.shaped(outline.SELECTED)).ok:
+        if self._asker.ask(_SELECT_PIV, self._asker.shaped(reply_outline.SELECTED)).ok:
             found = {tag: self._object(tag) for tag in _TAGS}
             self._token_and_keys(found)
             long_object = max(found, key=lambda tag: len(found[tag]))
@@ -63,9 +63,9 @@ class Questions:
 
     def after_pin(self, channel: PlainChannel, of_piv: bool) -> None:
         """Just after the PIN has gone to the PIV application, or else to the CAC's."""
-        self._asker.start(channel, naming.PIV if of_piv else "", after_pin=True)
+        self._asker.start(channel, command_names.PIV if of_piv else "", after_pin=True)
         for (place, _), ask in list(self._asker.again.items()):
-            if (place == naming.PIV) == of_piv and self._asker.go_to(place):
+            if (place == command_names.PIV) == of_piv and self._asker.go_to(place):
                 ask()
         states = [Command(Ins.VERIFY, 0, each) for each in (PIV_PIN, GLOBAL_PIN) if of_piv]
         if verified := next((each for each in states if self._asker.send(each).ok), None):
@@ -76,18 +76,22 @@ class Questions:
         """Of one that failed, unless the PIN was merely wrong."""
         for each in (e for e in seen if e.command.ins == Ins.VERIFY and e.command.data):
             if not (each.is_taken or each.status >> 8 == 0x63):
-                place = naming.place_for(each.command, each.place)
-                self._asker.add(Exchange(naming.ask_of(each.command), f"{each.status:04X}", place))
+                place = command_names.place_for(each.command, each.place)
+                self._asker.add(
+                    Exchange(command_names.ask_of(each.command), f"{each.status:04X}", place)
+                )
 
     def note_use(self, seen: list[Seen], step: Step, after_pin: bool) -> None:
         """The card's last word on a key. A right result has no size here: ECDSA's varies."""
-        uses = [number for number, each in enumerate(seen) if each.command.ins in naming.KEY_USES]
+        uses = [
+            number for number, each in enumerate(seen) if each.command.ins in command_names.KEY_USES
+        ]
         if not uses:
             return
         last, *after = seen[uses[-1] :]
         parts = [last, *takewhile(lambda each: each.command.ins == Ins.GET_RESPONSE, after)]
         status, size = parts[-1].status, sum(each.size for each in parts)
-        ask = naming.ask_of(last.command) + naming.DERIVE * (step.step == "derive")
+        ask = command_names.ask_of(last.command) + command_names.DERIVE * (step.step == "derive")
         made = Exchange(ask, f"{status:04X}", last.place, after_pin)
         made.ms = round(1000 * sum(each.seconds for each in (*seen[uses[0] : uses[-1]], *parts)))
         if step.result == FAILED and not any(each.is_wrapped for each in parts):
@@ -95,7 +99,7 @@ class Questions:
         self._asker.add(made)
 
     def _object(self, tag: int) -> bytes:
-        reply = self._asker.ask(get_command(tag), self._asker.shaped(outline.of_object(tag)))
+        reply = self._asker.ask(get_command(tag), self._asker.shaped(reply_outline.of_object(tag)))
         return reply.data if reply.ok else b""
 
     def _token_and_keys(self, found: dict[int, bytes]) -> None:
@@ -109,19 +113,23 @@ class Questions:
         listed = dict[int, Reply]()
         if version.ok and version.data:
             serial = self._asker.ask(
-                Command(YubicoIns.GET_SERIAL, le=SHORT), outline.of_serial
+                Command(YubicoIns.GET_SERIAL, le=SHORT), reply_outline.of_serial
             ).data
-            self._report.atr = outline.of_atr(self._asker.channel.connection.atr, serial)
+            self._report.atr = reply_outline.of_atr(self._asker.channel.connection.atr, serial)
             for reference in (*_SECRETS, *map(slots.reference, slots.ALL)):
                 describe = Command(YubicoIns.GET_METADATA, 0, reference, le=SHORT)
-                listed[reference] = self._asker.ask(describe, self._asker.shaped(outline.METADATA))
+                listed[reference] = self._asker.ask(
+                    describe, self._asker.shaped(reply_outline.METADATA)
+                )
             for tag in (yubikey.ADMIN_DATA, yubikey.ATTESTATION_CERTIFICATE):
                 self._object(tag)
         for slot in slots.ALL:  # for its word for an empty slot
             reference, algorithm = slots.reference(slot), slots.ALGORITHM_IDS["P-256"]
             shown = found[slots.CERTIFICATES[slot].tag], listed.get(reference, version).data
             if max(map(len, shown)) < 32:
-                probe = Command(Ins.GENERAL_AUTHENTICATE, algorithm, reference, naming.PROBE, SHORT)
+                probe = Command(
+                    Ins.GENERAL_AUTHENTICATE, algorithm, reference, command_names.PROBE, SHORT
+                )
                 self._asker.ask(probe, twice=True)
 
     def _glance(self, tag: int) -> None:

@@ -5,26 +5,26 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from pivp11.cac import names, properties
-from pivp11.cac.edge import FIRST_V1_BLOCK, TAGS, CacEdge, ClassByte
-from pivp11.cac.names import CacIns, Location
+from pivp11.cac import identifiers, properties
+from pivp11.cac.commands import FIRST_V1_BLOCK, TAGS, CacEdge, ClassByte
+from pivp11.cac.identifiers import CacIns, Location
 from pivp11.containers import ccc, chuid
 from pivp11.containers.content import Content
 from pivp11.containers.stored_certificate import CERTIFICATE_TAG
 from pivp11.errors import CardError, CouldNotTell, LoginRequired, Malformed
 from pivp11.iso7816 import apdu
 from pivp11.iso7816.apdu import SHORT, Command, Ins, Reply, Status
-from pivp11.report import naming, outline
+from pivp11.report import command_names, reply_outline
+from pivp11.report.apdu_watch import Tap
 from pivp11.report.asker import Asker, Describe
-from pivp11.report.document import Report
-from pivp11.report.naming import NEEDS_PIN
-from pivp11.report.outline import hole
-from pivp11.report.tap import Tap
+from pivp11.report.command_names import NEEDS_PIN
+from pivp11.report.reply_outline import hole
+from pivp11.report.report_file import Report
 from pivp11.system.record import replace
 
-_ACAS = (names.ACA_AID, names.ALT_ACA_AID)
-_KEY_APPLETS = [names.dod_aid(0x100 + number) for number in range(names.MAX_KEYS)]
-_PERSONAL = (names.PERSON, names.PERSONNEL)
+_ACAS = (identifiers.ACA_AID, identifiers.ALT_ACA_AID)
+_KEY_APPLETS = [identifiers.dod_aid(0x100 + number) for number in range(identifiers.MAX_KEYS)]
+_PERSONAL = (identifiers.PERSON, identifiers.PERSONNEL)
 _MOST_APPLETS, _MOST_OBJECTS = 64, 32
 
 
@@ -39,14 +39,18 @@ class CacQuestions:
         return self._class.send(partial(self._asker.ask, describe=describe), command)
 
     def ask_all(self) -> None:
-        first = [names.CCC_AID, *_ACAS, *_KEY_APPLETS, names.TRANSITIONAL_AID]
-        self._wanted = {aid: [] for aid in (*first, *(names.dod_aid(c.id) for c in _PERSONAL))}
-        self._wanted[names.TRANSITIONAL_AID] += [each.id for each in names.TRANSITIONAL]
+        first = [identifiers.CCC_AID, *_ACAS, *_KEY_APPLETS, identifiers.TRANSITIONAL_AID]
+        self._wanted = {
+            aid: [] for aid in (*first, *(identifiers.dod_aid(c.id) for c in _PERSONAL))
+        }
+        self._wanted[identifiers.TRANSITIONAL_AID] += [each.id for each in identifiers.TRANSITIONAL]
         self._lists, done = set(), set[bytes]()
         while left := [aid for aid in self._wanted if aid not in done][: _MOST_APPLETS - len(done)]:
             aid = left[0]
             done.add(aid)
-            if self._asker.ask(apdu.select(aid, None), self._asker.shaped(outline.SELECTED)).ok:
+            if self._asker.ask(
+                apdu.select(aid, None), self._asker.shaped(reply_outline.SELECTED)
+            ).ok:
                 self._applet(aid)
                 for identifier in [None, *dict.fromkeys(self._wanted[aid])][:_MOST_OBJECTS]:
                     self._object(aid, identifier)
@@ -57,7 +61,7 @@ class CacQuestions:
             self._asker.go_to(aid.hex().upper())
             if not self._asker.ask(Command(Ins.SELECT, 0x02, 0, identifier.to_bytes(2))).ok:
                 return
-        is_list = aid == names.CCC_AID or Location(aid, identifier) in self._lists
+        is_list = aid == identifiers.CCC_AID or Location(aid, identifier) in self._lists
         content = self._container(is_list)
         with suppress(Malformed):
             found = ccc.parse(content if is_list else Content(b""))
@@ -76,9 +80,9 @@ class CacQuestions:
         """Adds the applets and objects that it names."""
 
         def describe(data: bytes) -> str:
-            return self._asker.outliner.content(data, outline.APPLET, simple=True)
+            return self._asker.outliner.content(data, reply_outline.APPLET, simple=True)
 
-        if aid == names.ALT_ACA_AID:
+        if aid == identifiers.ALT_ACA_AID:
             self._ask_tries()
         with suppress(Malformed):
             said = self._ask(Command(CacIns.GET_PROPERTIES, 0x01, le=SHORT), describe)
@@ -87,7 +91,10 @@ class CacQuestions:
             with suppress(Malformed):
                 said = self._ask(Command(CacIns.GET_ACR, 0x21, le=SHORT), describe)
                 for named in properties.parse_applet_table(said.data):
-                    if len(named) == len(aid) and named[:5] in (names.DOD_RID, names.GSC_RID):
+                    if len(named) == len(aid) and named[:5] in (
+                        identifiers.DOD_RID,
+                        identifiers.GSC_RID,
+                    ):
                         self._wanted.setdefault(named, [])
 
     def _whole(self, first: Command, read: Callable[[], bytes], describe: Describe) -> bytes | None:
@@ -96,7 +103,7 @@ class CacQuestions:
         if not (reply.ok or reply.status >> 8 == 0x63):
             if reply.status in NEEDS_PIN:
                 again = partial(self._whole, first, read, describe)
-                self._asker.again[self._asker.place, naming.ask_of(first)] = again
+                self._asker.again[self._asker.place, command_names.ask_of(first)] = again
             return None
         started = time.monotonic()
         try:
@@ -109,12 +116,15 @@ class CacQuestions:
 
     def _container(self, is_list: bool) -> Content:
         def describe(data: bytes) -> str:
-            shape, content = outline.CCC if is_list else outline.OTHER, Content(data, simple=True)
+            shape, content = (
+                reply_outline.CCC if is_list else reply_outline.OTHER,
+                Content(data, simple=True),
+            )
             with suppress(Malformed):
                 if chuid.ids_in(content) != chuid.CardIds():
-                    shape = outline.CHUID
+                    shape = reply_outline.CHUID
                 elif len(content.get(CERTIFICATE_TAG) or b"") > FIRST_V1_BLOCK:
-                    shape = outline.CERTIFICATE
+                    shape = reply_outline.CERTIFICATE
             return self._asker.outliner.content(data, shape, simple=True)
 
         def v1_certificate() -> bytes:
@@ -130,7 +140,9 @@ class CacQuestions:
         data = self._whole(
             buffer, lambda: CacEdge(self._asker.channel).read_container()[0].data, describe
         )
-        if data is None and self._asker.place.startswith(names.TRANSITIONAL_AID.hex().upper()):
+        if data is None and self._asker.place.startswith(
+            identifiers.TRANSITIONAL_AID.hex().upper()
+        ):
             binary = Command(CacIns.READ_BINARY, le=2)
             data = self._whole(
                 binary, lambda: CacEdge(self._asker.channel).read_binary().data, describe

@@ -15,8 +15,8 @@ import stat
 
 from pivp11.errors import BadInput
 from pivp11.system import environment, files, rights
+from pivp11.system.path_walk import Identity, Walk, identity
 from pivp11.system.rights import User
-from pivp11.system.walk import Identity, Walk, identity
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ chains/v1/HASH    a certificate in DER, named by its SHA-256
 from contextlib import suppress
 
 from pivp11.errors import BadInput, Malformed
-from pivp11.keys import certificate
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates import certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.digests import SHA256
 from pivp11.system import machine, places
 from pivp11.system.places import Place

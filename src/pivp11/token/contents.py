@@ -13,8 +13,8 @@ from pivp11.keys.private import Usage
 from pivp11.piv.standard.slots import RETIRED, SIGNATURE
 from pivp11.system.record import replace
 from pivp11.system.settings import Settings
-from pivp11.token.link import Link
 from pivp11.token.login import Login
+from pivp11.token.transactions import Link
 
 T = TypeVar("T")
 K = TypeVar("K")

@@ -1,14 +1,14 @@
 """Finds the applications on a card."""
 
-from pivp11.cac import layout
+from pivp11.cac import data_models
 from pivp11.cac.application import CacApplication
-from pivp11.cac.edge import CacEdge
+from pivp11.cac.commands import CacEdge
 from pivp11.card.application import Application
 from pivp11.errors import CouldNotTell, UnknownCard, UnreadCard
 from pivp11.iso7816 import atr
 from pivp11.piv.application import PivApplication
 from pivp11.system.settings import Settings
-from pivp11.token.link import Link
+from pivp11.token.transactions import Link
 
 _EAGER_LOOKS, _LATER_LOOKS = 16, 32
 _FRAMING = 9  # header, Lc and Le of an extended APDU
@@ -42,11 +42,11 @@ def discover(link: Link, settings: Settings) -> list[Application]:
     # that there is one.
     # Over contactless that side would take the PIN in the clear, so it is left alone.
     skip = piv.version or piv.edge.contactless
-    capabilities = None if skip else piv.identity.capabilities(layout.names_cac_keys)
+    capabilities = None if skip else piv.identity.capabilities(data_models.names_cac_keys)
     if capabilities is None:
         piv.remember()
         return [piv]
-    cac = CacApplication(edge, layout.from_ccc(edge, capabilities), settings)
+    cac = CacApplication(edge, data_models.from_ccc(edge, capabilities), settings)
     piv.data_model = "CAC with end-point PIV"
     if capabilities.next:
         piv.disturbed(reset=False)
@@ -54,7 +54,7 @@ def discover(link: Link, settings: Settings) -> list[Application]:
 
 
 def _only_cac(edge: CacEdge, settings: Settings) -> CacApplication:
-    cac = CacApplication(edge, layout.discover(edge, settings), settings)
+    cac = CacApplication(edge, data_models.discover(edge, settings), settings)
     cac.identify()
     return cac
 

@@ -14,9 +14,9 @@ from pivp11.piv.tokens.yubikey import TOUCH_SECONDS
 from pivp11.system import deadline, log
 from pivp11.system.record import Record, replace
 from pivp11.system.settings import Settings
-from pivp11.token.link import Link
 from pivp11.token.login import Login
-from pivp11.token.secret import KeptPin
+from pivp11.token.pin_memory import KeptPin
+from pivp11.token.transactions import Link
 
 _HINT_SECONDS = 1.5
 

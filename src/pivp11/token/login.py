@@ -28,13 +28,13 @@ from pivp11.errors import (
 )
 from pivp11.system import log
 from pivp11.system.settings import Settings
-from pivp11.token.link import Link
 from pivp11.token.login_states import BEGINNINGS, Event, State, after
-from pivp11.token.secret import KeptPin
-from pivp11.token.tries import FEWEST_TRIES, Tries, unless_removed
+from pivp11.token.pin_memory import KeptPin
+from pivp11.token.pin_tries import FEWEST_TRIES, Tries, unless_removed
+from pivp11.token.transactions import Link
 
 if TYPE_CHECKING:
-    from pivp11.token.sensor import Sensor
+    from pivp11.token.fingerprint_sensor import Sensor
 
 T = TypeVar("T")
 
@@ -134,7 +134,7 @@ class Login:
     @property
     def sensor(self) -> "Sensor":
         if self._sensor is None:
-            from pivp11.token.sensor import Sensor
+            from pivp11.token.fingerprint_sensor import Sensor
 
             self._sensor = Sensor(self._link)
         return self._sensor

@@ -18,13 +18,13 @@ from pivp11.piv.application import PivApplication
 from pivp11.system import log
 from pivp11.system.record import Record
 from pivp11.system.settings import Settings
-from pivp11.token import naming
+from pivp11.token import labels
 from pivp11.token.contents import Contents
 from pivp11.token.discovery import discover, is_time_to_look
 from pivp11.token.key_use import Job, KeyUse
-from pivp11.token.link import Link
 from pivp11.token.login import Login
-from pivp11.token.secret import KeptPin
+from pivp11.token.pin_memory import KeptPin
+from pivp11.token.transactions import Link
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class Token:
         self.link = Link(connection, settings)
         try:
             self.login = Login(self.link, settings, self.link.run(self._open))
-            naming.check_wanted(self.link.applications[0], settings)
+            labels.check_wanted(self.link.applications[0], settings)
         except BaseException:
             self.link.drop()
             raise

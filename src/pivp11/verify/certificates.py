@@ -9,8 +9,8 @@ from asn1crypto import x509
 from pivp11.containers import oids
 from pivp11.iso7816 import tlv
 from pivp11.keys import digests
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.verify.results import require, require_period
 
 

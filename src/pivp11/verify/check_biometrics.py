@@ -4,8 +4,8 @@ from pivp11 import containers
 from pivp11.containers import Container, cbeff, oids
 from pivp11.containers.cbeff import Cbeff
 from pivp11.verify import signed_data
+from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Skipped, require, require_period
-from pivp11.verify.subject import Subject
 
 # With the biometric type that the header must have.
 _KINDS = {

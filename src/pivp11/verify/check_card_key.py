@@ -10,9 +10,14 @@ from pivp11.errors import LoginRequired
 from pivp11.iso7816 import tlv
 from pivp11.piv.admin import ciphers
 from pivp11.piv.standard import slots
-from pivp11.piv.standard.edge import AUTHENTICATION_TEMPLATE, CHALLENGE, RESPONSE, authentication
+from pivp11.piv.standard.commands import (
+    AUTHENTICATION_TEMPLATE,
+    CHALLENGE,
+    RESPONSE,
+    authentication,
+)
+from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Failed, Undecided, require
-from pivp11.verify.subject import Subject
 
 _TDES_LAST = sorted(ciphers.NAMES, key=ciphers.TDES.__eq__)
 

@@ -6,8 +6,8 @@ from pivp11 import containers
 from pivp11.containers import chuid, fascn, oids
 from pivp11.containers.content import Content
 from pivp11.verify import signed_data
+from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Failed, require
-from pivp11.verify.subject import Subject
 
 
 def _signed_forms(content: Content) -> Iterator[bytes]:

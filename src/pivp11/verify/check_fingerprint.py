@@ -7,9 +7,9 @@ from pivp11 import containers
 from pivp11.containers import minutiae
 from pivp11.containers.minutiae import View
 from pivp11.errors import ChannelFailure, NoMatch
-from pivp11.token import fingers
+from pivp11.token import fingerprint_match
+from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Failed, Undecided
-from pivp11.verify.subject import Subject
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,16 +22,16 @@ class Sample:
 def run(subject: Subject, sample: Sample) -> None:
     token = subject.token
     with subject.checks.check("OCC-AUTH") as passed:
-        offered = fingers.templates(token)
+        offered = fingerprint_match.templates(token)
         if not offered:
             unread = containers.DISCOVERY.label in token.problems.unread
             raise Undecided("the card " + ("could not be read" if unread else "compares no finger"))
         if subject.checks.verdict == "invalid":
             raise Undecided("a card that is not valid is not shown a fingerprint")
-        template, view = fingers.choose(offered, sample.views, sample.reference)
+        template, view = fingerprint_match.choose(offered, sample.views, sample.reference)
         name = f"{minutiae.finger_name(template.position) or 'finger'} ({template.reference:X})"
         try:
-            fingers.compare(token, template, view, sample.guard)
+            fingerprint_match.compare(token, template, view, sample.guard)
         except NoMatch as problem:
             raise Failed(f"the {name} does not match{problem.count}") from None
         except ChannelFailure as problem:

@@ -1,14 +1,14 @@
 """The current keys: their certificates, that these are this card's, and possession."""
 
-from pivp11.cac import names as cac
+from pivp11.cac import identifiers
 from pivp11.card import answers
 from pivp11.card.credential import Credential, KeySlot, PinRule
 from pivp11.errors import CardError, CouldNotTell, KeyMismatch
-from pivp11.keys.proof import prove
+from pivp11.keys.operations.key_proof import prove
 from pivp11.piv.standard import slots
 from pivp11.verify import certificates
+from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Failed, Skipped, Undecided
-from pivp11.verify.subject import Subject
 
 
 def _certificate(subject: Subject, credential: Credential, names_card: bool) -> None:
@@ -25,7 +25,7 @@ def _certificate(subject: Subject, credential: Credential, names_card: bool) -> 
     if names_card:
         with subject.checks.check(f"{name} identifiers") as passed:
             names = certificates.card_names(found)
-            if credential.slot in cac.SLOTS and not (names.fascns or names.uuids):
+            if credential.slot in identifiers.SLOTS and not (names.fascns or names.uuids):
                 raise Skipped("a CAC's certificate need not name its card")
             passed.reason = subject.check_same_card(names.fascns, names.uuids)
     subject.check_path(name, found)
@@ -64,7 +64,7 @@ def _missing(subject: Subject, slot: KeySlot, mandatory: bool) -> None:
 def run(subject: Subject) -> None:
     token = subject.token
     # On a transitional card the e-mail signature key is the PIV authentication key.
-    main = slots.AUTHENTICATION if token.piv else cac.SLOTS[1]
+    main = slots.AUTHENTICATION if token.piv else identifiers.SLOTS[1]
     current = [slot for slot in token.slots if slot not in slots.RETIRED]
     found = {
         each.slot: each

@@ -1,8 +1,8 @@
 """The card verifiable certificate: its key, its chain to a root, and its card UUID."""
 
 from pivp11.errors import ChannelFailure
+from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Failed
-from pivp11.verify.subject import Subject
 
 
 def run(subject: Subject) -> None:

@@ -5,8 +5,8 @@ from pivp11.containers import oids, security_object
 from pivp11.containers.content import Content
 from pivp11.piv.standard import slots
 from pivp11.verify import signed_data
+from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Check, Failed, Result, Undecided, require
-from pivp11.verify.subject import Subject
 
 _BY_ID = {each.id: each for each in (*containers.PIV, *slots.CERTIFICATES.values())}
 _KINDS = (oids.SECURITY_OBJECT_CONTENT, oids.ICAO_SECURITY_OBJECT_CONTENT)

@@ -9,8 +9,8 @@ from pyhanko_certvalidator.authority import Authority
 from pyhanko_certvalidator.fetchers import api, common_utils
 
 from pivp11.errors import Malformed, NetworkError
-from pivp11.keys import formats
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.files import formats
 from pivp11.system import network
 
 _SECONDS = 15

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from asn1crypto import x509
 from pyhanko_certvalidator import CertificateValidator, ValidationContext, errors, policy_decl
 
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.verify.fetchers import Downloads, fetchers
 from pivp11.verify.results import Failed, Undecided
 from pivp11.verify.trust import Trust

@@ -9,10 +9,11 @@ from asn1crypto import cms, x509
 from pivp11.containers import oids
 from pivp11.errors import BadSignature, Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys import certificate, signatures
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.der import reading
-from pivp11.keys.signatures import Scheme
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.certificates import certificate
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.operations import signatures
+from pivp11.keys.operations.signatures import Scheme
 from pivp11.verify.results import Failed, require
 
 _CONTENT_TYPE, _MESSAGE_DIGEST = "1.2.840.113549.1.9.3", "1.2.840.113549.1.9.4"

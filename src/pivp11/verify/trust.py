@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING
 
 from pivp11.errors import BadInput, Error
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
-from pivp11.virtual.applet import Applet, Refusal, require
-from pivp11.virtual.cac import CacApplets
-from pivp11.virtual.piv import FINGERS, PivApplet
-from pivp11.virtual.secure import SecurePivApplet
+from pivp11.virtual.applets.base import Applet, Refusal, require
+from pivp11.virtual.applets.cac import CacApplets
+from pivp11.virtual.applets.piv import FINGERS, PivApplet
+from pivp11.virtual.applets.secure_messaging import SecurePivApplet
+from pivp11.virtual.applets.yubikey import YubiKeyApplet
 from pivp11.virtual.state import CardState, has_piv
-from pivp11.virtual.yubikey import YubiKeyApplet
 
 if TYPE_CHECKING:
-    from pivp11.virtual.likeness import Playing
-    from pivp11.virtual.security_domain import SecurityDomain
+    from pivp11.virtual.applets.security_domain import SecurityDomain
+    from pivp11.virtual.copies.habits import Playing
 
 _MORE_FOLLOWS, _SECURE_CHANNEL = 0x10, 0x84  # bits of the class byte
 _GLOBALPLATFORM = bytes.fromhex("A000000151")
@@ -36,7 +36,7 @@ def parse_apdu(apdu: bytes) -> Command:
 
 
 def _model(state: CardState) -> PivApplet:
-    from pivp11.virtual.models import MODELS
+    from pivp11.virtual.applets.models import MODELS
 
     if state.model not in MODELS:
         raise BadInput("The virtual card is of a model that this pivp11 lacks; upgrade to open it.")
@@ -48,7 +48,7 @@ def _applets(state: CardState) -> list[Applet]:
     if has_piv(state.profile):
         kind = YubiKeyApplet if state.firmware else SecurePivApplet if state.cvc else PivApplet
         if state.firmware and FINGERS[0] in state.secrets:
-            from pivp11.virtual.bio import BioApplet
+            from pivp11.virtual.applets.yubikey_bio import BioApplet
 
             kind = BioApplet
         applets.insert(0, _model(state) if state.model else kind(state))
@@ -56,7 +56,7 @@ def _applets(state: CardState) -> list[Applet]:
 
 
 def _playing(state: CardState) -> "Playing":
-    from pivp11.virtual.likeness import Playing
+    from pivp11.virtual.copies.habits import Playing
 
     return Playing(state)
 
@@ -110,7 +110,7 @@ class VirtualCard:
         is_named = command.ins == Ins.SELECT and command.data.startswith(_GLOBALPLATFORM)
         is_needed = is_named or command.cla & _SECURE_CHANNEL or self.state.fips
         if is_needed and not self._domain and self.state.firmware >= _FIRST_WITH_DOMAIN:
-            from pivp11.virtual.security_domain import SecurityDomain
+            from pivp11.virtual.applets.security_domain import SecurityDomain
 
             self._domain = SecurityDomain(self.state)
             self.applets.insert(1, self._domain)

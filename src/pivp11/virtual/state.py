@@ -8,7 +8,7 @@ from typing import Any
 
 from pivp11.card.credential import PinRule, TouchRule
 from pivp11.errors import BadInput
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.piv.admin.ciphers import DEFAULT, TDES
 from pivp11.system import files, text
 

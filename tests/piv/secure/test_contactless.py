@@ -7,8 +7,8 @@ import pytest
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys.digests import SHA256, SHA384
 from pivp11.piv.secure import cvc
-from pivp11.virtual import issuer as issuing
-from pivp11.virtual import secure_issuer
+from pivp11.virtual.issuing import issuer as issuing
+from pivp11.virtual.issuing import secure_issuer
 from support import cards
 from support.cards import AUTHENTICATE, SELECT_OTHER, VERIFY
 from support.checks import decrypts, signs, tool_decrypts, tool_signs

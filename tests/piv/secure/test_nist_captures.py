@@ -10,10 +10,10 @@ from pivp11.errors import Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command
 from pivp11.iso7816.channel import PlainChannel
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.piv.secure import cvc
-from pivp11.piv.secure.establishment import establish
-from pivp11.piv.secure.session import SUITES, Session
+from pivp11.piv.secure.messaging_handshake import establish
+from pivp11.piv.secure.messaging_session import SUITES, Session
 from pivp11.virtual.card import parse_apdu
 from support.cards import shared_file
 

@@ -9,9 +9,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 
 from pivp11.cryptoki import constants as ck
-from pivp11.keys import pem
-from pivp11.virtual import authority
+from pivp11.keys.files import pem
 from pivp11.virtual import state as card_state
+from pivp11.virtual.issuing import authority
 from support import cards, fingers
 from support.checks import decrypts, signs
 from support.faults import FaultyReader, inserted

@@ -12,7 +12,7 @@ from pivp11.errors import BadInput, Error, MuteCard, NoCard, UnknownCard, Unread
 from pivp11.readers import Readers, matches
 from pivp11.system import log, settings
 from pivp11.system.settings import Settings
-from pivp11.token import naming
+from pivp11.token import labels
 from pivp11.token.token import Token
 
 Command = TypeVar("Command", bound=Callable[..., object])
@@ -144,7 +144,7 @@ def open_cards(
 @contextmanager
 def _opened(chosen: Settings, wanted: str | None, only_reads: bool = False) -> Iterator[OpenCard]:
     with open_cards(chosen, wanted) as (cards, unsure):
-        listed = ", ".join(f"'{c.reader}' ({naming.serials(c.token.main)[0]})" for c in cards)
+        listed = ", ".join(f"'{c.reader}' ({labels.serials(c.token.main)[0]})" for c in cards)
         if len(cards) > 1:
             raise BadInput(
                 f"There are several cards; choose one with --reader or --serial: {listed}."

@@ -12,11 +12,11 @@ import click
 from pivp11.card.credential import KeySlot
 from pivp11.cli.common import secrets
 from pivp11.cli.common.card import open_card, reader_option
+from pivp11.cli.common.change_outcome import told
 from pivp11.cli.common.login import fingerprint_option, unlocker
 from pivp11.cli.common.output import force_option, say
-from pivp11.cli.common.telling import told
 from pivp11.errors import Cancelled, Prohibited
-from pivp11.manage.steps import kept_key
+from pivp11.manage.steps import stored_admin_key
 from pivp11.manage.steps.change import Change
 from pivp11.piv.admin import ciphers
 from pivp11.piv.standard import slots
@@ -48,7 +48,9 @@ class Editing:
 
     def _admin_key(self, change: Change) -> bytes:
         assert change.unlock is not None
-        found = None if self.admin_key_file else kept_key.on_token(change.token, change.unlock)
+        found = (
+            None if self.admin_key_file else stored_admin_key.on_token(change.token, change.unlock)
+        )
         if found:
             return found
         typed = secrets.ask("administration key (hex)", self.admin_key_file, "--admin-key-file")

@@ -11,7 +11,7 @@ from pivp11.containers.minutiae import View
 from pivp11.errors import BadInput, BadPinFormat, Malformed
 from pivp11.piv.admin import ciphers
 from pivp11.system import files
-from pivp11.token import fingers
+from pivp11.token import fingerprint_match
 from pivp11.token.token import Token
 
 
@@ -42,9 +42,9 @@ def describe(token: Token, problems: Problems) -> dict[str, Any]:
                 "finger": minutiae.finger_name(each.position),
                 "fewest_minutiae": each.fewest,
                 "most_minutiae": each.most,
-                "tries_left": fingers.tries_left(token, each),
+                "tries_left": fingerprint_match.tries_left(token, each),
             }
-            for each in fingers.templates(token)
+            for each in fingerprint_match.templates(token)
         ]
     return found
 

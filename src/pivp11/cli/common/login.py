@@ -9,7 +9,7 @@ import click
 from pivp11.cli.common import secrets
 from pivp11.cli.common.output import say
 from pivp11.errors import BadInput, Cancelled, NoMatch, PinBlocked, Unsupported
-from pivp11.manage.steps.possession import Unlock
+from pivp11.manage.steps.key_trials import Unlock
 from pivp11.token.token import Token
 
 _FINGERPRINT = "pivp11.fingerprint"

@@ -11,11 +11,11 @@ import click
 
 from pivp11.cli.common.output import say
 from pivp11.errors import BadInput
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.system import environment, files, text
 
 if TYPE_CHECKING:  # its ciphers take 100 ms to import, and most commands read no key file
-    from pivp11.keys.formats import FileKey
+    from pivp11.keys.files.formats import FileKey
 
 Handler = Callable[..., None]
 _MAX_FILE = 4096
@@ -76,7 +76,7 @@ def _password(path: Path, password_file: Path | None) -> Callable[[], bytes]:
 
 def read_key_file(path: Path, password_file: Path | None) -> "FileKey":
     """For a command that takes one key."""
-    from pivp11.keys import formats
+    from pivp11.keys.files import formats
 
     found = formats.read_keys(path, _password(path, password_file))
     if len(found.keys) > 1 or found.passed_over:
@@ -85,7 +85,7 @@ def read_key_file(path: Path, password_file: Path | None) -> "FileKey":
 
 
 def read_certified_keys(path: Path, password_file: Path | None) -> tuple["FileKey", ...]:
-    from pivp11.keys import formats
+    from pivp11.keys.files import formats
 
     found = formats.read_keys(path, _password(path, password_file)).certified()
     for note in found.passed_over:
@@ -94,7 +94,7 @@ def read_certified_keys(path: Path, password_file: Path | None) -> tuple["FileKe
 
 
 def read_any_certificates(path: Path, password_file: Path | None) -> list[Certificate]:
-    from pivp11.keys import formats
+    from pivp11.keys.files import formats
 
     return formats.read_certificates(path, _password(path, password_file))
 

@@ -18,15 +18,15 @@ from pivp11.cli.common.output import force_option, json_option, offline_option, 
 from pivp11.cli.old_mail.mail_summary import summarise
 from pivp11.cli.old_mail.progress import Bar
 from pivp11.errors import BadInput, Error, NoCard, NoService, UnknownCard
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.private import Usage
 from pivp11.mail.buffers import Buffer
 from pivp11.mail.cms import recipients
 from pivp11.mail.cms.keyring import Keyring, MailKey
-from pivp11.mail.detect import kinds
+from pivp11.mail.detect import file_types
 from pivp11.mail.opening.key_sources import CardKeys, EscrowKey
 from pivp11.mail.opening.message import Opener
-from pivp11.mail.run.layout import Layout
+from pivp11.mail.run.inputs_and_outputs import Layout
 from pivp11.mail.run.runner import Run, start_workers
 from pivp11.token.token import Token
 
@@ -62,7 +62,7 @@ def _target(to: str, token: Token | None) -> Certificate:
         current = [s for s in (token.slots if token else ()) if s.name in ("9D", "CAC3")]
         found = [each.certificate for each in token.credentials(current[:1])] if token else []
     else:
-        from pivp11.keys import formats
+        from pivp11.keys.files import formats
 
         found = list(formats.read_certificates(to))
     for each in filter(None, found):
@@ -77,7 +77,7 @@ def _target(to: str, token: Token | None) -> Certificate:
 
 def _is_pst(path: Path) -> bool:
     with path.open("rb") as source:
-        return kinds.of_binary(source.read(8)) is kinds.Kind.PST
+        return file_types.of_binary(source.read(8)) is file_types.Kind.PST
 
 
 def _jobs(size: int) -> int:

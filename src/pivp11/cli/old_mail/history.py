@@ -14,8 +14,8 @@ from pivp11.cli.old_mail import history_edits
 from pivp11.cli.use.status import describe_key
 from pivp11.containers import KEY_HISTORY
 from pivp11.errors import BadInput, Malformed
-from pivp11.keys import formats
-from pivp11.manage.retired import offcard
+from pivp11.keys.files import formats
+from pivp11.manage.retired import offcard_import
 from pivp11.piv.credentials import OFF_CARD_FILE
 from pivp11.piv.standard.history import looks_like_file
 from pivp11.piv.standard.slots import RETIRED
@@ -97,7 +97,7 @@ def fetch(timeout: int, offline: bool, reader: str | None) -> None:
     if offline:
         raise BadInput("Nothing is fetched with --offline; use `pivp11 history import FILE`.")
     with open_card(reader, only_reads=True) as card:
-        _stored(offcard.fetch(card.token, timeout))
+        _stored(offcard_import.fetch(card.token, timeout))
 
 
 @history.command("import", epilog="Example: pivp11 history import old-certificate.pem --slot 95")
@@ -114,7 +114,7 @@ def import_(file: Path, slot: str | None, pin_file: Path | None, reader: str | N
     data = files.read(file, formats.MAX_FILE, pipes=True)
     with open_card(reader) as card:
         if looks_like_file(data):
-            _stored(offcard.import_file(card.token, data))
+            _stored(offcard_import.import_file(card.token, data))
             return
         try:
             candidates = formats.certificates_in(data)
@@ -122,4 +122,4 @@ def import_(file: Path, slot: str | None, pin_file: Path | None, reader: str | N
             raise BadInput(f"{file} is no history file and no certificate ({problem}).") from None
         place = slot_named(card.token, slot) if slot else None
         unlock = unlocker(card.token, pin_file)
-        _stored([offcard.import_certificate(card.token, candidates, place, unlock)])
+        _stored([offcard_import.import_certificate(card.token, candidates, place, unlock)])

@@ -8,9 +8,9 @@ from pivp11.card.credential import KeySlot
 from pivp11.cli.common import secrets
 from pivp11.cli.common.editing import Editing, editing_options, file_argument, to_slot
 from pivp11.cli.common.output import say, write_result
-from pivp11.keys.software import ALGORITHMS
+from pivp11.keys.operations.software_key import ALGORITHMS
 from pivp11.manage.retired import history as retired
-from pivp11.manage.retired import recovery, rotation
+from pivp11.manage.retired import recovery_file, rotation
 from pivp11.manage.retired.rotation_layout import Choices
 from pivp11.piv.standard.slots import RETIRED, RETIRED_COUNT
 from pivp11.token.survey import key_history
@@ -29,7 +29,7 @@ def add(file: Path, password_file: Path | None, editing: Editing) -> None:
     keys = secrets.read_certified_keys(file, password_file)
     with editing.open() as change:
         known = key_history(change.token)
-        placed = recovery.add_all(change, keys)
+        placed = recovery_file.add_all(change, keys)
     for number, (slot, was_there) in enumerate(placed, 1):
         which = f"Key {number} of {len(keys)}" if keys[1:] else "The key"
         kind = "retired key" if slot in RETIRED else "key"

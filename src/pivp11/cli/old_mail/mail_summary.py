@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from pivp11.cli.common.output import say
-from pivp11.mail.boxes.unread import NO_MAIL
+from pivp11.mail.boxes.unsupported import NO_MAIL
 from pivp11.mail.run.report import Listing, Report
 
 _MOST_SHOWN = 3  # of one message's recipients

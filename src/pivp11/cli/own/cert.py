@@ -13,10 +13,9 @@ from pivp11.cli.common.editing import Editing, editing_options, file_argument, s
 from pivp11.cli.common.login import fingerprint_option, unlocker
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.errors import BadInput
-from pivp11.keys import pem
-from pivp11.manage.keys import certificates, fresh
-from pivp11.manage.keys import request as requests
-from pivp11.manage.steps.possession import with_unlock
+from pivp11.keys.files import pem
+from pivp11.manage.keys import certificate_request, certificates, generated_objects
+from pivp11.manage.steps.key_trials import with_unlock
 
 
 @click.group(
@@ -46,7 +45,7 @@ def request(
     reader: str | None,
 ) -> None:
     """Write a certificate request in PEM, signed on the card."""
-    names = requests.names(subject, list(email))
+    names = certificate_request.names(subject, list(email))
     refuse_to_replace(output, force)
     with open_card(reader) as card:
         place = slot_named(card.token, slot)
@@ -57,7 +56,9 @@ def request(
         unlock = unlocker(card.token, pin_file)
         if credential.pin is not PinRule.NEVER:
             unlock()
-        der = with_unlock(partial(requests.sign, card.token.key(credential), *names), unlock)
+        der = with_unlock(
+            partial(certificate_request.sign, card.token.key(credential), *names), unlock
+        )
     write_result(pem.encode("CERTIFICATE REQUEST", der), output, force)
 
 
@@ -81,11 +82,13 @@ def import_(slot: KeySlot, file: Path, password_file: Path | None, editing: Edit
 @cert.command(epilog='Example: pivp11 cert generate 9C --subject "CN=Name"')
 @slot_argument
 @click.option("--subject", required=True, help='The name in it, as "CN=Name,O=Agency".')
-@click.option("--days", type=click.IntRange(1, 36500), default=fresh.LIFE.days, show_default=True)
+@click.option(
+    "--days", type=click.IntRange(1, 36500), default=generated_objects.LIFE.days, show_default=True
+)
 @editing_options
 def generate(slot: KeySlot, subject: str, days: int, editing: Editing) -> None:
     """Write a certificate that the slot's own key signs."""
-    name = requests.own_name(subject)
+    name = certificate_request.own_name(subject)
     with editing.open() as change:
         certificates.self_sign(change, slot, name, timedelta(days))
     say(f"Slot {slot.name} has a self-signed certificate.")

@@ -16,11 +16,11 @@ from pivp11.cli.common.editing import (
     to_slot,
 )
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
-from pivp11.keys import formats, pem
-from pivp11.keys.software import ALGORITHMS
+from pivp11.keys.files import formats, pem
+from pivp11.keys.operations.software_key import ALGORITHMS
 from pivp11.manage.keys import attest as attesting
 from pivp11.manage.keys import private_keys
-from pivp11.piv.admin.writes import policies
+from pivp11.piv.admin.write_commands import policies
 from pivp11.piv.tokens.yubikey import PIN_POLICIES
 
 

@@ -11,15 +11,15 @@ from pivp11.cli.common.editing import Editing, editing_options, file_argument
 from pivp11.cli.common.login import unlocker
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.errors import BadInput
-from pivp11.manage.keys import fresh, objects
+from pivp11.manage.keys import data_objects, generated_objects
 from pivp11.manage.steps.writer import title
 from pivp11.system import files
 
-_TAGS = f"1 to 3 bytes in hex, as 5FC102, or one of: {', '.join(objects.NAMES)}, cert-SLOT"
+_TAGS = f"1 to 3 bytes in hex, as 5FC102, or one of: {', '.join(data_objects.NAMES)}, cert-SLOT"
 
 
 def _to_tag(_: click.Context, __: click.Parameter, name: str) -> int:
-    tag = objects.tag_named(name)
+    tag = data_objects.tag_named(name)
     if tag is None:
         raise click.BadParameter(f"must be {_TAGS}.")
     return tag
@@ -49,11 +49,11 @@ def read(
     """Write out an object's content. A terminal gets hex."""
     refuse_to_replace(output, force)
     with open_card(reader, trust_cache=False) as card:
-        content = objects.read(card.token, tag, unlocker(card.token, pin_file))
-        is_private = card.token.login.active or objects.is_private(tag)
+        content = data_objects.read(card.token, tag, unlocker(card.token, pin_file))
+        is_private = card.token.login.active or data_objects.is_private(tag)
     if not content:
         raise BadInput(f"The card has no object {title(tag)}.")
-    if objects.holds_admin_key(tag, content):
+    if data_objects.holds_admin_key(tag, content):
         say("This object holds the administration key; keep it secret.", err=True)
     if (output is None or str(output) == "-") and sys.stdout.isatty():
         say(content.hex().upper())
@@ -68,11 +68,11 @@ def read(
 def write(tag: int, file: Path, editing: Editing) -> None:
     """Store FILE's bytes as an object. FILE may be -."""
     source = "/dev/stdin" if str(file) == "-" else file
-    content = files.read(source, objects.MAX_CONTENT, pipes=True)
+    content = files.read(source, data_objects.MAX_CONTENT, pipes=True)
     if not content:
         raise BadInput(f"{source} is empty; to remove an object, use `pivp11 object delete`.")
     with editing.open() as change:
-        objects.write(change, tag, content)
+        data_objects.write(change, tag, content)
     say(f"Object {title(tag)} has {len(content)} bytes.")
 
 
@@ -81,9 +81,9 @@ def write(tag: int, file: Path, editing: Editing) -> None:
 @editing_options
 def generate(name: str, editing: Editing) -> None:
     """Write a new CHUID or CCC, with a random identifier."""
-    content = fresh.new_chuid() if name == "chuid" else fresh.new_ccc()
+    content = generated_objects.new_chuid() if name == "chuid" else generated_objects.new_ccc()
     with editing.open() as change:
-        objects.write(change, objects.NAMES[name], content)
+        data_objects.write(change, data_objects.NAMES[name], content)
     say(f"The card has a new {name.upper()}.")
 
 
@@ -93,5 +93,5 @@ def generate(name: str, editing: Editing) -> None:
 def delete(tag: int, editing: Editing) -> None:
     """Delete an object."""
     with editing.open() as change:
-        objects.write(change, tag, b"")
+        data_objects.write(change, tag, b"")
     say(f"The card has no object {title(tag)} now.")

@@ -15,16 +15,16 @@ from pivp11.cli.common.output import say
 from pivp11.cli.own.key import policy_options
 from pivp11.cli.use.export import ssh_line
 from pivp11.errors import BadInput
-from pivp11.keys.software import ALGORITHMS
-from pivp11.manage.keys import request
+from pivp11.keys.operations.software_key import ALGORITHMS
+from pivp11.manage.keys import certificate_request
 from pivp11.manage.life import admin_key as new_key
-from pivp11.manage.life import factory, pins
+from pivp11.manage.life import factory_state, pins
 from pivp11.manage.life import init as first_use
 from pivp11.manage.life.reset import reset as reset_token
 from pivp11.manage.life.retries import set_retries
 from pivp11.manage.steps.change import Change
 from pivp11.piv.admin import ciphers
-from pivp11.piv.admin.writes import policies
+from pivp11.piv.admin.write_commands import policies
 from pivp11.piv.standard.properties import PIV_PIN, PUK
 from pivp11.piv.tokens import yubikey
 from pivp11.system import files
@@ -143,7 +143,7 @@ def retries(pin: int, puk: int, editing: Editing) -> None:
     """
     with editing.open() as change:
         set_retries(change, pin, puk)
-    say(f"The PIN has {pin} tries and the PUK {puk}. They are now {factory.secrets(change)}.")
+    say(f"The PIN has {pin} tries and the PUK {puk}. They are now {factory_state.secrets(change)}.")
     say("Next: `pivp11 pin change` and `pivp11 pin change-puk`.", err=True)
 
 
@@ -164,14 +164,14 @@ def reset(force: bool, reader: str | None) -> None:
 
     with Editing(reader, force=force).open() as change:
         reset_token(change, show)
-    say(f"The token is blank. Its PIN and PUK are {factory.secrets(change)}.")
+    say(f"The token is blank. Its PIN and PUK are {factory_state.secrets(change)}.")
     say("Next: `pivp11 token init`.", err=True)
 
 
 def _subject(given: str | None, has_flags: bool) -> bytes:
     if given is None and not has_flags and secrets.has_terminal():
         given = click.prompt("Subject of the certificate", _SUBJECT, err=True)
-    return request.own_name(_SUBJECT if given is None else given)
+    return certificate_request.own_name(_SUBJECT if given is None else given)
 
 
 def _current(reference: int, path: Path | None, is_factory: bool) -> bytes:

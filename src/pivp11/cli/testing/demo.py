@@ -18,14 +18,14 @@ from pkcs11 import Attribute, Mechanism, ObjectClass
 import pivp11
 from pivp11.cli.common.output import say, table
 from pivp11.errors import Error
-from pivp11.keys import certificate
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.padding import Oaep, Pkcs1Encryption
-from pivp11.mail import mime
+from pivp11.keys.certificates import certificate
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.operations.padding import Oaep, Pkcs1Encryption
 from pivp11.mail.cms.keyring import Keyring
+from pivp11.mail.mime import entities
 from pivp11.mail.opening.message import Opener
 from pivp11.virtual import state
-from pivp11.virtual.issuer import Issuer
+from pivp11.virtual.issuing.issuer import Issuer
 
 _LETTER = b"Content-Type: text/plain\r\n\r\nThe budget is approved. Keep this for your records.\r\n"
 _OLDEST = b"\x07"
@@ -77,7 +77,7 @@ def _open_old_mail(keys: list[_LibraryKey]) -> None:
     if outcome.failures:
         raise Error(outcome.failures[0].cause)
     say(f"Opened mail to a certificate that expired on {old.not_after}, with {outcome.keys[0]}:")
-    say(f"  {bytes(mime.parse(bytes(outcome.result or b'')).body).decode().strip()}")
+    say(f"  {bytes(entities.parse(bytes(outcome.result or b'')).body).decode().strip()}")
 
 
 @click.command(short_help="Try the library on a virtual card.", epilog="Example: pivp11 demo")

@@ -10,9 +10,9 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding
 from pkcs11 import KDF, Attribute, KeyType, Mechanism
 from pkcs11.util.ec import encode_ecdsa_signature
 
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.keys.private import Usage
 from pivp11.keys.public import KeyKind, PublicKey
-from pivp11.keys.software import SoftwareKey
 
 
 def _loaded(public: PublicKey) -> Any:

@@ -23,12 +23,12 @@ from pivp11.cli.common.output import (
     table,
     write_result,
 )
-from pivp11.cli.testing.bench import Bench, Row
-from pivp11.cli.testing.trial import ON_PAD, Trial
+from pivp11.cli.testing.selftest_rig import Bench, Row
+from pivp11.cli.testing.selftest_steps import ON_PAD, Trial
 from pivp11.errors import BadInput
-from pivp11.report import document
-from pivp11.report.document import FAILED, PASSED, SKIPPED
-from pivp11.report.outline import of_reader
+from pivp11.report import report_file
+from pivp11.report.reply_outline import of_reader
+from pivp11.report.report_file import FAILED, PASSED, SKIPPED
 from pivp11.system.settings import Settings
 from pivp11.token.token import Token
 
@@ -155,7 +155,7 @@ def selftest(
         _show(bench.rows)
     if report:
         trial.report.reader = of_reader(name)
-        write_result(document.dump(trial.report), report, force)
+        write_result(report_file.dump(trial.report), report, force)
         say(f"The report is in {report}. Read it, and send it to pivp11's maintainers.", err=True)
     elif has_failed:
         say("`pivp11 selftest --report FILE` writes what a maintainer needs.", err=True)

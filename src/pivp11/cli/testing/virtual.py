@@ -10,13 +10,15 @@ from pivp11.cli.common import fingerprints
 from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
 from pivp11.cli.common.secrets import given_pin, pin_file_option, secret_file_option
 from pivp11.errors import BadInput, ReaderError
-from pivp11.keys import pem
-from pivp11.keys.software import ALGORITHMS
+from pivp11.keys.files import pem
+from pivp11.keys.operations.software_key import ALGORITHMS
 from pivp11.piv.standard.slots import RETIRED_COUNT
-from pivp11.report import document
-from pivp11.virtual import authority, extras, like, state, vpcd
+from pivp11.report import report_file
+from pivp11.virtual import state, vpcd
 from pivp11.virtual.card_file import CardFile
-from pivp11.virtual.issuer import HOLDER, PROFILES, Issuer
+from pivp11.virtual.copies import from_report
+from pivp11.virtual.issuing import authority, extras
+from pivp11.virtual.issuing.issuer import HOLDER, PROFILES, Issuer
 
 _MAX_NAME = 64  # bytes of a common name, RFC 5280
 
@@ -89,7 +91,7 @@ def create(
     if report:
         _refuse_choices()
         refuse_to_replace(file, force)
-        _save(like.make(document.load(report), pin or b"123456"), file, force, pin)
+        _save(from_report.make(report_file.load(report), pin or b"123456"), file, force, pin)
         return
     if not holder.isprintable() or not 0 < len(holder.encode()) <= _MAX_NAME:
         raise click.BadParameter(f"must be text of 1 to {_MAX_NAME} bytes.", param_hint="--holder")

@@ -12,9 +12,10 @@ from pivp11.cli.common.output import json_option, offline_option, say, say_json,
 from pivp11.errors import BadInput, Error, NoCard, NoService, sentence
 from pivp11.integrate.programs import card_chains
 from pivp11.integrate.programs.card_chains import CardChains
-from pivp11.keys import bundles, chains
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.chains import title
+from pivp11.keys.certificates import chains
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.certificates.chains import title
+from pivp11.keys.files import ca_bundles
 from pivp11.manage.keys import chains as filling
 from pivp11.system import machine, network
 from pivp11.token import chain_store
@@ -91,7 +92,7 @@ def add(file: tuple[Path, ...], store: Store) -> None:
 
     FILE is PEM, DER, PKCS#7, or a zip of them. Neither the root nor the card is needed.
     """
-    read = [bundles.read(path) for path in file]
+    read = [ca_bundles.read(path) for path in file]
     stored = filling.Stored(store, problems=[f"{text}." for each in read for text in each.problems])
     stored.add(found for each in read for found in each.certificates)
     _report(stored)

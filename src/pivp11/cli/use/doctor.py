@@ -6,7 +6,7 @@ import click
 
 from pivp11.cli.common.card import command_settings, reader_option
 from pivp11.cli.common.output import json_option, say, say_json, table
-from pivp11.integrate.doctor import checkup
+from pivp11.integrate.doctor import all_checks
 from pivp11.integrate.doctor.finding import Finding, Level
 
 
@@ -31,7 +31,7 @@ def doctor(reader: str | None, as_json: bool) -> None:
 
     It needs no PIN, and its output names neither you nor your card, so it can go in a bug report.
     """
-    findings = list(checkup.findings(command_settings(), reader))
+    findings = list(all_checks.findings(command_settings(), reader))
     if as_json:
         checks = [
             {"check": f.check, "result": f.level.value, "detail": f.detail, "fix": f.fix or None}

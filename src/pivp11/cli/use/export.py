@@ -16,8 +16,8 @@ from pivp11.cli.common.secrets import pin_file_option
 from pivp11.containers import cbeff
 from pivp11.errors import BadInput, Malformed
 from pivp11.integrate.programs import card_chains
-from pivp11.keys import pem
-from pivp11.keys.chains import is_root
+from pivp11.keys.certificates.chains import is_root
+from pivp11.keys.files import pem
 from pivp11.keys.private import Usage
 
 Format = Callable[[Credential, bool], bytes | None]

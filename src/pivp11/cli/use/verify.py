@@ -14,10 +14,10 @@ from pivp11.cli.common.card import open_card, reader_option
 from pivp11.cli.common.login import fingerprint_option, guard_last_try, unlocker, wants_fingerprint
 from pivp11.cli.common.output import json_option, offline_option, say, say_json, table
 from pivp11.errors import BadInput, Malformed
-from pivp11.keys import formats
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.files import formats
 from pivp11.system import files
-from pivp11.verify.card import examine
+from pivp11.verify.all_checks import examine
 from pivp11.verify.check_fingerprint import Sample
 from pivp11.verify.results import Checks, Result
 from pivp11.verify.trust import Trust

@@ -8,7 +8,7 @@ from pivp11.cryptoki import library, operations
 from pivp11.cryptoki.abi.memory import Pointer, ffi, has_room, not_null, read
 from pivp11.cryptoki.abi.parameters import read_mechanism
 from pivp11.cryptoki.operations import Operation
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 from pivp11.cryptoki.session import Session
 
 

@@ -6,7 +6,7 @@ import gc
 import sys
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki import library, results
+from pivp11.cryptoki import library, return_codes
 from pivp11.cryptoki.abi.memory import ffi, lib
 from pivp11.errors import Error, NotLoaded
 from pivp11.system import log
@@ -23,7 +23,7 @@ _ANSWERED = 0x1000
 
 
 def _unsupported(*_: object) -> None:
-    raise results.Refused(ck.CKR_FUNCTION_NOT_SUPPORTED)
+    raise return_codes.Refused(ck.CKR_FUNCTION_NOT_SUPPORTED)
 
 
 def _import(file: str) -> object:
@@ -62,13 +62,13 @@ def _guarded(name: str) -> Callable[..., int]:
             answer = handler(*arguments)
             code = ck.CKR_OK if answer is None else answer  # no branch on which code it is
         except BaseException as problem:
-            code = results.code_for(problem)
+            code = return_codes.code_for(problem)
             _report(name, code, problem)
             if isinstance(problem, KeyboardInterrupt | SystemExit) and not lib.pivp11_owns_python():
                 lib.pivp11_defer(id(problem))
             return code + _ANSWERED
         if log.enabled():
-            log.trace(f"{name}: {results.name_of(code)}")
+            log.trace(f"{name}: {return_codes.name_of(code)}")
         return code + _ANSWERED
 
     return entry
@@ -76,10 +76,10 @@ def _guarded(name: str) -> Callable[..., int]:
 
 def _report(name: str, code: int, problem: BaseException) -> None:
     if isinstance(problem, Error):
-        if results.watch:
-            results.watch(problem)
+        if return_codes.watch:
+            return_codes.watch(problem)
         if log.enabled():
-            log.trace(f"{name}: {results.name_of(code)} {problem}".rstrip())
+            log.trace(f"{name}: {return_codes.name_of(code)} {problem}".rstrip())
     elif isinstance(problem, NotLoaded):
         log.notice(str(problem))
     elif isinstance(problem, ImportError):
@@ -89,7 +89,7 @@ def _report(name: str, code: int, problem: BaseException) -> None:
 
         # The place and the kind only: a message could quote a secret.
         place = "".join(traceback.format_tb(problem.__traceback__))
-        log.trace(f"{name}: {results.name_of(code)} {type(problem).__name__}\n{place}")
+        log.trace(f"{name}: {return_codes.name_of(code)} {type(problem).__name__}\n{place}")
 
 
 def attach() -> None:

@@ -5,7 +5,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
 from pivp11.cryptoki.abi import host
 from pivp11.cryptoki.abi.memory import Pointer, ffi, lib, not_null, read, write_list, write_text
-from pivp11.cryptoki.results import require
+from pivp11.cryptoki.return_codes import require
 from pivp11.system import log
 
 
@@ -15,9 +15,9 @@ def describe_host(description: Pointer, size: int, place: int) -> None:
 
 
 def recall_pins(record: Pointer, size: Pointer) -> None:
-    from pivp11.token import secret
+    from pivp11.token import pin_memory
 
-    write_list(record, size, list(secret.rejections().encode()))
+    write_list(record, size, list(pin_memory.rejections().encode()))
 
 
 def C_Initialize(arguments: Pointer) -> None:

@@ -75,9 +75,9 @@ def adopt(description: bytes, place: int) -> None:
     environment.stand_in_for(program, bool(terminal), libraries)
     environment.use_variables(variables)
     if given.get("rejected"):
-        from pivp11.token import secret
+        from pivp11.token import pin_memory
 
-        secret.adopt_rejections(given["rejected"])
+        pin_memory.adopt_rejections(given["rejected"])
 
 
 def let_go() -> None:

@@ -1,12 +1,12 @@
 """Calls that change the card. Hosts that only use it never import this."""
 
 from pivp11.card import pin
-from pivp11.cryptoki import card_objects, library, officer
 from pivp11.cryptoki import constants as ck
+from pivp11.cryptoki import library, security_officer, token_objects
 from pivp11.cryptoki.abi.memory import Pointer, not_null, read, read_template
 from pivp11.cryptoki.abi.parameters import read_mechanism
-from pivp11.cryptoki.changes import changing
-from pivp11.cryptoki.results import recoded, require
+from pivp11.cryptoki.return_codes import recoded, require
+from pivp11.cryptoki.token_changes import changing
 from pivp11.errors import BadPinFormat
 from pivp11.manage.life import pins
 
@@ -25,7 +25,7 @@ def C_SetPIN(handle: int, old_pin: Pointer, old_size: int, new_pin: Pointer, new
         not_null(old_pin, new_pin)
         old, new = read(old_pin, old_size), read(new_pin, new_size)
         if token.login.is_officer:
-            officer.change_key(change, old, new)
+            security_officer.change_key(change, old, new)
             return
         require(pin.SHORTEST <= len(new) <= pin.LONGEST, ck.CKR_PIN_LEN_RANGE)
         with recoded({BadPinFormat: ck.CKR_PIN_INVALID}):
@@ -50,4 +50,4 @@ def C_GenerateKeyPair(
     not_null(public_made, private_made)
     how, _ = read_mechanism(mechanism, ck.CKF_GENERATE_KEY_PAIR)
     templates = read_template(public, public_count), read_template(private, private_count)
-    public_made[0], private_made[0] = card_objects.generate(session, how, *templates)
+    public_made[0], private_made[0] = token_objects.generate(session, how, *templates)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 from pivp11.system.text import cut_utf8
 
 TYPE_CHECKING = False

@@ -4,7 +4,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, session_objects
 from pivp11.cryptoki.abi.memory import Pointer, attribute_array, ffi, not_null, read_template
 from pivp11.cryptoki.attributes import flag
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 
 
 def C_CreateObject(handle: int, attributes: Pointer, count: int, made: Pointer) -> None:
@@ -12,9 +12,9 @@ def C_CreateObject(handle: int, attributes: Pointer, count: int, made: Pointer) 
     not_null(made)
     template = read_template(attributes, count)
     if flag(template, ck.CKA_TOKEN):
-        from pivp11.cryptoki import card_objects
+        from pivp11.cryptoki import token_objects
 
-        made[0] = card_objects.create(session, template)
+        made[0] = token_objects.create(session, template)
     else:
         made[0] = session.card.add(session_objects.create(template), handle)
 
@@ -31,9 +31,9 @@ def C_DestroyObject(handle: int, target: int) -> None:
     found = session.card.object(target)
     require(found.flag(ck.CKA_DESTROYABLE), ck.CKR_ACTION_PROHIBITED)
     if found.credential:
-        from pivp11.cryptoki import card_objects
+        from pivp11.cryptoki import token_objects
 
-        card_objects.destroy(session, found)
+        token_objects.destroy(session, found)
     else:
         session.card.remove(target)
 

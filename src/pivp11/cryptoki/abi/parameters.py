@@ -3,7 +3,7 @@
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.abi.memory import Pointer, ffi, not_null, read
 from pivp11.cryptoki.mechanisms import MECHANISMS, Mechanism, Parameters, Scheme
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 
 _MAX_DATA = 1 << 20
 

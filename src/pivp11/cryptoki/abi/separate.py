@@ -14,10 +14,10 @@ from _thread import start_new_thread
 _PR_SET_DUMPABLE, _PR_SET_NAME = 4, 15
 # What the service imports for its engines: all that a card in a reader needs, the commonest first.
 _SHARED = """
-    pivp11.cryptoki.abi.general pivp11.cryptoki.card pivp11.cryptoki.abi.tokens
+    pivp11.cryptoki.abi.general pivp11.cryptoki.open_token pivp11.cryptoki.abi.tokens
     pivp11.cryptoki.abi.sessions pivp11.cryptoki.abi.objects pivp11.cryptoki.abi.crypto
-    pivp11.iso7816.pcsc.card pivp11.system.settings_file pivp11.cryptoki.authority_objects
-    pivp11.cryptoki.abi.session_keys pivp11.keys.elliptic asn1crypto.x509
+    pivp11.iso7816.pcsc.card pivp11.system.settings_file pivp11.cryptoki.ca_objects
+    pivp11.cryptoki.abi.session_keys pivp11.keys.operations.elliptic asn1crypto.x509
     cryptography.hazmat.backends.openssl.backend
 """
 

@@ -7,7 +7,7 @@ from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library, operations, secret_keys
 from pivp11.cryptoki.abi.memory import Pointer, ffi, has_room, not_null, read, read_template
 from pivp11.cryptoki.abi.parameters import read_mechanism
-from pivp11.cryptoki.results import Refused, code_for
+from pivp11.cryptoki.return_codes import Refused, code_for
 from pivp11.errors import Error
 
 _WRAP_CODES = {

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
 from pivp11.cryptoki.abi.memory import Pointer, ffi, not_null, read
-from pivp11.cryptoki.results import Refused, require
+from pivp11.cryptoki.return_codes import Refused, require
 from pivp11.cryptoki.session import Session
 
 _MAX_SECRET = 256

@@ -5,8 +5,8 @@ from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki import library
 from pivp11.cryptoki.abi.memory import Pointer, not_null, write_list, write_text
 from pivp11.cryptoki.mechanisms import MECHANISMS
-from pivp11.cryptoki.results import require
-from pivp11.token import naming
+from pivp11.cryptoki.return_codes import require
+from pivp11.token import labels
 from pivp11.token.token import Token
 
 # A card does not say what its limit is, and none allows fewer than three tries.
@@ -37,7 +37,7 @@ def C_GetTokenInfo(slot_id: int, info: Pointer) -> None:
     maker, model = "pivp11", "PIV" if token.piv else "CAC"
     if token.settings.opensc_names:
         maker, model = "piv_II" if token.piv else "Common Access Card", "PKCS#15 emulated"
-    write_text(info.label, naming.label(token.name, token.main, slot.reader, token.settings))
+    write_text(info.label, labels.label(token.name, token.main, slot.reader, token.settings))
     write_text(info.manufacturerID, maker)
     write_text(info.model, model)
     write_text(info.serialNumber, token.main.serial)

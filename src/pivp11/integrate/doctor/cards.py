@@ -9,10 +9,10 @@ from pivp11.errors import AccessDenied, BadInput, CardBusy, Error, ReaderError, 
 from pivp11.integrate.doctor import chains, expiry
 from pivp11.integrate.doctor.finding import Finding, Level
 from pivp11.readers import Readers, matches
-from pivp11.report.outline import of_reader
+from pivp11.report.reply_outline import of_reader
 from pivp11.system.places import Place
 from pivp11.system.settings import Settings
-from pivp11.token import naming
+from pivp11.token import labels
 from pivp11.token.survey import Survey, survey
 from pivp11.token.token import Token
 
@@ -118,12 +118,12 @@ def cards(settings: Settings, wanted: str | None) -> Iterator[Finding]:
         yield Finding("reader", Level.OK, ", ".join(map(of_reader, found)))
         if not any(found.values()):
             yield Finding("card", Level.FAILED, "no reader holds a card", "Insert one.")
-        labels, hidden = [], 0
+        seen_labels, hidden = [], 0
         for reader in filter(found.get, found):
             model = of_reader(reader)
             try:
                 with closing(Token(readers.connect(reader, found[reader]), settings)) as token:
-                    labels.append(naming.label(token.name, token.main, reader, settings))
+                    seen_labels.append(labels.label(token.name, token.main, reader, settings))
                     yield from _card(model, token)
             except UnwantedCard:
                 hidden += 1
@@ -131,9 +131,9 @@ def cards(settings: Settings, wanted: str | None) -> Iterator[Finding]:
                 yield _exclusive_holder(model)
             except Error as problem:
                 yield _failure("card", problem, model)
-        if hidden and not labels:
+        if hidden and not seen_labels:
             fix = "Check --serial, and the settings serials and ignored_serials."
             yield Finding("card", Level.FAILED, "no card has a serial number that is wanted", fix)
-        if len({label.encode()[:32] for label in labels}) < len(labels):
+        if len({label.encode()[:32] for label in seen_labels}) < len(seen_labels):
             fix = "Set `serial_in_label = true`. Saved URIs that name the label must then change."
             yield Finding("labels", Level.WARNING, "two tokens have the same label", fix)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from pivp11.integrate.doctor.finding import Finding, Level
 from pivp11.integrate.programs import card_chains
-from pivp11.token.authorities import ON_TOKEN
+from pivp11.token.ca_certificates import ON_TOKEN
 from pivp11.token.token import Token
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from datetime import date, timedelta
 
-from pivp11.cac import names
+from pivp11.cac import identifiers
 from pivp11.card.credential import Credential
 from pivp11.integrate.doctor.finding import Finding, Level
 from pivp11.keys.private import Usage
@@ -18,7 +18,9 @@ _FIX = (
 
 def _is_retired(key: Credential) -> bool:
     """A CAC has its old encryption keys after its first three."""
-    return key.slot in RETIRED or (key.slot in names.SLOTS[3:] and Usage.SIGN not in key.usage)
+    return key.slot in RETIRED or (
+        key.slot in identifiers.SLOTS[3:] and Usage.SIGN not in key.usage
+    )
 
 
 def findings(keys: list[Credential], today: date) -> Iterator[Finding]:

@@ -11,7 +11,7 @@ from pivp11.integrate.programs import probe
 from pivp11.system import environment
 from pivp11.system.places import Place, Scratch
 from pivp11.virtual import state
-from pivp11.virtual.issuer import Issuer
+from pivp11.virtual.issuing.issuer import Issuer
 
 _ROUTES = {"embedded": "inside a C host", "separate": "in a process of its own"}
 _UNUSED = {

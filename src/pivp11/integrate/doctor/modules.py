@@ -8,13 +8,13 @@ from functools import partial
 from pivp11.integrate.doctor.finding import Finding, Level, tried
 from pivp11.integrate.programs import (
     WITH_NSS,
-    locations,
+    library_paths,
     module_list,
     openssl,
+    other_modules,
     p11_kit,
     policies,
-    rivals,
-    search,
+    profile_search,
     ssh,
     texts,
 )
@@ -46,10 +46,10 @@ def _fault(source: Place, path: str, for_everyone: bool = False) -> Fault | None
     library = source.naming(path)
     if not library.is_there():
         return Level.FAILED, "is gone"
-    pointer = library.naming(locations.POINTER)
-    folders = [] if locations.is_installed(library) else locations.pointed_folders(pointer)
+    pointer = library.naming(library_paths.POINTER)
+    folders = [] if library_paths.is_installed(library) else library_paths.pointed_folders(pointer)
     code = library, *([pointer, *folders] if folders else [])
-    is_roots = for_everyone or locations.owner(source) == 0
+    is_roots = for_everyone or library_paths.owner(source) == 0
     if danger := next(filter(None, (_danger(is_roots, each) for each in code)), None):
         return danger
     if library.facts().forbids_code:
@@ -58,10 +58,10 @@ def _fault(source: Place, path: str, for_everyone: bool = False) -> Fault | None
         return Level.FAILED, "does not load: it is damaged"
     if folders and not any(map(Place.is_folder, folders)):
         return Level.FAILED, "does not load: its installation is gone"
-    stable = locations.stable(source, for_everyone)
+    stable = library_paths.stable(source, for_everyone)
     if path == stable.path and not stable.is_current:
         return Level.WARNING, "is of another version or installation"
-    if path != stable.path and locations.names_a_python(path):
+    if path != stable.path and library_paths.names_a_python(path):
         return Level.WARNING, "an upgrade of Python will take away"
     return None
 
@@ -81,7 +81,7 @@ def _ours(libraries: list[str]) -> list[str]:
 def _in_profile(program: str, profile: Profile) -> Iterator[Finding]:
     text, sandbox = texts.read(profile.modules), profile.sandbox
     ours = _ours(module_list.libraries(text))
-    yield from _rivals(program, rivals.in_list(text).values() if ours else ())
+    yield from _rivals(program, other_modules.in_list(text).values() if ours else ())
     for path in dict.fromkeys(ours):
         if sandbox and path != str(sandbox.library):
             yield from _named(program, (Level.FAILED, f"its {sandbox.kind} cannot load"))
@@ -94,7 +94,7 @@ def _in_profile(program: str, profile: Profile) -> Iterator[Finding]:
 
 
 def _in_profiles(program: str, seen: set[str]) -> Iterator[Finding]:
-    found = search.find(program)
+    found = profile_search.find(program)
     for path in found.outside:
         detail = f"a sandbox of {program} leads to {path}, which cannot be set up for it"
         fix = f"Move it into the sandbox's folder. See `pivp11 setup {program} --dry-run`."
@@ -126,7 +126,9 @@ def _for_everyone(program: str) -> Iterator[Finding]:
                 fix = "Let everyone read it, and only root write it."
                 yield Finding("modules", Level.WARNING, fault, fix)
             yield from _named(program, _fault(source, path, True), "--system ")
-            yield from _rivals(program, filter(None, map(rivals.name_of, libraries)), "--system ")
+            yield from _rivals(
+                program, filter(None, map(other_modules.name_of, libraries)), "--system "
+            )
 
 
 def _in_p11_kit() -> Iterator[Finding]:
@@ -134,7 +136,7 @@ def _in_p11_kit() -> Iterator[Finding]:
         yield from tried("modules", partial(_in_file, "p11-kit", folder / p11_kit.OURS))
     loaded = p11_kit.loaded(p11_kit.users())
     if any(each.is_ours for each in loaded):
-        yield from _rivals("p11-kit", rivals.among(loaded).values())
+        yield from _rivals("p11-kit", other_modules.among(loaded).values())
 
 
 def modules() -> Iterator[Finding]:

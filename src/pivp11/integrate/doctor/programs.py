@@ -9,9 +9,9 @@ from pivp11.integrate.programs import (
     installed,
     module_list,
     mozilla,
+    other_modules,
     pdf,
     policies,
-    rivals,
     texts,
 )
 from pivp11.integrate.programs.profiles import Profile
@@ -21,7 +21,7 @@ _CHECK = "programs"
 
 def _has_module(profile: Profile) -> bool:
     listed = module_list.libraries(texts.read(profile.modules))
-    by_proxy = any(each.is_ours for each in rivals.through_proxy(listed))
+    by_proxy = any(each.is_ours for each in other_modules.through_proxy(listed))
     return by_proxy or any(map(module_list.is_ours, listed))
 
 

@@ -5,7 +5,14 @@ from collections.abc import Iterator
 from functools import partial
 
 from pivp11.integrate.doctor.finding import Finding, Level, tried
-from pivp11.integrate.programs import locations, module_list, probe, sandboxes, search, texts
+from pivp11.integrate.programs import (
+    library_paths,
+    module_list,
+    probe,
+    profile_search,
+    sandboxes,
+    texts,
+)
 from pivp11.integrate.programs.sandboxes import Sandbox
 from pivp11.system import machine
 from pivp11.system.places import Place
@@ -37,7 +44,7 @@ def _faults(path: Place) -> list[str]:
 def _as_set_up(sandbox: Sandbox) -> Sandbox | None:
     """None unless each of its profiles is."""
     found = None
-    for profile in search.find(sandbox.program).profiles:
+    for profile in profile_search.find(sandbox.program).profiles:
         if (used := profile.sandbox) and used.root == sandbox.root:
             named = module_list.libraries(texts.read(profile.modules))
             if str(used.library) not in named or not used.library.is_there():
@@ -55,7 +62,7 @@ def _sandbox(started: Sandbox) -> Finding:
     if cause := probe.socket_failure(sandbox.socket):
         fix = f"Run `pivp11 setup {sandbox.program}`, which starts it or says how to."
         return Finding("sandbox", Level.FAILED, f"{name}, and its socket fails: {cause}", fix)
-    if not locations.copy_at(sandbox.library).is_current:
+    if not library_paths.copy_at(sandbox.library).is_current:
         return Finding("sandbox", Level.WARNING, f"{name}, with another version's library", fix)
     return Finding("sandbox", Level.OK, f"{name}, and its socket answers")
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput
-from pivp11.integrate.programs import BROWSERS, search, trust_record
-from pivp11.keys import chains
-from pivp11.keys.certificate import Certificate
+from pivp11.integrate.programs import BROWSERS, profile_search, trust_record
+from pivp11.keys.certificates import chains
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.piv.standard.slots import CARD_AUTHENTICATION, RETIRED
-from pivp11.token.authorities import Authorities
+from pivp11.token.ca_certificates import Authorities
 from pivp11.token.token import Token
 
 
@@ -40,7 +40,7 @@ def _trusted_roots() -> list[Certificate]:
     roots: list[Certificate] = []
     for program in BROWSERS:
         with suppress(OSError, BadInput):  # a root that cannot be read is shown as missing
-            for profile in search.find(program).profiles:
+            for profile in profile_search.find(program).profiles:
                 roots += filter(chains.is_root, trust_record.read(profile.folder))
     return roots
 

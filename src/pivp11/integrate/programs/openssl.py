@@ -4,7 +4,7 @@ import os
 import re
 import subprocess
 
-from pivp11.system import apart, environment
+from pivp11.system import environment, fewer_rights
 from pivp11.system.places import Home, Place
 
 
@@ -13,7 +13,7 @@ def _installed(variable: str, flag: str) -> Place | None:
     folder = environment.get(variable)
     if folder is None:
         try:
-            done = apart.run(["openssl", "version", flag], 30)
+            done = fewer_rights.run(["openssl", "version", flag], 30)
         except (OSError, subprocess.TimeoutExpired):
             return None
         named = re.search(r'DIR: "(.+)"', done.stdout)

@@ -4,7 +4,7 @@ import os
 import re
 from dataclasses import dataclass
 
-from pivp11.integrate.programs import locations, texts
+from pivp11.integrate.programs import library_paths, texts
 from pivp11.integrate.programs.texts import Reader
 from pivp11.system.places import Home, Place
 
@@ -24,7 +24,7 @@ class Module:
 
     @property
     def is_ours(self) -> bool:
-        return locations.NAME in self.library
+        return library_paths.NAME in self.library
 
     def _names_proxy(self, field: str) -> bool:
         return PROXY in re.split(r"[\s,]+", self.fields.get(field, ""))
@@ -61,7 +61,7 @@ def own_folder() -> Place:
 
 def folders(own: Place) -> list[Place]:
     """Those that are read where `own` is the user's, the one that wins first."""
-    mode = "none" if own == MACHINES or locations.owner(own) == 0 else "merge"
+    mode = "none" if own == MACHINES or library_paths.owner(own) == 0 else "merge"
     for folder in (MACHINES, own):
         if mode != "none":
             settings = Place(os.path.dirname(str(folder))) / "pkcs11.conf"

@@ -11,7 +11,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from pivp11.integrate.programs import chromium, module_list, mozilla, office, texts
+from pivp11.integrate.programs import chromium, libreoffice, module_list, mozilla, texts
 from pivp11.integrate.programs.profiles import Found, Profile
 from pivp11.system.places import Place
 
@@ -56,7 +56,7 @@ def find() -> Databases:
     found, chromiums = Databases(), chromium.find()
     home, native = found.home, chromiums.native
     old, *newer = (_defaults(found, f) for f in mozilla.native_folders("firefox", home))
-    offices = office.databases(found) if office.is_installed() else []
+    offices = libreoffice.databases(found) if libreoffice.is_installed() else []
     found.take(each for listed in (old, *newer) for each in listed if each.has_database)
     found.take(map(found.at, (*_okulars_choice(found), *(offices or ()))))
     found.office_has_none = offices is None

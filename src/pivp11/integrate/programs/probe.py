@@ -8,7 +8,7 @@ import subprocess
 
 from pivp11 import module_path
 from pivp11.errors import Unsupported
-from pivp11.system import apart, log
+from pivp11.system import fewer_rights, log
 from pivp11.system.places import Place
 from pivp11.system.rights import User
 
@@ -26,7 +26,7 @@ def run(
     command = os.path.join(os.path.dirname(module_path()), _PROBE), module_path(), *arguments
     unset = dict.fromkeys(("PIVP11_ENGINE", "PIVP11_SOCKET", "PIVP11_LOG"), "")
     try:
-        done = apart.run(command, _SECONDS, user, unset | variables, passed)
+        done = fewer_rights.run(command, _SECONDS, user, unset | variables, passed)
     except OSError as problem:
         raise Unsupported(f"{_PROBE} cannot be run: {problem.strerror}") from None
     except subprocess.TimeoutExpired:

@@ -8,7 +8,7 @@ from contextlib import closing
 from functools import partial
 
 from pivp11.errors import BadInput
-from pivp11.system import apart
+from pivp11.system import fewer_rights
 from pivp11.system.places import Place, Scratch
 
 _MAX_SIZE, _SECONDS, _ATTEMPTS = 1 << 24, 10, 5
@@ -44,4 +44,4 @@ def texts(file: Place, table: str, column: str) -> list[str]:
             if data is not None:
                 (scratch / f"copy{suffix}").write(data, durable=False)
         job = partial(_query, file, scratch / "copy", table, column)
-        return list(apart.call(job, f"SQLite, on {file},", _SECONDS, user))
+        return list(fewer_rights.call(job, f"SQLite, on {file},", _SECONDS, user))

@@ -8,8 +8,8 @@ import json
 
 from pivp11.errors import BadInput, Malformed
 from pivp11.integrate.programs import texts
-from pivp11.keys import certificate
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates import certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.system.places import Place
 
 VERSION = 1

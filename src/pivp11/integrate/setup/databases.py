@@ -3,16 +3,16 @@
 from pivp11.errors import BadInput
 from pivp11.integrate.programs import (
     chromium,
-    locations,
+    library_paths,
     module_list,
+    other_modules,
     pdf,
+    profile_search,
     profiles,
-    rivals,
     sandboxes,
-    search,
 )
 from pivp11.integrate.programs.profiles import Found, Profile
-from pivp11.integrate.setup import first_profile, pdf_paths, units
+from pivp11.integrate.setup import first_profile, pdf_paths, sandbox_units
 from pivp11.integrate.setup.edits import Action
 from pivp11.integrate.setup.plan import Plan
 
@@ -25,7 +25,7 @@ def _find(plan: Plan) -> Found:
     program = plan.program
     if plan.request.folders:
         return Found(profiles=list(map(profiles.named, plan.request.folders)))
-    found = search.find(program)
+    found = profile_search.find(program)
     plan.notes += (
         f"A sandbox of {program} leads to {path}, which is outside its own folder, and so is "
         f"left alone. If an earlier pivp11 set that up, `pivp11 setup {program} --undo "
@@ -46,10 +46,10 @@ def _no_profile(plan: Plan) -> NoProfile:
 
 def _register(plan: Plan, profile: Profile) -> None:
     file, sandbox, for_pdf = profile.modules, profile.sandbox, plan.program == "pdf"
-    place = locations.copy_at(sandbox.library) if sandbox else locations.to_register(file)
+    place = library_paths.copy_at(sandbox.library) if sandbox else library_paths.to_register(file)
     text = module_list.with_ours(plan.read(file), plan.provide(place), for_pdf)
     with plan.side_look():
-        others = rivals.in_list(text, plan.read)
+        others = other_modules.in_list(text, plan.read)
         plan.rivals += (f"{name} in {profile.folder}" for name in dict.fromkeys(others.values()))
         text = module_list.switched_off(text, others, for_pdf) if plan.request.displace else text
     plan.write(file, text)
@@ -87,7 +87,7 @@ def _set_up(plan: Plan, found: Found) -> None:
     if isinstance(found, pdf.Databases):
         pdf_paths.make(plan, found)
     if sockets := [str(each.sandbox.socket) for each in plan.profiles if each.sandbox]:
-        units.arrange(plan, sockets, ())
+        sandbox_units.arrange(plan, sockets, ())
     _advise(plan, found)
 
 
@@ -96,18 +96,20 @@ def _release_sandboxes(plan: Plan) -> bool:
     sockets = [str(each.sandbox.socket) for each in plan.undone if each.sandbox]
     if not plan.request.folders:  # the sandbox may be gone, or its profile no longer its own
         sockets += (
-            s for s in units.listening(plan) if sandboxes.program_served_at(s) == plan.program
+            s
+            for s in sandbox_units.listening(plan)
+            if sandboxes.program_served_at(s) == plan.program
         )
     unused = []
     for socket in dict.fromkeys(sockets):
-        library, program = units.library_beside(socket), sandboxes.program_served_at(socket)
-        found = search.find(program or plan.program)
+        library, program = sandbox_units.library_beside(socket), sandboxes.program_served_at(socket)
+        found = profile_search.find(program or plan.program)
         lists = (module_list.libraries(plan.read(each.modules)) for each in found.profiles)
         if not found.unread and not any(str(library) in each for each in lists):
             plan.write(library, b"")
             unused.append(socket)
     if unused:
-        units.arrange(plan, (), unused)
+        sandbox_units.arrange(plan, (), unused)
     return bool(unused)
 
 

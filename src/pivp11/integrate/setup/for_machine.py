@@ -10,7 +10,14 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from pivp11.errors import BadInput
-from pivp11.integrate.programs import locations, module_list, p11_kit, policies, rivals, ssh
+from pivp11.integrate.programs import (
+    library_paths,
+    module_list,
+    other_modules,
+    p11_kit,
+    policies,
+    ssh,
+)
 from pivp11.integrate.programs.policies import DEVICES
 from pivp11.integrate.setup.plan import Plan
 from pivp11.system import machine
@@ -72,8 +79,8 @@ def _change_policy(plan: Plan, file: Place, library: str | None) -> None:
     else:
         if record.added or not _has_ours(plan, file, [*added.values()]):
             added[_NAME], record.added = library, True
-        for name in [name for name in added if rivals.name_of(added[name])]:
-            plan.rivals.append(f"{rivals.name_of(added[name])} in {file}")
+        for name in [name for name in added if other_modules.name_of(added[name])]:
+            plan.rivals.append(f"{other_modules.name_of(added[name])} in {file}")
             if plan.request.displace:
                 record.switched_off[name] = added.pop(name)
                 if name not in deleted:  # or the profiles that have it would keep it
@@ -104,7 +111,7 @@ def for_mozilla(plan: Plan) -> None:
         )
         return
     for file in policies.in_effect(program):
-        _change_policy(plan, file, plan.provide(locations.to_register(file, True), True))
+        _change_policy(plan, file, plan.provide(library_paths.to_register(file, True), True))
         plan.notes += machine.faults(file)
     plan.advice.append(f"Each profile gets the module when {program} next starts.")
 
@@ -122,15 +129,15 @@ def for_ssh(plan: Plan) -> None:
         for each in ssh.libraries(plan.read(file))
         if not module_list.is_ours(each)
     ]
-    if strangers := [file for file, each in named if not rivals.name_of(each)]:
+    if strangers := [file for file, each in named if not other_modules.name_of(each)]:
         plan.notes.append(f"Not set up, since {strangers[0]} has a PKCS11Provider of its own.")
         plan.block(ssh.FOR_EVERYONE, None)
         return
     if named and not plan.read(ssh.FOR_EVERYONE):
-        plan.rivals += (f"{rivals.name_of(each)} in {file}" for file, each in named)
+        plan.rivals += (f"{other_modules.name_of(each)} in {file}" for file, each in named)
         if not plan.request.displace:
             return
-    library = plan.provide(locations.to_register(ssh.FOR_EVERYONE, True), True)
+    library = plan.provide(library_paths.to_register(ssh.FOR_EVERYONE, True), True)
     plan.block(ssh.FOR_EVERYONE, [f'PKCS11Provider "{library}"'], public=True)
     plan.notes += machine.faults(ssh.FOR_EVERYONE)
     plan.advice.append(

@@ -16,7 +16,7 @@ from typing import Any
 from pivp11.errors import BadInput, Unsupported
 from pivp11.integrate.programs.trust_record import Trust
 from pivp11.integrate.setup import sqlite_files
-from pivp11.system import apart
+from pivp11.system import fewer_rights
 from pivp11.system.places import Place, Scratch
 
 NO_TRUST: Trust = 0, 0, 0
@@ -143,7 +143,9 @@ class Copy:
             database.check(nss.NSS_Shutdown(), "close the database")
             return result
 
-        return apart.call(opened, f"NSS, on {self._folder},", _SECONDS, self._scratch.facts().user)
+        return fewer_rights.call(
+            opened, f"NSS, on {self._folder},", _SECONDS, self._scratch.facts().user
+        )
 
     def trusts(self, certificates: list[bytes]) -> list[Trust | None]:
         """None for one that is not there."""

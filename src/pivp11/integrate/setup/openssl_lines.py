@@ -1,6 +1,6 @@
 """A configuration for OpenSSL: for pkcs11-provider, or for the engine."""
 
-from pivp11.integrate.programs import locations
+from pivp11.integrate.programs import library_paths
 from pivp11.system.places import Place
 
 _SYSTEM = Place("/etc/ssl/openssl.cnf")
@@ -23,7 +23,7 @@ def with_provider(provider: Place, library: str) -> list[str]:
         "[default_sect]",
         "activate = 1",
         "[pivp11_provider]",
-        f'module = "{locations.plain(provider)}"',
+        f'module = "{library_paths.plain(provider)}"',
         f'pkcs11-module-path = "{library}"',
         "activate = 1",
     ]

@@ -5,8 +5,15 @@ import os
 from functools import partial
 
 from pivp11.errors import BadInput
-from pivp11.integrate.programs import BROWSERS, chromium, module_list, office, pdf, search
-from pivp11.integrate.programs.office import MARK
+from pivp11.integrate.programs import (
+    BROWSERS,
+    chromium,
+    libreoffice,
+    module_list,
+    pdf,
+    profile_search,
+)
+from pivp11.integrate.programs.libreoffice import MARK
 from pivp11.integrate.programs.profiles import Profile
 from pivp11.integrate.setup import nss
 from pivp11.integrate.setup.edits import Action
@@ -28,8 +35,10 @@ def _make_database(folder: Place) -> None:
 
 
 def _tell_office(plan: Plan, folder: Place) -> None:
-    file = office.settings()
-    start, end, rest = office.SETTING.sub(b"", plan.read(file) or _NO_SETTINGS).rpartition(_END)
+    file = libreoffice.settings()
+    start, end, rest = libreoffice.SETTING.sub(b"", plan.read(file) or _NO_SETTINGS).rpartition(
+        _END
+    )
     if not end:
         raise BadInput(f"{file} is damaged; start LibreOffice once to mend it.")
     item = (
@@ -56,15 +65,15 @@ def make(plan: Plan, found: pdf.Databases) -> None:
 
 def undo(plan: Plan, found: pdf.Databases) -> list[Profile]:
     """Returns the databases that had the module for PDFs alone."""
-    link, file = found.home / chromium.OLD, office.settings()
+    link, file = found.home / chromium.OLD, libreoffice.settings()
     if (link.link_target() or "").endswith(MARK):
         plan.act(Action(link, "-the link", link.remove))
-    if office.chosen_in(text := plan.read(file)).endswith(MARK):
-        text = office.SETTING.sub(b"", text)
+    if libreoffice.chosen_in(text := plan.read(file)).endswith(MARK):
+        text = libreoffice.SETTING.sub(b"", text)
         plan.write(file, b"" if text == _NO_SETTINGS else text)
     for program in BROWSERS:  # PDF programs may have moved on from one
         with plan.side_look():
-            found.take(search.find(program).profiles)
+            found.take(profile_search.find(program).profiles)
     alone = []
     for profile in found.profiles:
         with plan.side_look():

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from pivp11.errors import BadInput, sentence
-from pivp11.integrate.programs import locations, texts
-from pivp11.integrate.programs.locations import Location
+from pivp11.integrate.programs import library_paths, texts
+from pivp11.integrate.programs.library_paths import Location
 from pivp11.integrate.programs.profiles import Profile
 from pivp11.integrate.setup import edits
 from pivp11.integrate.setup.edits import Action, Edit
@@ -61,7 +61,7 @@ class Plan:
             before = self._edits[real].before
         else:
             before = pending.after if pending else path.content(texts.MAX_FILE) or b""
-        summary = "a copy of the library" * (path.name == locations.NAME)
+        summary = "a copy of the library" * (path.name == library_paths.NAME)
         self._edits[real] = Edit(path, before, data, public, summary)
 
     def block(self, path: Place, lines: list[str] | None, public: bool = False) -> None:

@@ -7,17 +7,17 @@ from pivp11.integrate.programs import (
     installed,
     openssl,
     p11_kit,
+    profile_search,
     sandboxes,
-    search,
 )
-from pivp11.integrate.setup import databases, for_machine, service, systemd, text_files
+from pivp11.integrate.setup import databases, for_machine, systemd, text_files, user_service
 from pivp11.integrate.setup.plan import Plan, Request
 
 _MAKERS: dict[str, Callable[[Plan], None]] = {
     "ssh": text_files.for_ssh,
     "openssl": text_files.for_openssl,
     "p11-kit": text_files.for_p11_kit,
-    "service": service.make,
+    "service": user_service.make,
 }
 FOR_MACHINE: dict[str, Callable[[Plan], None]] = {
     "p11-kit": text_files.for_p11_kit,  # which for root is the machine's
@@ -46,4 +46,6 @@ def is_here(program: str) -> bool:
         return False
     is_confined = sandboxes.started(program) or sandboxes.kinds_installed(program)
     # A program that has a profile need not be in PATH.
-    return bool(is_confined) or any(p.folder.is_folder() for p in search.find(program).profiles)
+    return bool(is_confined) or any(
+        p.folder.is_folder() for p in profile_search.find(program).profiles
+    )

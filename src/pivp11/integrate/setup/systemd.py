@@ -5,9 +5,9 @@ import subprocess
 import sys
 from functools import partial
 
-from pivp11.integrate.programs import locations
+from pivp11.integrate.programs import library_paths
 from pivp11.integrate.setup.plan import Plan
-from pivp11.system import apart
+from pivp11.system import fewer_rights
 from pivp11.system.places import Home, Place
 
 _SECONDS = 30
@@ -38,7 +38,7 @@ def units(name: str, whom: str, socket: str, needed: str, command: str) -> dict[
         f"{name}.socket": [
             "[Unit]",
             f"Description=Smart card socket for {whom}",
-            f"ConditionPathExists={locations.plain(needed)}",
+            f"ConditionPathExists={library_paths.plain(needed)}",
             "[Socket]",
             f"ListenStream={socket}",
             "SocketMode=0600",
@@ -52,7 +52,7 @@ def units(name: str, whom: str, socket: str, needed: str, command: str) -> dict[
             f"Description=Smart cards for {whom}",
             f"Requires={name}.socket",
             "[Service]",
-            f'ExecStart="{locations.plain(command)}" serve',
+            f'ExecStart="{library_paths.plain(command)}" serve',
             "KillMode=process",  # an engine in place of a child ends with its host
         ],
     }
@@ -75,7 +75,7 @@ def tell(*arguments: str) -> str | None:
     user = folder().facts().user
     theirs = {"HOME": Home().path, "XDG_RUNTIME_DIR": f"/run/user/{user.number}"} if user else {}
     try:
-        done = apart.run(["systemctl", "--user", *arguments], _SECONDS, user, theirs)
+        done = fewer_rights.run(["systemctl", "--user", *arguments], _SECONDS, user, theirs)
     except (OSError, subprocess.TimeoutExpired) as problem:
         return str(problem)
     return (done.stderr.strip().partition("\n")[0] or "it failed") if done.returncode else None

@@ -3,7 +3,15 @@
 import os
 import re
 
-from pivp11.integrate.programs import locations, module_list, openssl, p11_kit, rivals, ssh, texts
+from pivp11.integrate.programs import (
+    library_paths,
+    module_list,
+    openssl,
+    other_modules,
+    p11_kit,
+    ssh,
+    texts,
+)
 from pivp11.integrate.setup import edits, openssl_lines
 from pivp11.integrate.setup.plan import Plan
 from pivp11.system.places import Place
@@ -14,13 +22,13 @@ def for_ssh(plan: Plan) -> None:
     if plan.request.undo:
         plan.block(file, None)
         return
-    library = plan.provide(locations.to_register(file))
+    library = plan.provide(library_paths.to_register(file))
 
     def mended(line: re.Match[bytes]) -> bytes:
         path = ssh.library_in(line)
         if not (module_list.is_ours(path) and os.path.isabs(path)):
             return line[0]
-        is_old = locations.names_a_python(path) or not file.naming(path).is_there()
+        is_old = library_paths.names_a_python(path) or not file.naming(path).is_there()
         return line[1] + os.fsencode(f'"{library}"') if is_old else line[0]
 
     plan.block(file, ["Host *", f'    PKCS11Provider "{library}"'])
@@ -36,10 +44,10 @@ def for_openssl(plan: Plan) -> None:
     usual, second = openssl.files()
     lines = {}
     if not plan.request.undo:
-        library = plan.provide(locations.to_register(usual))
+        library = plan.provide(library_paths.to_register(usual))
         provider, engine = openssl.provider(), openssl.engine()
         if provider:
-            locations.refuse_if_lent(usual, provider, provider.facts().weak_spot)
+            library_paths.refuse_if_lent(usual, provider, provider.facts().weak_spot)
             lines[usual] = lines[second] = openssl_lines.with_provider(provider, library)
             plan.advice.append(
                 f"Set OPENSSL_CONF={second}, and give openssl a pkcs11: URI as the key."
@@ -61,7 +69,7 @@ def for_openssl(plan: Plan) -> None:
 
 def _settle_rivals(plan: Plan, own: Place) -> None:
     loaded = p11_kit.loaded(own)
-    names = rivals.among(loaded)
+    names = other_modules.among(loaded)
     for rival in (each for each in loaded if each.file in names):
         plan.rivals.append(f"{names[rival.file]} in p11-kit")
         if plan.request.displace:
@@ -70,7 +78,7 @@ def _settle_rivals(plan: Plan, own: Place) -> None:
             plan.block(file, None)  # so that ours is the last line, which counts
             plan.block(file, [rival.off_switch], public)
     if plan.rivals:
-        plan.notes.append(rivals.URI_HINT)
+        plan.notes.append(other_modules.URI_HINT)
 
 
 def for_p11_kit(plan: Plan) -> None:
@@ -87,7 +95,7 @@ def for_p11_kit(plan: Plan) -> None:
                 if each != file and edits.has_block(each.content(texts.MAX_FILE) or b""):
                     plan.block(each, None)
         return
-    library = plan.provide(locations.to_register(file, for_everyone), for_everyone)
+    library = plan.provide(library_paths.to_register(file, for_everyone), for_everyone)
     was_remote = plan.request.for_all and b"\nremote: |p11-kit remote" in plan.read(file)
     is_remote = plan.request.remote or was_remote
     line = f'remote: |p11-kit remote "{library}"' if is_remote else f"module: {library}"

@@ -11,9 +11,10 @@ from pivp11.errors import BadInput
 from pivp11.integrate.programs import trust_record
 from pivp11.integrate.programs.trust_record import Record, Trust
 from pivp11.integrate.setup import nss
-from pivp11.keys import bundles, chains
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates import chains
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.digests import SHA256
+from pivp11.keys.files import ca_bundles
 from pivp11.system.places import Place
 from pivp11.system.text import printable
 
@@ -22,7 +23,7 @@ Password = Callable[[], bytes]
 
 def roots_in(path: Path) -> tuple[list[Certificate], list[Certificate]]:
     """The file's roots, and its other certificates."""
-    bundle = bundles.read(path)
+    bundle = ca_bundles.read(path)
     if bundle.problems:
         raise BadInput(f"{bundle.problems[0]}; nothing is trusted from a damaged file.")
     found = list(dict.fromkeys(bundle.certificates))

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pivp11.errors import BadInput, Malformed
-from pivp11.mail import mime
 from pivp11.mail.boxes.pieces import MAX_SIZE
 from pivp11.mail.buffers import Buffer, gather
-from pivp11.mail.detect import kinds
-from pivp11.mail.mime import Entity
+from pivp11.mail.detect import file_types
+from pivp11.mail.mime import entities
+from pivp11.mail.mime.entities import Entity
 from pivp11.system import files
 
 _READ, _ANSWERED, _FLAGGED, _FORWARDED = 1, 1 << 2, 1 << 4, 1 << 8
@@ -23,7 +23,7 @@ _MAX_DEPTH = 32
 def _status(listed: bytes) -> tuple[bytes, ...]:
     with suppress(Exception):  # plistlib passes on its XML parser's errors
         flags: Any = plistlib.loads(listed.strip())["flags"]
-        return mime.status_fields(
+        return entities.status_fields(
             *(bool(flags & n) for n in (_READ, _ANSWERED, _FLAGGED, _FORWARDED))
         )
     return ()
@@ -32,25 +32,25 @@ def _status(listed: bytes) -> tuple[bytes, ...]:
 def _restored(part: Entity, folder: Path, number: tuple[int, ...]) -> Entity:
     """A .partial.emlx keeps each attachment in a folder that is named by its IMAP part number."""
     if part.type.startswith("multipart/") and len(number) < _MAX_DEPTH:
-        pieces = mime.split(part)
+        pieces = entities.split(part)
         parts = {
-            n: _restored(mime.parse(pieces[n]), folder, (*number, n // 2 + 1))
+            n: _restored(entities.parse(pieces[n]), folder, (*number, n // 2 + 1))
             for n in range(1, len(pieces), 2)
         }
-        return mime.join(part, pieces, parts)
-    if part.header(_DETACHED) and not mime.NOT_BLANK.search(part.body):
+        return entities.join(part, pieces, parts)
+    if part.header(_DETACHED) and not entities.NOT_BLANK.search(part.body):
         with suppress(OSError, BadInput, StopIteration):
             place = folder / ".".join(map(str, number or (1,)))
             path = next(place.glob("[!.]*"))
             data = files.read(path, min(path.stat().st_size, MAX_SIZE))
-            encoded = mime.in_base64(part.newline, data)
+            encoded = entities.in_base64(part.newline, data)
             kept = part.without(_DETACHED, b"content-transfer").fields
             return replace(encoded, fields=kept + encoded.fields)
     return part
 
 
 def message(data: Buffer, source: Path | None) -> Buffer:
-    count = kinds.EMLX_COUNT.match(data := kinds.tidied(data))
+    count = file_types.EMLX_COUNT.match(data := file_types.tidied(data))
     if count is None:
         raise Malformed("it lacks its byte count")
     rest, size = memoryview(data)[count.end() :], int(count[1])
@@ -62,7 +62,7 @@ def message(data: Buffer, source: Path | None) -> Buffer:
         raise Malformed("it is shorter than its byte count")
     else:
         size = len(rest)
-    entity = mime.parse(rest[:size])
+    entity = entities.parse(rest[:size])
     if source and source.name.endswith(".partial.emlx"):
         folder = source.absolute().parent.parent / "Attachments" / source.name.partition(".")[0]
         entity = _restored(entity, folder, ())

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from pivp11.mail import mime
 from pivp11.mail.boxes.pieces import TOO_LARGE, Form, Piece
 from pivp11.mail.buffers import Buffer, Rope, gather
-from pivp11.mail.detect import kinds
+from pivp11.mail.detect import file_types
+from pivp11.mail.mime import entities
 
 _LOOKAHEAD = 1 << 14
 _FROM = re.compile(rb"\n(?:\xef\xbb\xbf)?From ")
@@ -33,12 +33,12 @@ def _separates(text: bytes) -> bool:
     separator, the more that header must be like a message's.
     """
     line = _LINE.match(text)
-    if line is None or not mime.HEADER_NAME.match(text, line.end()):
+    if line is None or not entities.HEADER_NAME.match(text, line.end()):
         return False
     if _DATED.fullmatch(line[1]):
         return True
-    fields = mime.parse(text[line.end() :]).fields
-    known = sum(bool(kinds.MAIL_FIELD.match(each)) for each in fields)
+    fields = entities.parse(text[line.end() :]).fields
+    known = sum(bool(file_types.MAIL_FIELD.match(each)) for each in fields)
     if _SHORT.fullmatch(line[1]) or _DAY_AND_TIME.fullmatch(line[1]):
         return known >= 1
     if line[1].endswith(b":"):

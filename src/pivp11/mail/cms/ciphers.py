@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
 from pivp11.errors import BadPadding, Unsupported
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
 from pivp11.keys.digests import SHA1
 from pivp11.mail.buffers import Rope, overwrite, windows
 from pivp11.mail.cms import ber

@@ -7,7 +7,7 @@ from typing import Any
 from asn1crypto import cms, x509
 
 from pivp11.errors import Malformed
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
 from pivp11.mail.buffers import Buffer
 from pivp11.mail.cms import ber
 

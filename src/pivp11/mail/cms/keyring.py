@@ -7,10 +7,10 @@ from typing import Protocol
 from asn1crypto import x509
 
 from pivp11.errors import Malformed
-from pivp11.keys.certificate import Certificate, Start
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.certificates.certificate import Certificate, Start
 from pivp11.keys.digests import SHA1
-from pivp11.keys.padding import Oaep, Pkcs1Encryption
+from pivp11.keys.operations.padding import Oaep, Pkcs1Encryption
 from pivp11.keys.public import PublicKey
 from pivp11.mail.cms.envelope import Addressee, Recipient
 

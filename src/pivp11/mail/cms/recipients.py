@@ -7,11 +7,12 @@ from cryptography.hazmat.primitives import keywrap
 
 from pivp11.errors import Unsupported
 from pivp11.iso7816.tlv import encode
-from pivp11.keys import digests, operations, padding
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.der import reading
+from pivp11.keys import digests
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.operations import crypto, padding
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.keys.public import EC_KINDS, KeyKind
-from pivp11.keys.software import SoftwareKey
 from pivp11.mail.buffers import Rope
 from pivp11.mail.cms import ber, ciphers, envelope
 from pivp11.mail.cms.envelope import Recipient
@@ -75,11 +76,11 @@ def _algorithm(dotted: str, parameters: bytes = b"") -> bytes:
 def _entry_for(certificate: Certificate, key: bytes) -> bytes:
     public, name = certificate.public_key, encode(0x30, certificate.issuer, certificate.serial)
     if public.kind is KeyKind.RSA:
-        block = operations.encrypt(public, key, padding.Pkcs1Encryption())
+        block = crypto.encrypt(public, key, padding.Pkcs1Encryption())
         return encode(0x30, b"\2\1\0", name, _algorithm(_RSA, b"\5\0"), encode(0x04, block))
     ours, wrap = SoftwareKey.generate(public.algorithm), _algorithm(ciphers.AES256_WRAP)
     kdf = "1.3.132.1.11.1" if public.kind is KeyKind.P256 else "1.3.132.1.11.2"
-    wrapping = _wrapping_key(kdf, operations.agree(ours, public.value), wrap, None, 32)
+    wrapping = _wrapping_key(kdf, crypto.agree(ours, public.value), wrap, None, 32)
     sender = encode(0xA1, _algorithm(_EC), encode(0x03, b"\0", ours.public_key.value))
     keys = encode(0x30, encode(0x30, name, encode(0x04, keywrap.aes_key_wrap(wrapping, key))))
     return encode(0xA1, b"\2\1\3", encode(0xA0, sender), _algorithm(kdf, wrap), keys)

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from pivp11.mail import mime
 from pivp11.mail.buffers import Buffer, Rope, gather, overwrite, with_line_ends
-from pivp11.mail.mime import Entity
+from pivp11.mail.mime import entities
+from pivp11.mail.mime.entities import Entity
 
 _NUL, _CR, _BARE_CR = re.compile(rb"\0"), re.compile(rb"\r"), re.compile(rb"\r(?!\n)")
 _BINARY = re.compile(rb"-[Ee](?i:ncoding:(?<=content-transfer-encoding:)\s*binary)")
@@ -31,20 +31,24 @@ def as_entity(content: Buffer, newline: bytes) -> Entity:
         lines = with_line_ends(content, newline)
         ours = isinstance(content, memoryview) and not content.readonly
         content = overwrite(memoryview(content), lines) if ours else gather(lines)
-    entity = mime.parse(content)
+    entity = entities.parse(content)
     if is_mime(entity) or (entity.gap and not entity.fields):
         return entity
     if binary:
-        return mime.in_base64(newline, content, b"Content-Type: application/octet-stream")
+        return entities.in_base64(newline, content, b"Content-Type: application/octet-stream")
     return as_text(content, newline)
 
 
 def is_blank(part: Entity, depth: int = 0) -> bool:
     """As the body that a converter gives to a message that has only an attachment."""
     if part.type == "multipart/alternative" and not depth:
-        pieces = mime.split(part)[1::2]
-        return bool(pieces) and all(is_blank(mime.parse(each), 1) for each in pieces)
-    if part.type not in ("text/plain", "text/html") or len(part.body) > mime.HEAD or part.filename:
+        pieces = entities.split(part)[1::2]
+        return bool(pieces) and all(is_blank(entities.parse(each), 1) for each in pieces)
+    if (
+        part.type not in ("text/plain", "text/html")
+        or len(part.body) > entities.HEAD
+        or part.filename
+    ):
         return False
     return not part.head.strip(b"\0\t\n\r \xef\xbb\xbf") or bool(
         part.type == "text/html" and _BLANK_HTML.fullmatch(part.head)
@@ -56,7 +60,7 @@ def merge(outer: Entity, inner: Entity) -> Entity:
     kept = outer.without(b"content-")
     names, added = set(kept.names), []
     for field in inner.fields:
-        name = mime.name_of(field)
+        name = entities.name_of(field)
         if name not in names:
             added.append(field)
         elif name != b"mime-version" and kept.header(name) != inner.header(name):
@@ -73,7 +77,7 @@ def with_protected_subject(message: Entity, payload: Entity) -> Entity:
     meant = payload.parameter("protected-headers") or payload.parameter("hp")  # RFC 9788
     if not subject or subject == outer or not (hidden or meant):
         return message
-    field = next(each for each in payload.fields if mime.name_of(each) == b"subject")
+    field = next(each for each in payload.fields if entities.name_of(each) == b"subject")
     field = _LINE_END.sub(message.newline, field.rstrip(b"\r\n"))
     kept = [b"X-Protected-" + field, *([] if hidden else [b"X-Outer-Subject: " + outer])]
     return message.with_fields(field, *kept)
@@ -81,8 +85,8 @@ def with_protected_subject(message: Entity, payload: Entity) -> Entity:
 
 def attached(message: Entity, newline: bytes, name: str) -> Entity:
     """A message of its own, which no client joins to the HTML beside it."""
-    header = b"Content-Type: message/rfc822", mime.attachment_field(name)
-    return mime.make(newline, message.rope, *header)
+    header = b"Content-Type: message/rfc822", entities.attachment_field(name)
+    return entities.make(newline, message.rope, *header)
 
 
 def as_attachment(inner: Entity, newline: bytes) -> Entity:
@@ -90,11 +94,11 @@ def as_attachment(inner: Entity, newline: bytes) -> Entity:
 
 
 def as_text(text: Buffer, newline: bytes) -> Entity:
-    return mime.make(newline, text, b"Content-Type: text/plain")
+    return entities.make(newline, text, b"Content-Type: text/plain")
 
 
 def followed_by(opened: Entity, parts: Sequence[Entity]) -> Entity:
-    return merge(opened, mime.multipart(opened.newline, [opened.content_only(), *parts]))
+    return merge(opened, entities.multipart(opened.newline, [opened.content_only(), *parts]))
 
 
 def with_trailer(opened: Entity, trailer: Buffer) -> Entity:
@@ -104,4 +108,4 @@ def with_trailer(opened: Entity, trailer: Buffer) -> Entity:
 def pkcs7(newline: bytes, der: Buffer | Rope, kind: bytes, name: str = "smime.p7m") -> Entity:
     header = b"Content-Type: application/pkcs7-mime; smime-type=" + kind
     header += b'; name="smime.p7m"' * (name == "smime.p7m")
-    return mime.in_base64(newline, der, header, mime.attachment_field(name))
+    return entities.in_base64(newline, der, header, entities.attachment_field(name))

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from pivp11.errors import Malformed
 from pivp11.keys import digests
-from pivp11.keys.der import reading
-from pivp11.mail import mime
+from pivp11.keys.asn1_guard import reading
 from pivp11.mail.buffers import Buffer, Rope, overwrite, with_line_ends
 from pivp11.mail.cms import ber, envelope
-from pivp11.mail.mime import Entity, plaintext
+from pivp11.mail.mime import entities, plaintext
+from pivp11.mail.mime.entities import Entity
 
 _FROM_LINE = re.compile(rb"\n>*From ")
 _NOT_CANONICAL = tuple(map(re.compile, (rb"\n(?<!\r\n)", rb"\r(?!\n)", rb"\0")))
@@ -52,15 +52,19 @@ def parse(der: memoryview) -> tuple[Signature, memoryview | None]:
 def can_be_clear(content: Buffer) -> bool:
     """A verifier makes clear-signed content canonical, so it must be that already."""
     faults = (pattern.search(content) for pattern in _NOT_CANONICAL)
-    return not any(faults) and plaintext.is_mime(mime.parse(content))
+    return not any(faults) and plaintext.is_mime(entities.parse(content))
 
 
 def clear_signed(content: Entity, signature: Signature, newline: bytes) -> Entity:
     names = ",".join(name for oid, name in _MICALGS.items() if oid in signature.before)
     kind = b'signed; protocol="application/pkcs7-signature";%b micalg="%b"'
     header = b'Content-Type: application/pkcs7-signature; name="smime.p7s"'
-    part = mime.in_base64(newline, signature.der(None), header, mime.attachment_field("smime.p7s"))
-    return mime.multipart(newline, [content, part], kind % (newline, names.encode() or b"unknown"))
+    part = entities.in_base64(
+        newline, signature.der(None), header, entities.attachment_field("smime.p7s")
+    )
+    return entities.multipart(
+        newline, [content, part], kind % (newline, names.encode() or b"unknown")
+    )
 
 
 def safe_for_mbox(entity: Entity) -> Entity:
@@ -72,8 +76,8 @@ def safe_for_mbox(entity: Entity) -> Entity:
         return entity
     try:
         with reading("the signature"):
-            _, content, _, detached, *_ = mime.split(entity)
-            signature, _ = parse(memoryview(bytearray(mime.parse(detached).decoded())))
+            _, content, _, detached, *_ = entities.split(entity)
+            signature, _ = parse(memoryview(bytearray(entities.parse(detached).decoded())))
     except Malformed:
         return entity
     der = signature.der(Rope(lambda: with_line_ends(content, b"\r\n")))

@@ -10,16 +10,16 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from pivp11.card.credential import Credential, KeySlot, PinRule, TouchRule
 from pivp11.errors import BadInput, BadPadding, ContactRequired, NetworkError
-from pivp11.keys import operations
-from pivp11.keys.certificate import Certificate, Start
-from pivp11.keys.padding import Oaep, Pkcs1Encryption
+from pivp11.keys.certificates.certificate import Certificate, Start
+from pivp11.keys.operations import crypto
+from pivp11.keys.operations.padding import Oaep, Pkcs1Encryption
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.keys.private import PrivateKey
 from pivp11.keys.public import PublicKey
-from pivp11.keys.software import SoftwareKey
 from pivp11.mail.cms.keyring import MailKey
-from pivp11.manage.retired import offcard
-from pivp11.manage.steps.possession import Unlock
-from pivp11.piv.offcard import replaced
+from pivp11.manage.retired import offcard_import
+from pivp11.manage.steps.key_trials import Unlock
+from pivp11.piv.offcard_store import replaced
 from pivp11.piv.standard import slots
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token
@@ -46,10 +46,10 @@ class RawKey:
         return result
 
     def decrypt(self, block: bytes, padding: Pkcs1Encryption | Oaep) -> bytes:
-        return self._used(operations.decrypt(self.unlocked(), block, padding))
+        return self._used(crypto.decrypt(self.unlocked(), block, padding))
 
     def agree(self, peer: bytes) -> bytes:
-        return self._used(operations.agree(self.unlocked(), peer))
+        return self._used(crypto.agree(self.unlocked(), peer))
 
 
 class EscrowKey:
@@ -74,7 +74,7 @@ class EscrowKey:
             raise BadPadding from None
 
     def agree(self, peer: bytes) -> bytes:
-        return operations.agree(self._key, peer)
+        return crypto.agree(self._key, peer)
 
 
 class CardKeys:
@@ -100,7 +100,7 @@ class CardKeys:
                     yield key
                 else:
                     self._lacking.append(slot)
-        for key in self._rest:
+        for key in self._rest:  # `yield from` would close it when a search ends early
             yield key
 
     def doubt(self) -> str | None:
@@ -152,7 +152,7 @@ class CardKeys:
             self._warn("Some retired keys lack their certificate; run `pivp11 history fetch`.")
         elif missing:
             try:
-                offcard.fetch(token)
+                offcard_import.fetch(token)
             except (NetworkError, BadInput) as problem:
                 self._warn(str(problem))
             yield from filter(None, (self._in_slot(slot, whole=True) for slot in missing))

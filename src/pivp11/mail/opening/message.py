@@ -6,16 +6,16 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pivp11.errors import BadInput, BadPadding, CardError, KeyMismatch, Malformed, Unsupported
-from pivp11.keys.certificate import Certificate
-from pivp11.mail import mime
-from pivp11.mail.boxes.outlook import attached
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.mail.boxes.outlook import attached_items
 from pivp11.mail.buffers import Buffer, Rope, gather
 from pivp11.mail.cms import ber, ciphers, envelope, recipients
 from pivp11.mail.cms.keyring import Keyring
-from pivp11.mail.detect import kinds, others
-from pivp11.mail.detect.kinds import Kind
-from pivp11.mail.detect.remains import Search
-from pivp11.mail.mime import Entity, files, plaintext, signatures
+from pivp11.mail.detect import file_types, other_encryption
+from pivp11.mail.detect.file_types import Kind
+from pivp11.mail.detect.hidden_envelopes import Search
+from pivp11.mail.mime import entities, file_parts, plaintext, signatures
+from pivp11.mail.mime.entities import Entity
 from pivp11.mail.mime.transfer import ENCODINGS
 from pivp11.mail.opening.outcome import Failure, Outcome
 
@@ -82,23 +82,25 @@ class _Walk:
         return True
 
     def file(self, data: memoryview) -> Rope | None:
-        kind = kinds.of(head := bytes(data[: mime.HEAD]))
+        kind = file_types.of(head := bytes(data[: entities.HEAD]))
         if kind is Kind.CMS:
-            der, around = kinds.cms_in(data)
+            der, around = file_types.cms_in(data)
             self._leave(around)
             return None if self.outcome.failures else self._bare(der, 0)
         if kind in (Kind.TNEF, Kind.OLE):
-            opened = self._outlook(mime.make(b"\n", data), kind, 0, as_message=True)
+            opened = self._outlook(entities.make(b"\n", data), kind, 0, as_message=True)
             return opened.rope if opened else None
-        if kinds.of_binary(head):
+        if file_types.of_binary(head):
             self._leave(data)
             return None
-        entity = kinds.message_in(kinds.tidied(data))
+        entity = file_types.message_in(file_types.tidied(data))
         subject = entity.header(b"subject")[:1000].decode(errors="replace")
-        self.outcome.is_mail = kinds.is_mail(entity) or (self._in_mbox and b"date" in entity.names)
+        self.outcome.is_mail = file_types.is_mail(entity) or (
+            self._in_mbox and b"date" in entity.names
+        )
         if not self.outcome.is_mail:  # so what passed for its header is content
             self._leave(b"".join(entity.fields))
-        self.outcome.subject = mime.readable(subject)[:200]
+        self.outcome.subject = entities.readable(subject)[:200]
         opened = self._message(entity, 0)
         return opened.without(b"content-length").rope if opened else None
 
@@ -114,7 +116,7 @@ class _Walk:
         if envelope.content_type(content):
             inner = self._bare(gather([content]), depth + 1)
         else:
-            self.outcome.is_mail = kinds.is_mail(parsed := mime.parse(content))
+            self.outcome.is_mail = file_types.is_mail(parsed := entities.parse(content))
             entity = self._message(parsed, depth + 1)
             inner = entity.rope if entity else None
         if signed and not self._opener.unwrap_signed:
@@ -154,7 +156,7 @@ class _Walk:
         _check_depth(depth)
         if entity.type.startswith("multipart/"):
             return self._multipart(entity, depth, whole)
-        kind = kinds.of(entity.head)
+        kind = file_types.of(entity.head)
         if kind is Kind.CMS and entity.type != "text/html":
             return self._cms(entity, depth, whole)
         if kind in (Kind.TNEF, Kind.OLE):
@@ -171,8 +173,8 @@ class _Walk:
         return None
 
     def _leave_part(self, entity: Entity) -> None:
-        if entity.type in others.TYPES and mime.NOT_BLANK.search(entity.body):
-            self.search.others.add(others.TYPES[entity.type])
+        if entity.type in other_encryption.TYPES and entities.NOT_BLANK.search(entity.body):
+            self.search.others.add(other_encryption.TYPES[entity.type])
         trimmed, trailer = entity.split_trailer()
         self._leave(Rope(trimmed.windows))
         if trailer:
@@ -180,7 +182,7 @@ class _Walk:
 
     def _cms(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
         trimmed, trailer = entity.split_trailer()
-        der, around = kinds.cms_in(trimmed.decoded())
+        der, around = file_types.cms_in(trimmed.decoded())
         if self._leave(rest := ber.after(der)):
             return None
         if trailer := (bytes(rest) if _TEXT.fullmatch(rest) else b"") + around + trailer:
@@ -196,10 +198,10 @@ class _Walk:
         if content is None:
             return None
         known = len(self._opened)
-        if name := files.name_of(entity, content, whole):
+        if name := file_parts.name_of(entity, content, whole):
             result = plaintext.merge(entity, self._file(name, content, newline, depth))
         elif self._opener.target:
-            inner = self._message(mime.parse(content), depth + 1)
+            inner = self._message(entities.parse(content), depth + 1)
             sealed = recipients.seal(inner.rope if inner else Rope(content), self._opener.target)
             result = plaintext.merge(entity, plaintext.pkcs7(newline, sealed, b"enveloped-data"))
         else:
@@ -219,15 +221,15 @@ class _Walk:
 
     def _file(self, name: str, content: memoryview, newline: bytes, depth: int) -> Entity:
         """One that was encrypted by itself, and then attached."""
-        inner = self._entity(files.bare(name, content, newline), depth + 1, whole=False)
+        inner = self._entity(file_parts.bare(name, content, newline), depth + 1, whole=False)
         if not self._opener.target:
-            return inner or files.attached(name, content, newline)
+            return inner or file_parts.attached(name, content, newline)
         sealed = recipients.seal(Rope(inner.windows if inner else content), self._opener.target)
         return plaintext.pkcs7(newline, sealed, b"enveloped-data", f"{name}.p7m")
 
     def _note_payload(self, inner: Entity) -> None:
         if inner.type == "message/rfc822" and not inner.header(b"subject"):  # RFC 8551, 3.1
-            inner = mime.parse(inner.head)
+            inner = entities.parse(inner.head)
         if inner.header(b"subject") or self._payload is None:
             self._payload = replace(inner, content=b"")
 
@@ -242,9 +244,13 @@ class _Walk:
             self._leave_part(entity)
             return None
         # A signed document stays one: only mail is unwrapped.
-        if name := files.name_of(entity, content, whole):
-            return self._signed(entity, files.bare(name, content, entity.newline), depth, False)
-        unwrap = self._opener.unwrap_signed and (whole or plaintext.is_mime(mime.parse(content)))
+        if name := file_parts.name_of(entity, content, whole):
+            return self._signed(
+                entity, file_parts.bare(name, content, entity.newline), depth, False
+            )
+        unwrap = self._opener.unwrap_signed and (
+            whole or plaintext.is_mime(entities.parse(content))
+        )
         clear = unwrap and signatures.can_be_clear(content)
         inner = plaintext.as_entity(content, entity.newline)
         if not unwrap:
@@ -272,26 +278,26 @@ class _Walk:
             return plaintext.merge(entity, result)
         # The signature must still verify, so what was opened goes beside the signed part.
         parts = [entity.content_only(), *self._opened[known:]]
-        return plaintext.merge(entity, mime.multipart(entity.newline, parts))
+        return plaintext.merge(entity, entities.multipart(entity.newline, parts))
 
     def _multipart(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
-        pieces, is_signed = mime.split(entity), entity.type == "multipart/signed"
-        if len(pieces) == 1 or (is_signed and plaintext.is_mime(mime.parse(pieces[0]))):
+        pieces, is_signed = entities.split(entity), entity.type == "multipart/signed"
+        if len(pieces) == 1 or (is_signed and plaintext.is_mime(entities.parse(pieces[0]))):
             return self._wrapped(entity, depth, whole)
         is_sealed = entity.type == "multipart/encrypted" and len(pieces) > 3
         if is_sealed and "pgp" in entity.parameter("protocol").lower():  # RFC 3156, section 4
-            self.search.others.add(others.PGP)
+            self.search.others.add(other_encryption.PGP)
         for between in pieces[::2]:
             self._leave(between)
         if is_signed:
             for rest in pieces[3::2]:
-                self._leave_part(mime.parse(rest))
+                self._leave_part(entities.parse(rest))
             inner = plaintext.as_entity(pieces[1], entity.newline)
-            added = [mime.parse(each) for each in pieces[5::2]]
+            added = [entities.parse(each) for each in pieces[5::2]]
             if len(pieces) % 2 and (last := _EPILOGUE.match(pieces[-1])):
                 added.append(plaintext.as_text(pieces[-1][last.end() :], entity.newline))
             return self._signed(entity, inner, depth, whole and not added, added)
-        parts = {n: mime.parse(pieces[n]) for n in range(1, len(pieces), 2)}
+        parts = {n: entities.parse(pieces[n]) for n in range(1, len(pieces), 2)}
         if entity.type == "multipart/digest":  # RFC 2046, 5.1.5
             typed = b"Content-Type: message/rfc822"
             parts = {
@@ -303,14 +309,14 @@ class _Walk:
             return result and plaintext.merge(entity, result)
         results = {n: self._entity(part, depth + 1, whole=False) for n, part in parts.items()}
         changed = {n: result for n, result in results.items() if result}
-        return mime.join(entity, pieces, changed) if changed else None
+        return entities.join(entity, pieces, changed) if changed else None
 
     def _wrapped(self, entity: Entity, depth: int, whole: bool) -> Entity | None:
         """Converters of Outlook mail put a whole entity, headers and all, in a part's body."""
-        if plaintext.is_mime(mime.parse(entity.head)):
+        if plaintext.is_mime(entities.parse(entity.head)):
             inner = plaintext.as_entity(entity.decoded(), entity.newline).content_only()
             if _is_wrapped_file(entity):
-                inner = inner.with_fields(mime.attachment_field(entity.filename))
+                inner = inner.with_fields(entities.attachment_field(entity.filename))
         elif entity.encoding in ENCODINGS and entity.parameter("boundary"):
             inner = replace(entity.without(b"content-transfer"), content=entity.decoded())
         else:
@@ -322,7 +328,9 @@ class _Walk:
     def _forwarded(self, entity: Entity, depth: int) -> Entity | None:
         known, (trimmed, trailer) = len(self._opened), entity.split_trailer()
         self._leave(trailer)
-        inner = self._message(kinds.message_in(kinds.tidied(trimmed.decoded())), depth + 1)
+        inner = self._message(
+            file_types.message_in(file_types.tidied(trimmed.decoded())), depth + 1
+        )
         result = inner and self._attach(entity, inner, known)
         return plaintext.with_trailer(result, trailer) if result and trailer else result
 
@@ -343,7 +351,7 @@ class _Walk:
         message = None
         try:
             with suppress(Malformed):  # which matters only if it holds an envelope
-                message = attached.message(part, kind)
+                message = attached_items.message(part, kind)
         except Unsupported as problem:
             cause = str(problem)
         self.outcome.is_mail |= not depth and (kind is Kind.TNEF or bool(message))
@@ -367,18 +375,20 @@ class _Walk:
 def _is_mail(part: Entity, kind: Kind, search: Search) -> bool:
     if kind not in (Kind.MESSAGE, Kind.MBOX, Kind.EMLX):
         return False
-    if not kinds.message_in(kinds.tidied(part.head)).fields:  # prose that begins with "From "
+    if not file_types.message_in(
+        file_types.tidied(part.head)
+    ).fields:  # prose that begins with "From "
         return False
     # Replies and bounces quote the header of an encrypted message without its content.
     return not part.type.startswith("text/") or search.finds(part.windows())
 
 
 def _is_wrapped_file(part: Entity) -> bool:
-    inside = mime.parse(part.head)
+    inside = entities.parse(part.head)
     return (
         part.filename.lower().endswith(".p7m")
         and inside.type in _PKCS7_TYPES
-        and not files.is_message(inside)
+        and not file_parts.is_message(inside)
     )
 
 
@@ -388,7 +398,7 @@ def _only_content(parts: list[Entity], end: memoryview) -> Entity | None:
     if len(filled) != 1 or _EPILOGUE.match(end):
         return None
     is_smime = filled[0].type in ("multipart/signed", *_PKCS7_TYPES)
-    return filled[0] if is_smime or kinds.of(filled[0].head) in (Kind.CMS, Kind.TNEF) else None
+    return filled[0] if is_smime or file_types.of(filled[0].head) in (Kind.CMS, Kind.TNEF) else None
 
 
 def _check_depth(depth: int) -> None:

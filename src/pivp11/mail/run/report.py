@@ -8,7 +8,7 @@ from tempfile import SpooledTemporaryFile
 from typing import Any
 
 from pivp11.mail.boxes.pieces import Piece
-from pivp11.mail.detect.others import OPENS
+from pivp11.mail.detect.other_encryption import OPENS
 from pivp11.mail.opening.outcome import Failure, Outcome
 
 Record = dict[str, Any]

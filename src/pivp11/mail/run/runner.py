@@ -8,21 +8,21 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.mail.boxes import mbox
-from pivp11.mail.boxes.outlook import export
+from pivp11.mail.boxes.outlook import item_export
 from pivp11.mail.boxes.pieces import Form, Piece
-from pivp11.mail.boxes.unread import NO_MAIL
+from pivp11.mail.boxes.unsupported import NO_MAIL
 from pivp11.mail.buffers import Buffer
 from pivp11.mail.cms.keyring import NeedsAttention, Unattended
 from pivp11.mail.opening.message import NO_MEMORY, Opener
 from pivp11.mail.opening.outcome import Failure, Outcome
 from pivp11.mail.run import report
-from pivp11.mail.run.ahead import started_early
+from pivp11.mail.run.card_threads import started_early
+from pivp11.mail.run.inputs_and_outputs import Layout
 from pivp11.mail.run.journal import Journal
-from pivp11.mail.run.layout import Layout
-from pivp11.mail.run.plan import Output, Plan
 from pivp11.mail.run.report import Record, Report
+from pivp11.mail.run.work_left import Output, Plan
 from pivp11.mail.run.workers import LARGE, Workers
 from pivp11.mail.run.writer import Writer
 
@@ -33,7 +33,7 @@ _SHORT_GAP = 20  # messages
 
 def open_piece(opener: Opener, piece: Piece) -> Outcome:
     try:
-        export.store(piece)
+        item_export.store(piece)
         separator, message = (
             mbox.unpack(piece.data) if piece.form is Form.STORED else (b"", piece.data)
         )

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from pivp11.mail.boxes import maildir
 from pivp11.mail.buffers import Buffer, Rope
+from pivp11.mail.run.inputs_and_outputs import Layout
 from pivp11.mail.run.journal import Journal
-from pivp11.mail.run.layout import Layout
-from pivp11.mail.run.plan import Output
+from pivp11.mail.run.output_file import Sink
 from pivp11.mail.run.report import Record
-from pivp11.mail.run.sink import Sink
+from pivp11.mail.run.work_left import Output
 from pivp11.system import files
 
 

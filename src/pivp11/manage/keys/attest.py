@@ -8,9 +8,9 @@ from pivp11.card.credential import KeySlot
 from pivp11.containers import stored_certificate
 from pivp11.containers.content import Content
 from pivp11.errors import BadInput, BadSignature, Error, Malformed, Unsupported
-from pivp11.keys import certificate, chains
-from pivp11.keys.certificate import Certificate
-from pivp11.piv.admin.writes import Management
+from pivp11.keys.certificates import certificate, chains
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.piv.admin.write_commands import Management
 from pivp11.piv.identity import EXTENSIONS
 from pivp11.piv.tokens import attestation, yubikey
 from pivp11.piv.tokens.attestation import Statement

@@ -7,15 +7,15 @@ from functools import cache, partial
 from pivp11.card.answers import Answer
 from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, Overtaken
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import KeyKind
-from pivp11.manage.keys import fresh
+from pivp11.manage.keys import generated_objects
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.claim import opens_mail
-from pivp11.manage.steps.evidence import describe_certificate, read_slot
-from pivp11.manage.steps.possession import holds, may_hold_key
-from pivp11.piv import offcard, placeholder
+from pivp11.manage.steps.key_losses import opens_mail
+from pivp11.manage.steps.key_trials import holds, may_hold_key
+from pivp11.manage.steps.slot_evidence import describe_certificate, read_slot
+from pivp11.piv import offcard_store, placeholder_certificate
 from pivp11.piv.standard import key_probes, slots
 
 
@@ -84,13 +84,13 @@ def delete_certificate(change: Change, slot: KeySlot, only: Certificate | None =
         lose_certificate(change, slot, "removes", " Its key stays.")
         key = found and found.public_key
         needs_record = found and (slot in slots.RETIRED or found.generated is None)
-        der = placeholder.make(key, token.name) if key and needs_record else None
+        der = placeholder_certificate.make(key, token.name) if key and needs_record else None
         change.will_put_certificate(slot, der, is_shown=der is not None)
 
         def write() -> None:
             change.writer.put_certificate(slot, der)
             if card_id := change.piv.card_id:  # or this machine's copy would show in its place
-                offcard.drop_certificate(card_id, slot)
+                offcard_store.drop_certificate(card_id, slot)
                 token.reload(slot)
 
         return write
@@ -109,7 +109,9 @@ def self_sign(change: Change, slot: KeySlot, subject: bytes, life: timedelta) ->
         change.needs_pin()
         change.will_put_certificate(slot, None)
         opens = opens_mail(slot) and found.public_key.kind is not KeyKind.ED25519
-        sign = cache(partial(fresh.self_signed, change.token.key(found), subject, life, opens))
+        sign = cache(
+            partial(generated_objects.self_signed, change.token.key(found), subject, life, opens)
+        )
         return lambda: change.writer.put_certificate(slot, sign())
 
     change.run(plan)

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from pivp11.errors import BadInput, Malformed, NetworkError
-from pivp11.keys import bundles, chains, formats
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates import chains
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.files import ca_bundles, formats
 from pivp11.system import network
 from pivp11.token import chain_store
 
@@ -56,7 +57,7 @@ def fetch(
             return result
         asked.add(url)
         try:
-            found = bundles.parse(url[:200], network.fetch(url, formats.MAX_FILE, seconds))
+            found = ca_bundles.parse(url[:200], network.fetch(url, formats.MAX_FILE, seconds))
             pool += filter(chains.is_authority, found.certificates)
         except (NetworkError, BadInput) as problem:
             result.problems.append(str(problem).partition("; give")[0].rstrip(".") + ".")

@@ -5,15 +5,15 @@ from collections.abc import Callable
 from pivp11.card.answers import Answer
 from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, Overtaken, Prohibited
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.keys.public import PublicKey
-from pivp11.keys.software import SoftwareKey
 from pivp11.manage.keys.certificates import lose_certificate
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.claim import claim, lose_key
 from pivp11.manage.steps.key_history import known_history
+from pivp11.manage.steps.key_losses import claim, lose_key
 from pivp11.manage.steps.writer import key_in
-from pivp11.piv import placeholder
+from pivp11.piv import placeholder_certificate
 from pivp11.piv.standard import slots
 
 Write = Callable[[], None]
@@ -46,7 +46,11 @@ def plan_import(
         certificate = certificate or found.certificate
         if certificate != found.certificate:
             lose_certificate(change, slot, "replaces")
-    der = certificate.der if certificate else placeholder.make(key.public_key, change.token.name)
+    der = (
+        certificate.der
+        if certificate
+        else placeholder_certificate.make(key.public_key, change.token.name)
+    )
     change.will_put_certificate(slot, der)
 
     def make_room() -> None:
@@ -88,7 +92,7 @@ def _has_real(change: Change, slot: KeySlot) -> bool:
     stored = change.stored_certificate(slot)
     if stored is None:
         return change.examine(slot).certificate is not None
-    return not placeholder.is_placeholder(stored)
+    return not placeholder_certificate.is_placeholder(stored)
 
 
 def delete_key(change: Change, slot: KeySlot, only: PublicKey | None = None) -> None:
@@ -149,7 +153,7 @@ def move_key(change: Change, source: KeySlot, target: KeySlot) -> None:
         own = [each for each in (*shown, there, left) if each and each.certifies(key)]
         der = own[0].der if own else None
         if der is None and target in slots.RETIRED:  # Key History counts only certificates
-            der = placeholder.make(key, change.token.name)
+            der = placeholder_certificate.make(key, change.token.name)
         if end.key == key and _has_real(change, target) and not (there and there.der == der):
             lose_certificate(change, target, "replaces")
         stays = _has_real(change, source) and not (left and left.certifies(key))

@@ -7,13 +7,13 @@ from functools import cache
 from pivp11.card.answers import Answer
 from pivp11.containers import PRINTED
 from pivp11.errors import BadInput, NoPlace, WrongPin
-from pivp11.manage.steps import kept_key
+from pivp11.manage.steps import stored_admin_key
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.record import AGAIN, will_last
+from pivp11.manage.steps.write_record import AGAIN, will_last
 from pivp11.manage.steps.writer import ADMIN_KEY
 from pivp11.piv.admin import ciphers
-from pivp11.piv.admin.records import AdminData, Protected
-from pivp11.piv.admin.rights import ADMIN
+from pivp11.piv.admin.admin_key import ADMIN
+from pivp11.piv.admin.key_objects import AdminData, Protected
 from pivp11.piv.tokens.yubikey import ADMIN_DATA
 
 CHANGE = f"change its {ADMIN}"
@@ -58,7 +58,7 @@ class KeyChange:
             return key
         except (BadInput, WrongPin):
             unlock = change.unlock if self._protect else None
-            other = kept_key.on_token(change.token, unlock) if unlock else self._new
+            other = stored_admin_key.on_token(change.token, unlock) if unlock else self._new
             if not (other and change.on(lambda: self._card.takes(other))):
                 raise
             return other

@@ -17,16 +17,16 @@ from pivp11.errors import (
     RefusedAfterPin,
 )
 from pivp11.iso7816.apdu import Status
-from pivp11.keys import chains
+from pivp11.keys.certificates import chains
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import PublicKey
-from pivp11.manage.keys import fresh
-from pivp11.manage.life import admin_key, factory, pins
+from pivp11.manage.keys import generated_objects
+from pivp11.manage.life import admin_key, factory_state, pins
 from pivp11.manage.life.pins import THE_PIN, THE_PUK
-from pivp11.manage.steps import claim
+from pivp11.manage.steps import key_losses
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.evidence import Occupancy, read_slot
-from pivp11.manage.steps.possession import holds
+from pivp11.manage.steps.key_trials import holds
+from pivp11.manage.steps.slot_evidence import Occupancy, read_slot
 from pivp11.manage.steps.writer import ADMIN_KEY
 from pivp11.piv.admin import ciphers
 from pivp11.piv.standard import slots
@@ -62,12 +62,12 @@ def _is_self_issued(found: Credential) -> bool:
 def _secrets(change: Change) -> dict[int, bool | None]:
     """Whether each that the token has is the factory's."""
     references = (PIV_PIN, PUK) if pins.has_puk(change.token) else (PIV_PIN,)
-    return {each: factory.has_secret(change, each) for each in references}
+    return {each: factory_state.has_secret(change, each) for each in references}
 
 
 def _inspect(change: Change) -> dict[int, bool]:
     """Refuses a token that is in use, with no secret. Says which secrets are the factory's."""
-    factory.refuse_agency_card(change, "set up")
+    factory_state.refuse_agency_card(change, "set up")
     change.require_extension(admin_key.CHANGE)
     token = change.token
     token.login.check_available()
@@ -95,7 +95,7 @@ def _kept_key(change: Change, found: Occupancy) -> PublicKey | None:
     """A key in 9A stays. A token that cannot list it must attest it, or it is somebody's."""
     if found.is_empty():
         return None
-    key = found.key or change.writer.made.get(SLOT) or claim.attested_key(change, SLOT)
+    key = found.key or change.writer.made.get(SLOT) or key_losses.attested_key(change, SLOT)
     if not (key and Usage.SIGN in CAPABILITIES[key.kind] and holds(change.token, SLOT, key)):
         raise _not_blank(SLOT.name)
     if SLOT not in change.writer.made:
@@ -135,18 +135,18 @@ class _Init:
 
         def write() -> Credential:
             change_key()
-            supply(containers.CCC, fresh.new_ccc)
+            supply(containers.CCC, generated_objects.new_ccc)
             key = kept or writer.generate(SLOT, before, choices.algorithm, choices.policy)
             writer.show(SLOT, key)
             found = read_slot(change.token, SLOT)
             if found is None:
                 raise NotDone("keep the key")
             if found.certificate is None:
-                der = fresh.self_signed(change.token.key(found), choices.subject)
+                der = generated_objects.self_signed(change.token.key(found), choices.subject)
                 writer.put_certificate(SLOT, der)
             if None in said:
                 self._way_on = "Run this again, with the old ones in --pin-file and --puk-file."
-            supply(containers.CHUID, fresh.new_chuid)
+            supply(containers.CHUID, generated_objects.new_chuid)
             if said == {False}:
                 self._way_on = _BY_HAND
             self._set_secrets()

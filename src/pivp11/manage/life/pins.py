@@ -18,15 +18,15 @@ from pivp11.errors import (
     WrongPin,
 )
 from pivp11.iso7816.apdu import Ins
-from pivp11.manage.life import derived_key
-from pivp11.manage.steps import kept_key
+from pivp11.manage.life import derived_admin_key
+from pivp11.manage.steps import stored_admin_key
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.record import Record
+from pivp11.manage.steps.write_record import Record
 from pivp11.manage.steps.writer import ADMIN_KEY
 from pivp11.piv.standard.properties import PIV_PIN, PUK
 from pivp11.piv.tokens import yubikey
+from pivp11.token.pin_tries import unless_removed
 from pivp11.token.token import Token
-from pivp11.token.tries import unless_removed
 
 THE_PIN, THE_PUK = "the PIN", "the PUK"
 _PUK_TRIES = "puk-tries"
@@ -73,7 +73,7 @@ def _plan_pin(
     change.token.login.check_available()
     change.token.main.check_pin(new, new=True)
     change.record.advise = partial(_advice_on_pin, change.record)
-    salt = derived_key.find_salt(change)
+    salt = derived_admin_key.find_salt(change)
     key = find_key(salt) if salt else None
     if key:
         change.writer.admin_key = change.writer.admin_key or key
@@ -81,7 +81,7 @@ def _plan_pin(
 
     def write() -> None:
         if key:
-            derived_key.follow(change, salt, new, THE_PIN)
+            derived_admin_key.follow(change, salt, new, THE_PIN)
         send(ADMIN_KEY in change.record)
 
     return write
@@ -101,9 +101,9 @@ def send_pin(change: Change, old: Pin | None, new: Pin | None, is_right: bool = 
 
 def change_pin(change: Change, old: Pin, new: Pin) -> None:
     def find_key(salt: bytes) -> bytes | None:
-        key = kept_key.derived(change.token, salt, [old, new])
+        key = stored_admin_key.derived(change.token, salt, [old, new])
         if key is None:  # the old PIN is wrong, or another tool has left the salt behind
-            change.record.note(kept_key.NOT_DERIVED)
+            change.record.note(stored_admin_key.NOT_DERIVED)
         return key
 
     change.token.main.check_pin(old)
@@ -115,7 +115,7 @@ def check_pin_pad(change: Change) -> None:
     connection = change.token.link.connection
     if not (connection.has_pin_pad and connection.pin_pad_changes):
         raise Unsupported("The reader's PIN pad cannot change a PIN.")
-    if derived_key.find_salt(change):
+    if derived_admin_key.find_salt(change):
         raise Prohibited(
             "The administration key is derived from the PIN, "
             "and would be lost in a change on the PIN pad."
@@ -189,8 +189,8 @@ def unblock(
     token, piv, old_pin = change.token, change.piv, cache(old_pin)
 
     def find_key(salt: bytes) -> bytes | None:
-        key = kept_key.derived(token, salt, [new, token.login.kept_pin])
-        key = key or kept_key.derived(token, salt, [old_pin()])
+        key = stored_admin_key.derived(token, salt, [new, token.login.kept_pin])
+        key = key or stored_admin_key.derived(token, salt, [old_pin()])
         if key is None:
             change.loses(_STRANDED, salt)
         return key

@@ -18,11 +18,11 @@ from pivp11.errors import (
     WrongPin,
 )
 from pivp11.iso7816.apdu import Ins, Status
-from pivp11.manage.life import factory
+from pivp11.manage.life import factory_state
 from pivp11.manage.retired import rotation_plan
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.claim import LOST_MAIL, opens_mail
-from pivp11.manage.steps.evidence import Occupancy, describe_certificate, examine
+from pivp11.manage.steps.key_losses import LOST_MAIL, opens_mail
+from pivp11.manage.steps.slot_evidence import Occupancy, describe_certificate, examine
 from pivp11.piv.admin import ciphers
 from pivp11.piv.standard import slots
 from pivp11.piv.standard.properties import PIV_PIN
@@ -133,9 +133,9 @@ def reset(change: Change, show: Callable[[list[str]], None]) -> None:
     """`show` is given each key and certificate, before the question."""
 
     def plan() -> Callable[[], None]:
-        factory.refuse_agency_card(change, "reset")
+        factory_state.refuse_agency_card(change, "reset")
         change.require_extension("be reset")
-        factory.refuse_shared_pin(change, "only `ykman config reset` resets it")
+        factory_state.refuse_shared_pin(change, "only `ykman config reset` resets it")
         _refuse_to_brick(change)
         change.token.login.check_available()
         found = {slot: _examine(change, slot) for slot in slots.ALL}
@@ -152,11 +152,10 @@ def reset(change: Change, show: Callable[[list[str]], None]) -> None:
 
     def advice(problem: BaseException) -> str:
         if change.record[_EVERYTHING] is Answer.YES:
-            return f"The PIN and PUK are now {factory.secrets(change)}."
+            return f"The PIN and PUK are now {factory_state.secrets(change)}."
         if _EVERYTHING in change.record:
-            return (
-                f"If it did, the PIN and PUK are {factory.secrets(change)}; if not, run this again."
-            )
+            secrets = factory_state.secrets(change)
+            return f"If it did, the PIN and PUK are {secrets}; if not, run this again."
         return "The PIN may be blocked by now; run this again." if change.record else ""
 
     change.record.advise = advice

@@ -5,9 +5,9 @@ from functools import partial
 
 from pivp11.card.answers import Answer
 from pivp11.errors import NotDone, UnclearSecret, Unsupported, WrongPin
-from pivp11.manage.life import derived_key, factory
+from pivp11.manage.life import derived_admin_key, factory_state
 from pivp11.manage.life.pins import was_likely_run
-from pivp11.manage.steps import kept_key
+from pivp11.manage.steps import stored_admin_key
 from pivp11.manage.steps.change import Change
 from pivp11.piv.standard.properties import PIV_PIN, PUK
 from pivp11.piv.tokens.yubikey import ADMIN_DATA, TRIES
@@ -27,7 +27,7 @@ class _Retries:
     def plan(self) -> Callable[[], None]:
         change = self._change
         change.require_extension("set its retries")
-        factory.refuse_shared_pin(change, "its retries cannot be set")
+        factory_state.refuse_shared_pin(change, "its retries cannot be set")
         if max(self._tries.values()) > (most := self._piv.kind.most_tries):
             raise Unsupported(f"A {self._piv.kind.name} counts at most {most} tries.")
         kept = change.on(change.writer.administration.admin_data)
@@ -38,7 +38,7 @@ class _Retries:
             )
         also = " That PIN also gives an administration key that is kept behind it."
         also *= kept.may_be_behind_pin
-        change.loses(f"This resets the PIN and the PUK to {factory.secrets(change)}.{also}")
+        change.loses(f"This resets the PIN and the PUK to {factory_state.secrets(change)}.{also}")
         change.needs_pin()
         change.will_write()
         return partial(self._write, kept.salt)
@@ -47,7 +47,7 @@ class _Retries:
         """Before a second attempt, which must not present a PIN that the first has replaced."""
         if not self._new_pin:
             raise UnclearSecret(_UNCLEAR, self._was_lost)
-        is_factory = factory.has_secret(self._change, PIV_PIN)
+        is_factory = factory_state.has_secret(self._change, PIV_PIN)
         if is_factory is None and self._was_lost:  # nearly always, the command was run
             state = self._piv.pin_state()
             if not state.verified and (state.tries_left or 0) < 2:
@@ -85,8 +85,12 @@ class _Retries:
             self._learn_pin()
         if change.record[_BOTH] is not Answer.YES:
             pin = self._new_pin
-            if pin and salt and kept_key.derived(change.token, salt, [self._login.kept_pin]):
-                derived_key.follow(change, salt, pin, _BOTH)
+            if (
+                pin
+                and salt
+                and stored_admin_key.derived(change.token, salt, [self._login.kept_pin])
+            ):
+                derived_admin_key.follow(change, salt, pin, _BOTH)
             elif salt:
                 writer.authorise()
             self._login.with_pin(self._piv, self._send)
@@ -101,7 +105,7 @@ class _Retries:
             writer.put(ADMIN_DATA, kept.for_new_puk())
 
     def advice(self, problem: BaseException) -> str:
-        state, both = self._change.record[_BOTH], factory.secrets(self._change)
+        state, both = self._change.record[_BOTH], factory_state.secrets(self._change)
         if state is Answer.UNKNOWN and not was_likely_run(problem):
             return f"Try the old ones first, and then {both}."
         if state is Answer.UNKNOWN:

@@ -6,14 +6,14 @@ from dataclasses import replace
 from pivp11.card.credential import Credential, KeySlot
 from pivp11.containers import KEY_HISTORY
 from pivp11.errors import BadInput, Overtaken, Unsupported
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.digests import SHA256
 from pivp11.keys.public import PublicKey
-from pivp11.manage.steps import claim
+from pivp11.manage.steps import key_losses
 from pivp11.manage.steps.change import Change
 from pivp11.manage.steps.key_history import all_retired, differs, known_history, true_history
 from pivp11.manage.steps.writer import NO_HISTORY
-from pivp11.piv import offcard
+from pivp11.piv import offcard_store
 from pivp11.piv.standard import history, slots
 from pivp11.piv.standard.history import KeyHistory
 from pivp11.token.token import Token
@@ -34,7 +34,7 @@ def free_slots(change: Change) -> Iterator[KeySlot]:
     """From the lowest, which is where a key with an on-card certificate belongs."""
     candidates = slots.RETIRED[: slots.RETIRED_COUNT - known_history(change.token).off_card]
     candidates = candidates[: change.piv.kind.retired_slots]
-    return (slot for slot in candidates if claim.is_free(change, slot))
+    return (slot for slot in candidates if key_losses.is_free(change, slot))
 
 
 def plan_repair(change: Change, url: str | None = None) -> Callable[[], KeyHistory]:
@@ -94,7 +94,7 @@ def point_card_at(change: Change, file: bytes, url: str) -> None:
     def plan() -> Callable[[], KeyHistory]:
         if history.encode_file(all_certificates(change.token)) != file:
             raise Overtaken
-        offcard.save(file)  # first: the card is about to name it
+        offcard_store.save(file)  # first: the card is about to name it
         return plan_repair(change, url)
 
     change.run(plan)

@@ -11,13 +11,13 @@ from pivp11.keys.public import PublicKey
 from pivp11.manage.retired import rotation_layout, rotation_plan, rotation_resume
 from pivp11.manage.retired.rotation_layout import FROM_ESCROW, Choices
 from pivp11.manage.retired.rotation_plan import SENT
-from pivp11.manage.steps import claim
+from pivp11.manage.steps import key_losses
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.evidence import Occupancy
 from pivp11.manage.steps.key_history import true_history
-from pivp11.manage.steps.record import will_last
+from pivp11.manage.steps.slot_evidence import Occupancy
+from pivp11.manage.steps.write_record import will_last
 from pivp11.manage.steps.writer import key_in
-from pivp11.piv import placeholder
+from pivp11.piv import placeholder_certificate
 from pivp11.piv.standard import history
 from pivp11.piv.standard.history import KeyHistory
 from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT, RETIRED
@@ -55,7 +55,7 @@ class _Rotation:
         self.plan, self.slot = plan, BY_NAME[plan.slot]
         self.is_listed = rotation_resume.lists_both(change, plan)
         if not (self.is_listed or self.new or self._is_expendable()):
-            claim.lose_stale_key(change, KEY_MANAGEMENT)
+            key_losses.lose_stale_key(change, KEY_MANAGEMENT)
         if not self.new and change.writer.made.get(KEY_MANAGEMENT):  # it has been replaced since
             raise Overtaken
         self.algorithm = choices.algorithm or plan.old.algorithm
@@ -71,7 +71,7 @@ class _Rotation:
     def _is_expendable(self) -> bool:
         """On a card that cannot say what 9D holds. The old key has a copy from escrow."""
         known = self.plan.old, self.choices.key and self.choices.key.public_key
-        return any(key and claim.is_only(self.change, KEY_MANAGEMENT, key) for key in known)
+        return any(key and key_losses.is_only(self.change, KEY_MANAGEMENT, key) for key in known)
 
     def _remember(self, made: str) -> None:
         with suppress(OSError):  # a second run would then ask before it retires the new key
@@ -87,7 +87,11 @@ class _Rotation:
         writer, der = self.change.writer, bytes.fromhex(self.plan.certificate)
         if not self.is_listed or writer.lists(self.slot, self.plan.old):
             there = writer.certificate(self.slot)
-            if not there or placeholder.is_placeholder(there) or not there.certifies(self.plan.old):
+            if (
+                not there
+                or placeholder_certificate.is_placeholder(there)
+                or not there.certifies(self.plan.old)
+            ):
                 writer.put_certificate(self.slot, der)
             return
         for key, source, target in (move.parts for move in self.plan.before):

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 from pivp11.card.credential import KeySlot
 from pivp11.errors import BadInput, CardFull, Unsupported
-from pivp11.keys.certificate import Certificate, valid_from
-from pivp11.keys.software import SoftwareKey
+from pivp11.keys.certificates.certificate import Certificate, valid_from
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.manage.retired import history as retired
 from pivp11.manage.retired.rotation_plan import Move, Plan
-from pivp11.manage.steps import claim
+from pivp11.manage.steps import key_losses
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.evidence import read_slot
 from pivp11.manage.steps.key_history import true_history
-from pivp11.manage.steps.possession import holds, listing_of
-from pivp11.piv import offcard, placeholder
-from pivp11.piv.admin import writes
+from pivp11.manage.steps.key_trials import holds, listing_of
+from pivp11.manage.steps.slot_evidence import read_slot
+from pivp11.piv import offcard_store, placeholder_certificate
+from pivp11.piv.admin import write_commands
 from pivp11.piv.standard import history, slots
 from pivp11.piv.standard.history import KeyHistory
 from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT, RETIRED
@@ -80,11 +80,11 @@ def _make_room(
 
     if choices.drop_oldest:  # table 5
         slot = _to_drop(change, oldest(list(layout)), choices.drop)
-        claim.lose_key(change, slot)
+        key_losses.lose_key(change, slot)
         move(slot, None)
     else:  # table 6
         slot = RETIRED[-1 - known.off_card]
-        if not claim.is_free(change, slot):
+        if not key_losses.is_free(change, slot):
             raise CardFull(_FULL)
         known = replace(known, off_card=known.off_card + 1)
     if slot in known.off_card_slots and on_card:  # the card keeps the newest certificates
@@ -93,7 +93,7 @@ def _make_room(
     if known.url or known.off_card:
         file = history.encode_file(layout | ({slot: retiring} if retiring else {}))
         known = replace(known, url=retired.url_for(token, file, choices.host))
-        offcard.save(file)
+        offcard_store.save(file)
     return moves, slot, known
 
 
@@ -119,9 +119,9 @@ def plan(change: Change, choices: Choices) -> Plan:
         true = true_history(token, {slot: True})
     else:
         moves, slot, true = _make_room(change, choices, certificate)
-    der = certificate.der if certificate else placeholder.make(key, token.name)
+    der = certificate.der if certificate else placeholder_certificate.make(key, token.name)
     listing = listing_of(token, KEY_MANAGEMENT)
-    policy = writes.policies_in(listing.data) if listing.metadata else b""
+    policy = write_commands.policies_in(listing.data) if listing.metadata else b""
     return Plan(
         moves, slot.name, *(each.hex() for each in (key.spki, der, history.encode(true), policy))
     )

@@ -11,9 +11,9 @@ from pivp11.card.credential import KeySlot
 from pivp11.keys.public import PublicKey
 from pivp11.manage.retired.rotation_layout import Choices
 from pivp11.manage.retired.rotation_plan import SENT, Move, Plan
-from pivp11.manage.steps import claim
+from pivp11.manage.steps import key_losses
 from pivp11.manage.steps.change import Change
-from pivp11.manage.steps.possession import holds, listing_of
+from pivp11.manage.steps.key_trials import holds, listing_of
 from pivp11.piv.standard.slots import BY_NAME, KEY_MANAGEMENT
 
 
@@ -76,7 +76,7 @@ def midway(change: Change, choices: Choices, saved: Plan) -> Midway | None:
     key = current.key
     if not current.is_listed and key in (None, saved.old):
         was_sent = saved.made and not choices.key
-        key = claim.attested_key(change, KEY_MANAGEMENT) if was_sent else None
+        key = key_losses.attested_key(change, KEY_MANAGEMENT) if was_sent else None
         if key is None or key == saved.old or not _is_asked_for(choices, key):
             return Midway(saved)
     elif current.has_key is Answer.NO:

@@ -16,14 +16,14 @@ from pivp11.card.credential import KeySlot, PinRule
 from pivp11.containers import KEY_HISTORY, Container, security_object
 from pivp11.errors import Error, Malformed, NoPlace, Overtaken, Prohibited, ReaderError, Unsupported
 from pivp11.iso7816 import tlv
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.software import SoftwareKey
-from pivp11.manage.steps import evidence, key_history
-from pivp11.manage.steps.evidence import Occupancy
-from pivp11.manage.steps.possession import Unlock
-from pivp11.manage.steps.record import Record
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.operations.software_key import SoftwareKey
+from pivp11.manage.steps import key_history, slot_evidence
+from pivp11.manage.steps.key_trials import Unlock
+from pivp11.manage.steps.slot_evidence import Occupancy
+from pivp11.manage.steps.write_record import Record
 from pivp11.manage.steps.writer import Mends, Writer
-from pivp11.piv.admin import writes
+from pivp11.piv.admin import write_commands
 from pivp11.piv.application import PivApplication
 from pivp11.piv.identity import EXTENSIONS
 from pivp11.piv.standard import slots
@@ -96,7 +96,7 @@ class Change:
 
     def examine(self, slot: KeySlot) -> Occupancy:
         if slot not in self._needs.examined:
-            self._needs.examined[slot] = evidence.examine(self.token, slot, self.unlock)
+            self._needs.examined[slot] = slot_evidence.examine(self.token, slot, self.unlock)
         return self._needs.examined[slot]
 
     def stored_certificate(self, slot: KeySlot) -> Certificate | None:
@@ -144,7 +144,7 @@ class Change:
         self.require_extension("import a key")
         if not self.piv.kind.imports_keys:
             raise Unsupported(f"A key cannot be imported into a {self.piv.kind.name}; generate it.")
-        writes.check_importable(key)
+        write_commands.check_importable(key)
         self._require_key(key.public_key.algorithm, policy)
 
     def require_generate(self, algorithm: str, policy: bytes = b"") -> None:

@@ -13,18 +13,18 @@ from pivp11.card.cache import CardCache
 from pivp11.card.credential import KeySlot
 from pivp11.containers import KEY_HISTORY, stored_certificate
 from pivp11.errors import CardFull, CouldNotTell, Malformed, NoPlace, NotDone, Overtaken
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.keys.public import PublicKey
-from pivp11.keys.software import SoftwareKey
 from pivp11.manage.steps import key_history
-from pivp11.manage.steps.evidence import Occupancy, is_as_before
-from pivp11.manage.steps.kept_key import WithPin, administration_of, as_user
-from pivp11.manage.steps.possession import holds
-from pivp11.manage.steps.record import Record
-from pivp11.piv import offcard, placeholder
-from pivp11.piv.admin import writes
-from pivp11.piv.admin.rights import ADMIN
-from pivp11.piv.admin.writes import Management
+from pivp11.manage.steps.key_trials import holds
+from pivp11.manage.steps.slot_evidence import Occupancy, is_as_before
+from pivp11.manage.steps.stored_admin_key import WithPin, administration_of, as_user
+from pivp11.manage.steps.write_record import Record
+from pivp11.piv import offcard_store, placeholder_certificate
+from pivp11.piv.admin import write_commands
+from pivp11.piv.admin.admin_key import ADMIN
+from pivp11.piv.admin.write_commands import Management
 from pivp11.piv.standard import history, slots
 from pivp11.piv.standard.history import KeyHistory
 from pivp11.token.token import Token
@@ -174,9 +174,9 @@ class Writer:
     def keep_certificate(self, slot: KeySlot, unless: bytes | None = None) -> None:
         """On this machine, before it leaves the card."""
         old = self.certificate(slot)
-        if old and old.der != unless and not placeholder.is_placeholder(old):
+        if old and old.der != unless and not placeholder_certificate.is_placeholder(old):
             try:
-                offcard.keep_replaced(old)
+                offcard_store.keep_replaced(old)
             except OSError as problem:
                 why = "and the old certificate must be kept there; XDG_DATA_HOME moves that folder"
                 raise OSError(
@@ -218,13 +218,13 @@ class Writer:
         """Gives the key a placeholder, unless the slot's certificate is its own."""
         old = self.certificate(slot)
         if not (old and old.certifies(key)):
-            self.put_certificate(slot, placeholder.make(key, self.token.name))
+            self.put_certificate(slot, placeholder_certificate.make(key, self.token.name))
 
     def unlink(self, slot: KeySlot) -> None:
         """From the certificate that this machine keeps for the key that the slot had."""
         try:
             if self.piv.card_id:
-                offcard.drop_certificate(self.piv.card_id, slot)
+                offcard_store.drop_certificate(self.piv.card_id, slot)
         except OSError as problem:
             self.record.note(f"{problem.filename} is out of date, and could not be removed.")
         self.token.reload(slot)
@@ -253,7 +253,7 @@ class Writer:
             return key.public_key
 
         if not self.made.get(slot):
-            may_try = not writes.asks_for_touch(policy)
+            may_try = not write_commands.asks_for_touch(policy)
             self._put_key(slot, before, key.public_key, send, may_try and self.token.login.active)
 
     def _put_key(

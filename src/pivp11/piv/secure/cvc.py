@@ -8,11 +8,11 @@ from pivp11.containers import stored_certificate
 from pivp11.containers.content import Content
 from pivp11.errors import BadSignature, Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys import signatures
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.operations import signatures
+from pivp11.keys.operations.signatures import Scheme
 from pivp11.keys.public import PublicKey, curve_kind
-from pivp11.keys.signatures import Scheme
 
 TAG = 0x7F21
 SIGNATURE = 0x5F37

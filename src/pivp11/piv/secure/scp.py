@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.kdf.x963kdf import X963KDF
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import SHORT, Command, Reply
-from pivp11.piv.secure.session import BLOCK, MAC_SIZE, cmac, counted_cipher, pad, unpad
+from pivp11.piv.secure.messaging_session import BLOCK, MAC_SIZE, cmac, counted_cipher, pad, unpad
 
 DOMAIN_AID = bytes.fromhex("A000000151000000")  # the issuer's security domain
 PROPRIETARY, WRAPPED = 0x80, 0x04  # bits of the class byte

@@ -14,10 +14,12 @@ from pivp11.card import answers
 from pivp11.errors import BadInput, ChannelRefused, Malformed
 from pivp11.iso7816 import apdu, tlv
 from pivp11.iso7816.apdu import SHORT, Channel, Command
-from pivp11.keys import certificate, chains, formats, operations
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates import certificate, chains
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.files import formats
+from pivp11.keys.operations import crypto
+from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.keys.public import EC_KINDS, PublicKey
-from pivp11.keys.software import SoftwareKey
 from pivp11.piv.secure import scp
 from pivp11.piv.secure.scp import CHALLENGE_SIZE, PROPRIETARY, GpIns, ScpSession
 from pivp11.system import text
@@ -178,7 +180,7 @@ class Scp11b:
         answer = channel.exchange(start).check("start SCP11b")
         point = tlv.find(answer, scp.EPHEMERAL_KEY)
         try:
-            secrets = operations.agree(ours, point), operations.agree(ours, static.value)
+            secrets = crypto.agree(ours, point), crypto.agree(ours, static.value)
         except BadInput:
             raise Malformed("the card's key is not on its curve") from None
         session = scp.scp11b(*secrets, offer + tlv.encode(scp.EPHEMERAL_KEY, point))

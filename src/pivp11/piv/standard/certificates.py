@@ -4,13 +4,13 @@ from contextlib import suppress
 
 from pivp11.card.cache import HEAD, CardCache
 from pivp11.card.credential import KeySlot
-from pivp11.containers import freshness, stored_certificate
+from pivp11.containers import stored_certificate, telling_bytes
 from pivp11.containers.content import Content
 from pivp11.containers.stored_certificate import CERTIFICATE_TAG
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys.certificate import Certificate, Start, expect_parsing
-from pivp11.piv.standard.edge import Glance, PivEdge, has_head, unwrap
+from pivp11.keys.certificates.certificate import Certificate, Start, expect_parsing
+from pivp11.piv.standard.commands import Glance, PivEdge, has_head, unwrap
 from pivp11.piv.standard.slots import CERTIFICATES, MAIN, RETIRED
 from pivp11.system import deadline
 
@@ -42,7 +42,7 @@ def _start_entry(slot: KeySlot) -> str:
 def _glance_for(head: bytes) -> Glance | None:
     """A card that shows the telling part of a known head has that head."""
     offset = _certificate_offset(head)
-    size = HEAD if offset is None else freshness.telling_size(head, offset)
+    size = HEAD if offset is None else telling_bytes.telling_size(head, offset)
     if size >= len(head):
         return None
     return Glance(size, lambda data: head if data[:HEAD] == head[: max(size, len(data))] else None)

@@ -7,7 +7,7 @@ from pivp11.containers.content import Content
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
 from pivp11.piv.standard import history
-from pivp11.piv.standard.edge import PRESENCE, Glance, PivEdge, has_head, unwrap
+from pivp11.piv.standard.commands import PRESENCE, Glance, PivEdge, has_head, unwrap
 from pivp11.piv.standard.history import KeyHistory
 from pivp11.piv.tokens import yubikey
 

@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping
 from pivp11.card.credential import KeySlot
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys import certificate
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates import certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.piv.standard.slots import BY_NAME, RETIRED, RETIRED_COUNT, reference
 from pivp11.system.record import Record
 

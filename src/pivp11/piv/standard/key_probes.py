@@ -9,11 +9,11 @@ from pivp11.card.answers import Answer
 from pivp11.card.credential import KeySlot
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Command
-from pivp11.keys.certificate import Certificate
+from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.private import CAPABILITIES, Usage
 from pivp11.keys.public import KeyKind, PublicKey
 from pivp11.piv.standard import slots
-from pivp11.piv.standard.edge import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
+from pivp11.piv.standard.commands import CHALLENGE, PEER_POINT, RESPONSE, PivEdge, authentication
 from pivp11.system.record import replace
 
 _LARGE = 300  # bytes of a probe
@@ -40,7 +40,7 @@ def probes(slot: KeySlot, algorithm: str, point: bytes = b"") -> Iterator[Comman
     if Usage.SIGN in able:
         yield probe(CHALLENGE, os.urandom(48 if algorithm == "P-384" else 32))
     if Usage.DERIVE in able:
-        from pivp11.keys.software import SoftwareKey
+        from pivp11.keys.operations.software_key import SoftwareKey
 
         yield probe(PEER_POINT, point or SoftwareKey.generate(algorithm).public_key.value)
 

@@ -6,8 +6,8 @@ from asn1crypto import x509
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.der import reading
+from pivp11.keys.asn1_guard import reading
+from pivp11.keys.certificates.certificate import Certificate
 
 _ARC = "1.3.6.1.4.1.41482.3."
 FIRMWARE, SERIAL, POLICY, FORM_FACTOR = (f"{_ARC}{each}" for each in (3, 7, 8, 9))

@@ -11,10 +11,10 @@ from pivp11.card.credential import KeySlot
 from pivp11.errors import CouldNotTell, Malformed, Unsupported
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Status
-from pivp11.keys import certificate
+from pivp11.keys.certificates import certificate
 from pivp11.keys.public import PublicKey
 from pivp11.piv.standard import slots
-from pivp11.piv.standard.edge import PivEdge
+from pivp11.piv.standard.commands import PivEdge
 from pivp11.piv.standard.properties import PIV_PIN
 from pivp11.piv.tokens import kinds, yubikey
 from pivp11.piv.tokens.yubikey import KeyMetadata, YubicoIns

@@ -4,8 +4,8 @@ import zlib
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
-from pivp11.keys.certificate import Certificate
-from pivp11.piv.standard.edge import PivEdge
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.piv.standard.commands import PivEdge
 
 # As yubico-piv-tool's ykpiv_util_write_msroots lays them out.
 OBJECTS = range(0x5FFF11, 0x5FFF16)
@@ -37,7 +37,7 @@ def _continues(data: bytes) -> bool:
 def parse(objects: list[bytes]) -> list[Certificate]:
     if not objects:
         return []
-    from pivp11.keys import formats
+    from pivp11.keys.files import formats
 
     if _continues(objects[-1]):
         raise Malformed("its last part is missing")

@@ -4,12 +4,12 @@ from contextlib import suppress
 
 from pivp11.cli.common.card import load_settings, open_cards
 from pivp11.cli.common.output import say
+from pivp11.cli.use.setup.parts import Work
 from pivp11.cli.use.setup.roots import Roots
-from pivp11.cli.use.setup.work import Work
 from pivp11.errors import Error, Malformed, sentence
 from pivp11.integrate.programs import card_chains
 from pivp11.integrate.programs.card_chains import CardChains
-from pivp11.keys import chains
+from pivp11.keys.certificates import chains
 from pivp11.manage.keys import chains as filling
 
 

@@ -7,9 +7,9 @@ from pivp11.cli.common.editing import confirm
 from pivp11.cli.common.output import say
 from pivp11.cli.use import doctor
 from pivp11.cli.use.setup.chain import Chain, read_cards
+from pivp11.cli.use.setup.parts import Work, folders_of
 from pivp11.cli.use.setup.roots import Roots
-from pivp11.cli.use.setup.work import Work, folders_of
-from pivp11.integrate.doctor import checkup
+from pivp11.integrate.doctor import all_checks
 from pivp11.integrate.doctor.finding import Level
 from pivp11.integrate.programs import PROGRAMS
 from pivp11.integrate.setup import planner, trust
@@ -40,7 +40,7 @@ def _plans(work: Work, request: Request) -> list[Plan]:
 
 def _verdict(reader: str | None) -> bool:
     """Whether a check failed."""
-    findings = list(checkup.findings(command_settings(), reader))
+    findings = list(all_checks.findings(command_settings(), reader))
     troubles = [each for each in findings if each.level is not Level.OK]
     if troubles and sum(each.check == "card" for each in findings) > 1:  # to say whose they are
         troubles = [each for each in findings if each in troubles or each.check == "card"]

@@ -11,8 +11,8 @@ from pivp11.cli.common import secrets
 from pivp11.cli.common.output import say
 from pivp11.errors import Cancelled
 from pivp11.integrate.setup import trust
-from pivp11.keys.certificate import Certificate
-from pivp11.keys.chains import is_root, title
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.certificates.chains import is_root, title
 from pivp11.keys.digests import SHA256
 from pivp11.system.places import Place
 from pivp11.system.text import printable

@@ -5,7 +5,7 @@ import sys
 
 from pivp11.cli.common.editing import confirm
 from pivp11.cli.common.output import say_json
-from pivp11.cli.use.setup.work import Work
+from pivp11.cli.use.setup.parts import Work
 from pivp11.errors import BadInput
 from pivp11.integrate.programs import probe
 from pivp11.integrate.setup import planner

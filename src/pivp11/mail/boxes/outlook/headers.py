@@ -6,9 +6,9 @@ from email.header import Header
 from email.utils import format_datetime
 from functools import lru_cache
 
-from pivp11.mail import mime
 from pivp11.mail.boxes.outlook.mapi import Item, Properties, Tag
-from pivp11.mail.detect import kinds
+from pivp11.mail.detect import file_types
+from pivp11.mail.mime import entities
 
 _CONTROL = re.compile(r"[\0-\x1f\x7f\x85\u2028\u2029]+")
 _ADDRESS = re.compile(r"[^\s<>@\",;]+@[^\s<>@\",;]+")
@@ -91,7 +91,7 @@ def _made(item: Item, has: Container[bytes]) -> Iterator[tuple[str, str]]:
 def of(item: Item) -> tuple[bytes, ...]:
     arrived: list[tuple[bytes, bytes]] = []
     if text := item.properties.text(Tag.HEADERS).replace("\r\n", "\n").replace("\r", " "):
-        parsed = kinds.message_in(text.encode() + b"\n")
+        parsed = file_types.message_in(text.encode() + b"\n")
         arrived += zip(parsed.names, parsed.fields, strict=True)
     has = {name for name, field in arrived if field.partition(b":")[2].strip()}
     made = {
@@ -108,7 +108,7 @@ def status(item: Item) -> tuple[bytes, ...]:
     given = item.properties
     read, verb = given.number(Tag.FLAGS) & _READ, given.number(Tag.LAST_VERB)
     replied, flagged = verb in _REPLIED, given.number(Tag.FLAG_STATUS) == _FLAGGED
-    return mime.status_fields(bool(read), replied, flagged, verb == _FORWARDED)
+    return entities.status_fields(bool(read), replied, flagged, verb == _FORWARDED)
 
 
 def separator(item: Item) -> bytes:

@@ -5,7 +5,7 @@ import struct
 from typing import IO, Any
 
 from pivp11.errors import Malformed
-from pivp11.mail.boxes.outlook import compound, mapi
+from pivp11.mail.boxes.outlook import compound_files, mapi
 from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Properties, Tag
 from pivp11.mail.buffers import WINDOW
 
@@ -22,7 +22,7 @@ def _may_be_in(file: IO[bytes]) -> bool:
     return any(MARK in block for block in iter(lambda: file.read(WINDOW), b""))
 
 
-class _File(compound.File):
+class _File(compound_files.File):
     def properties(self, path: list[str], storage: Any, header: int) -> Properties:
         found = Properties()
         for name, entry in storage.kids_dict.items():
@@ -43,7 +43,7 @@ class _File(compound.File):
         path = [*path, inner.name]
         if _FIXED in inner.kids_dict:
             return Attachment(given, item=self.item(path, inner, depth + 1))
-        return Attachment(given, compound.write(self.storage(path, inner)), is_object=True)
+        return Attachment(given, compound_files.write(self.storage(path, inner)), is_object=True)
 
     def item(self, path: list[str], storage: Any, depth: int) -> Item:
         if depth > mapi.MAX_DEPTH:

@@ -14,13 +14,13 @@ from typing import IO
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
 from pivp11.errors import Malformed
-from pivp11.mail.boxes import names
+from pivp11.mail.boxes import safe_names
 from pivp11.mail.boxes.outlook import headers, mapi
 from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Tag
 from pivp11.mail.boxes.pieces import MAX_SIZE, Form, Member, Piece
 from pivp11.mail.buffers import Buffer
-from pivp11.mail.detect import packed
-from pivp11.mail.detect.stream import Budget
+from pivp11.mail.detect import archive_members
+from pivp11.mail.detect.input_stream import Budget
 from pivp11.system import text
 
 MESSAGES = "com.microsoft.__Messages/"
@@ -133,12 +133,12 @@ def _folder_of(name: str) -> tuple[str, ...] | None:
     if not found or _ATTACHMENTS in parts or not (last == "" or last.lower().endswith(".xml")):
         return None
     above = before.removeprefix("Local/").removeprefix("Accounts/")
-    return names.parts_of("/".join([above, *parts])) or (("Unnamed",) if last else None)
+    return safe_names.parts_of("/".join([above, *parts])) or (("Unnamed",) if last else None)
 
 
 def opened(file: IO[bytes]) -> zipfile.ZipFile | None:
     """None if it is not an .olm."""
-    archive = packed.as_zip(file)
+    archive = archive_members.as_zip(file)
     return archive if archive and any(MESSAGES in name for name in archive.namelist()) else None
 
 
@@ -153,7 +153,7 @@ class Archive:
                 self._folders[path] += [] if info.is_dir() else [info]
 
     def _read(self, info: zipfile.ZipInfo, most: int) -> Buffer:
-        for entry in packed.zip_entries(self._archive, [info], self._budget):
+        for entry in archive_members.zip_entries(self._archive, [info], self._budget):
             if entry.stream and info.file_size <= most:
                 data = b"".join(entry.stream.blocks())
                 if not entry.stream.fault:
@@ -186,17 +186,17 @@ class Archive:
 
     def members(self, label: str) -> Iterator[Member]:
         paths: dict[tuple[str, ...], tuple[str, ...]] = {(): ()}
-        taken: dict[tuple[str, ...], names.Siblings] = {}
+        taken: dict[tuple[str, ...], safe_names.Siblings] = {}
         for folder, infos in self._folders.items():
-            siblings = taken.setdefault(folder[:-1], names.Siblings())
-            name = siblings.add(names.for_thunderbird(folder[-1]))
+            siblings = taken.setdefault(folder[:-1], safe_names.Siblings())
+            name = siblings.add(safe_names.for_thunderbird(folder[-1]))
             paths[folder] = (*paths[folder[:-1]], f"{name}.sbd")
             read = partial(self._pieces, infos)
             yield Member(
                 (*paths[folder[:-1]], name), "/".join((label, *folder)), read, is_mbox=True
             )
 
-    def rest(self) -> Iterator[packed.Entry]:
+    def rest(self) -> Iterator[archive_members.Entry]:
         """The files that are in no message: contacts, calendars, and messages that are damaged."""
         used, faults = set[str](), dict[str, str]()
         for info in (each for infos in self._folders.values() for each in infos):
@@ -206,5 +206,5 @@ class Archive:
             except Malformed as problem:
                 faults[info.filename] = f"It is damaged: {problem}."
         left = (i for i in self._archive.infolist() if not (i.filename in used or i.is_dir()))
-        for entry in packed.zip_entries(self._archive, left, self._budget):
+        for entry in archive_members.zip_entries(self._archive, left, self._budget):
             yield replace(entry, fault=entry.fault or faults.get(entry.name, ""))

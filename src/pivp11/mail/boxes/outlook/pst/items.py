@@ -7,7 +7,7 @@ from pivp11.mail.boxes.outlook import mapi
 from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Tag
 from pivp11.mail.boxes.outlook.pst.heaps import PROPERTIES, TABLE, Heap
 from pivp11.mail.boxes.outlook.pst.nodes import ATTACHMENT, KIND, Database, Node
-from pivp11.mail.mime import MAX_PARTS
+from pivp11.mail.mime.entities import MAX_PARTS
 
 _ATTACHMENTS, _RECIPIENTS = 0x671, 0x692
 _HAS_ATTACHMENTS = 0x10  # of its flags

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from pivp11.errors import Malformed, Unsupported
-from pivp11.mail.boxes.outlook.lzfu import checksum
 from pivp11.mail.boxes.outlook.pst.scrambling import METHODS
+from pivp11.mail.boxes.outlook.rtf_compression import checksum
 from pivp11.mail.buffers import Buffer
 
 FOLDER, MESSAGE, ATTACHMENT, CONTENTS = 0x02, 0x04, 0x05, 0x0E  # the low five bits of a number

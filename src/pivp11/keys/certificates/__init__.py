@@ -1,0 +1,1 @@
+"""X.509 certificates, and the chains above them."""

@@ -1,0 +1,1 @@
+"""Files of keys and certificates, as people are given them."""

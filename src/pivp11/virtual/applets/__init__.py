@@ -1,0 +1,1 @@
+"""What a virtual card answers: PIV, the CAC, and what tokens add."""

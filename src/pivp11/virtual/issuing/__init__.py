@@ -1,0 +1,1 @@
+"""Fills a new virtual card with keys, certificates and containers."""
