@@ -119,7 +119,7 @@ def _any_key(key_type: int, mechanisms: Iterable[int]) -> Values:
     }
 
 
-def _key_pair(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Values:
+def key_pair(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Values:
     values = {
         **_any_key(KEY_TYPES[key.kind], mechanisms),
         ck.CKA_SUBJECT: b"",
@@ -138,7 +138,7 @@ def _key_pair(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Values
 
 def public_key(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Values:
     return {
-        **_key_pair(key, usage, mechanisms),
+        **key_pair(key, usage, mechanisms),
         ck.CKA_ENCRYPT: Usage.DECRYPT in usage,
         ck.CKA_VERIFY: Usage.SIGN in usage,
         ck.CKA_VERIFY_RECOVER: Usage.SIGN in usage and key.kind is KeyKind.RSA,
@@ -150,7 +150,7 @@ def public_key(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Value
 
 def private_key(key: PublicKey, usage: Usage, mechanisms: Iterable[int]) -> Values:
     return {
-        **_key_pair(key, usage, mechanisms),
+        **key_pair(key, usage, mechanisms),
         ck.CKA_DECRYPT: Usage.DECRYPT in usage,
         ck.CKA_UNWRAP: Usage.DECRYPT in usage,
         ck.CKA_SIGN: Usage.SIGN in usage,
@@ -179,4 +179,7 @@ def secret_key(key_type: int, value: bytes, mechanisms: list[int]) -> Values:
         ck.CKA_NEVER_EXTRACTABLE: False,
         ck.CKA_WRAP_WITH_TRUSTED: False,
         ck.CKA_TRUSTED: False,
+        **dict.fromkeys(
+            (ck.CKA_WRAP_TEMPLATE, ck.CKA_UNWRAP_TEMPLATE, ck.CKA_DERIVE_TEMPLATE), b""
+        ),
     }

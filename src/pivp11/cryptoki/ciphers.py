@@ -10,8 +10,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki.attributes import number, numbers
-from pivp11.cryptoki.mechanisms import MECHANISMS, Mechanism, Parameters, Scheme
+from pivp11.cryptoki.attributes import number
+from pivp11.cryptoki.mechanisms import Mechanism, Parameters, Scheme
 from pivp11.cryptoki.objects import Object
 from pivp11.cryptoki.operations import MAX_INPUT, Operation
 from pivp11.cryptoki.return_codes import Refused, require
@@ -196,7 +196,6 @@ def start(use: int, mechanism: Mechanism, parameters: Parameters, key: Object) -
     fits = is_secret and number(key.attributes, ck.CKA_KEY_TYPE) in mechanism.key_types
     require(fits, ck.CKR_KEY_TYPE_INCONSISTENT)
     require(key.flag(_PERMISSIONS[use]), ck.CKR_KEY_FUNCTION_NOT_PERMITTED)
-    allowed = [MECHANISMS.get(code) for code in numbers(key.attributes, ck.CKA_ALLOWED_MECHANISMS)]
-    require(not allowed or mechanism in allowed, ck.CKR_MECHANISM_INVALID)
+    require(key.allows(mechanism), ck.CKR_MECHANISM_INVALID)
     kind = _KINDS.get(mechanism.scheme, _KeyWrap)
     return kind(mechanism.scheme, key, parameters, use in (ck.CKF_ENCRYPT, ck.CKF_WRAP))

@@ -47,6 +47,10 @@ class Object:
     def flag(self, kind: int) -> bool:
         return attributes.flag(self.attributes, kind)
 
+    def allows(self, mechanism: mechanisms.Mechanism) -> bool:
+        codes = attributes.numbers(self.attributes, ck.CKA_ALLOWED_MECHANISMS)
+        return not codes or mechanism in map(mechanisms.MECHANISMS.get, codes)
+
     def get(self, kind: int) -> bytes:
         if kind in self.secret:
             raise Refused(ck.CKR_ATTRIBUTE_SENSITIVE)

@@ -70,6 +70,7 @@ def request(
     if unfit and use in _OPENING and (twin := card.twin(key.public_key, _OPENING[use])):
         credential, permitted = twin, True
     require(permitted, ck.CKR_KEY_FUNCTION_NOT_PERMITTED)
+    require(key.credential or key.allows(mechanism), ck.CKR_MECHANISM_INVALID)
     return Request(mechanism, parameters, card.token, key.public_key, credential)
 
 

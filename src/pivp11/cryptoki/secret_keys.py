@@ -40,9 +40,12 @@ def generate(code: int, mechanism: Mechanism, template: Attributes) -> Object:
     if key_type == ck.CKK_DES3:  # FIPS 46-3 gives each byte odd parity
         value = bytes(byte ^ (~byte.bit_count() & 1) for byte in value)
     made = session_objects.secret_key(template, value)
+    made.attributes.update(encode({ck.CKA_LOCAL: True, ck.CKA_KEY_GEN_MECHANISM: code}))
+    return _never_seen(made)
+
+
+def _never_seen(made: Object) -> Object:
     origin = {
-        ck.CKA_LOCAL: True,
-        ck.CKA_KEY_GEN_MECHANISM: code,
         ck.CKA_ALWAYS_SENSITIVE: made.flag(ck.CKA_SENSITIVE),
         ck.CKA_NEVER_EXTRACTABLE: not made.flag(ck.CKA_EXTRACTABLE),
     }
@@ -98,4 +101,6 @@ def derive(asked: Request, template: Attributes) -> Object:
         secret = crypto.agree(asked.private_key(), point)
     # PKCS#11 shortens a bare secret from its leading end.
     value = kdf.x963_kdf(secret, parameters.data, size) if kdf else secret[-size:]
-    return session_objects.secret_key(template, value)
+    made = session_objects.secret_key(template, value)
+    was_imported = asked.credential is not None and asked.credential.generated is False
+    return made if was_imported else _never_seen(made)

@@ -1,20 +1,21 @@
 """Objects that live in the host's memory for the length of a session."""
 
-from pivp11.cryptoki import attributes, mechanisms
+from pivp11.cryptoki import attributes, mechanisms, templates
 from pivp11.cryptoki import constants as ck
 from pivp11.cryptoki.attributes import Attributes, Values, flag, number, required
 from pivp11.cryptoki.objects import Object
 from pivp11.cryptoki.return_codes import Refused, recoded, require
 from pivp11.errors import Malformed, Unsupported
 from pivp11.keys.certificates import certificate
+from pivp11.keys.certificates.certificate import Certificate
+from pivp11.keys.digests import SHA1
 from pivp11.keys.private import CAPABILITIES
 from pivp11.keys.public import KeyKind, PublicKey, curve_key, parse_curve, rsa_key
 
-_DERIVED = (ck.CKA_LOCAL, ck.CKA_ALWAYS_SENSITIVE, ck.CKA_NEVER_EXTRACTABLE, ck.CKA_UNIQUE_ID)
-_EDITABLE = (ck.CKA_LABEL, ck.CKA_ID, ck.CKA_APPLICATION, ck.CKA_OBJECT_ID, ck.CKA_SUBJECT)
-_ONE_WAY = {ck.CKA_SENSITIVE: True, ck.CKA_EXTRACTABLE: False}
-_CHOSEN_ON_COPY = (ck.CKA_TOKEN, ck.CKA_PRIVATE, ck.CKA_MODIFIABLE, ck.CKA_DESTROYABLE)
 VALUE_CODES = {Malformed: ck.CKR_ATTRIBUTE_VALUE_INVALID, Unsupported: ck.CKR_CURVE_NOT_SUPPORTED}
+_IN_A_SESSION = {ck.CKA_TOKEN: attributes.FALSE}
+_RSA_PARTS = ck.CKA_MODULUS, ck.CKA_PUBLIC_EXPONENT
+_CURVE_PARTS = ck.CKA_EC_PARAMS, ck.CKA_EC_POINT
 
 
 def curve_in(template: Attributes) -> KeyKind:
@@ -38,40 +39,60 @@ def _public_key_in(template: Attributes) -> PublicKey:
     return curve_key(kind, bare_point(required(template, ck.CKA_EC_POINT), size))
 
 
+def _secret_in(template: Attributes) -> Values:
+    key_type, value = number(template, ck.CKA_KEY_TYPE), required(template, ck.CKA_VALUE)
+    is_of_a_pair = key_type < ck.CKK_GENERIC_SECRET or key_type in attributes.KEY_TYPES.values()
+    require(not is_of_a_pair, ck.CKR_TEMPLATE_INCONSISTENT)
+    sizes = mechanisms.SECRET_SIZES.get(key_type, [len(value)])
+    require(len(value) in sizes, ck.CKR_ATTRIBUTE_VALUE_INVALID)
+    values = attributes.secret_key(key_type, value, mechanisms.allowed_for_secret(key_type))
+    # Whoever can wrap a key can read it, so a sensitive one must ask for that.
+    return {**values, ck.CKA_EXTRACTABLE: not flag(template, ck.CKA_SENSITIVE)}
+
+
+def certificate_in(template: Attributes) -> tuple[Certificate, Attributes]:
+    """With all that it shows of itself."""
+    with recoded(VALUE_CODES):
+        found = certificate.parse(given := required(template, ck.CKA_VALUE))
+    values = {
+        **attributes.certificate(found),
+        ck.CKA_CLASS: ck.CKO_CERTIFICATE,
+        ck.CKA_CERTIFICATE_CATEGORY: ck.CK_CERTIFICATE_CATEGORY_UNSPECIFIED,
+        ck.CKA_VALUE: given,
+        ck.CKA_CHECK_VALUE: SHA1(given)[:3],
+    }
+    return found, attributes.encode(values)
+
+
+def as_spelled(template: Attributes, *kinds: int) -> Attributes:
+    """Those of the attributes from which a key was read."""
+    return {kind: template[kind] for kind in kinds if kind in template}
+
+
 def create(template: Attributes) -> Object:
     object_class, key = number(template, ck.CKA_CLASS), None
     values: Values
-    with recoded(VALUE_CODES):
-        if object_class == ck.CKO_DATA:
-            values = dict.fromkeys((ck.CKA_APPLICATION, ck.CKA_OBJECT_ID, ck.CKA_VALUE), b"")
-        elif object_class == ck.CKO_CERTIFICATE:
-            values = attributes.certificate(certificate.parse(required(template, ck.CKA_VALUE)))
-        elif object_class == ck.CKO_PUBLIC_KEY:
+    if object_class == ck.CKO_DATA:
+        values = dict.fromkeys((ck.CKA_APPLICATION, ck.CKA_OBJECT_ID, ck.CKA_VALUE), b"")
+    elif object_class == ck.CKO_CERTIFICATE:
+        values = certificate_in(template)[1]
+    elif object_class == ck.CKO_PUBLIC_KEY:
+        with recoded(VALUE_CODES):
             key = _public_key_in(template)
-            usage = CAPABILITIES[key.kind]
-            values = attributes.public_key(key, usage, mechanisms.allowed(key.kind, usage))
-        elif object_class == ck.CKO_SECRET_KEY:
-            key_type, value = number(template, ck.CKA_KEY_TYPE), required(template, ck.CKA_VALUE)
-            sizes = mechanisms.SECRET_SIZES.get(key_type, [len(value)])
-            require(len(value) in sizes, ck.CKR_ATTRIBUTE_VALUE_INVALID)
-            values = attributes.secret_key(key_type, value, mechanisms.allowed_for_secret(key_type))
-            # Whoever can wrap a key can read it, so a sensitive one must ask for that.
-            values = {**values, ck.CKA_EXTRACTABLE: not flag(template, ck.CKA_SENSITIVE)}
-        else:
-            raise Refused(ck.CKR_ATTRIBUTE_VALUE_INVALID)
-    in_session = dict.fromkeys((ck.CKA_MODIFIABLE, ck.CKA_COPYABLE, ck.CKA_DESTROYABLE), True)
-    values = {**attributes.storage(object_class), **values, **in_session, ck.CKA_TOKEN: False}
-    for kind, value in template.items():
-        require(kind not in _DERIVED, ck.CKR_ATTRIBUTE_READ_ONLY)
-        is_vendors = kind >= 0x80000000
-        require(kind in values or is_vendors, ck.CKR_ATTRIBUTE_TYPE_INVALID)
-        if isinstance(values.get(kind), bool):
-            require(len(value) == 1, ck.CKR_ATTRIBUTE_VALUE_INVALID)
-    return _sealed(Object(attributes.encode(values) | template, public_key=key))
+        usage = CAPABILITIES[key.kind]
+        parts = _RSA_PARTS if key.kind is KeyKind.RSA else _CURVE_PARTS
+        values = attributes.public_key(key, usage, mechanisms.allowed(key.kind, usage))
+        values = {**values, **as_spelled(template, *parts)}
+    elif object_class == ck.CKO_SECRET_KEY:
+        values = _secret_in(template)
+    else:
+        raise Refused(ck.CKR_ATTRIBUTE_VALUE_INVALID)
+    free = dict.fromkeys((ck.CKA_MODIFIABLE, ck.CKA_COPYABLE, ck.CKA_DESTROYABLE), True)
+    made = attributes.encode({**attributes.storage(object_class), **values, **free}) | _IN_A_SESSION
+    return _sealed(Object(made | templates.for_new(template, made, _IN_A_SESSION), public_key=key))
 
 
 def _sealed(made: Object) -> Object:
-    require(not made.flag(ck.CKA_TOKEN), ck.CKR_TEMPLATE_INCONSISTENT)
     hidden = made.flag(ck.CKA_SENSITIVE) or not made.flag(ck.CKA_EXTRACTABLE)
     if made.object_class == ck.CKO_SECRET_KEY and hidden:
         made.secret = (ck.CKA_VALUE,)
@@ -87,23 +108,13 @@ def secret_key(template: Attributes, value: bytes) -> Object:
     return create(template | attributes.encode({ck.CKA_VALUE: value, ck.CKA_VALUE_LEN: len(value)}))
 
 
-def _check_changes(target: Object, changes: Attributes, also: tuple[int, ...] = ()) -> None:
-    is_data = target.object_class == ck.CKO_DATA
-    for kind in changes:
-        require(kind in target.attributes, ck.CKR_ATTRIBUTE_TYPE_INVALID)
-        allowed = kind in _EDITABLE + also or (is_data and kind == ck.CKA_VALUE)
-        require(allowed or _ONE_WAY.get(kind) == flag(changes, kind), ck.CKR_ATTRIBUTE_READ_ONLY)
-
-
-def modify(target: Object, changes: Attributes) -> None:
+def modify(target: Object, template: Attributes) -> None:
     require(target.flag(ck.CKA_MODIFIABLE), ck.CKR_ACTION_PROHIBITED)
-    _check_changes(target, changes)
-    target.attributes.update(changes)
+    target.attributes.update(templates.for_change(template, target.attributes, is_copy=False))
     _sealed(target)
 
 
-def copy(source: Object, changes: Attributes) -> Object:
+def copy(source: Object, template: Attributes) -> Object:
     require(source.flag(ck.CKA_COPYABLE), ck.CKR_ACTION_PROHIBITED)
-    _check_changes(source, changes, _CHOSEN_ON_COPY)
-    same = source.on_request, source.secret, source.credential, source.public_key
-    return _sealed(Object(source.attributes | changes, *same))
+    changes = templates.for_change(template, source.attributes, is_copy=True)
+    return _sealed(Object(source.attributes | changes, public_key=source.public_key))

@@ -1,7 +1,7 @@
 """Making, finding and reading objects."""
 
 from pivp11.cryptoki import constants as ck
-from pivp11.cryptoki import library, session_objects
+from pivp11.cryptoki import library
 from pivp11.cryptoki.abi.memory import Pointer, attribute_array, ffi, not_null, read_template
 from pivp11.cryptoki.attributes import flag
 from pivp11.cryptoki.return_codes import Refused, require
@@ -16,10 +16,14 @@ def C_CreateObject(handle: int, attributes: Pointer, count: int, made: Pointer) 
 
         made[0] = token_objects.create(session, template)
     else:
+        from pivp11.cryptoki import session_objects
+
         made[0] = session.card.add(session_objects.create(template), handle)
 
 
 def C_CopyObject(handle: int, source: int, attributes: Pointer, count: int, made: Pointer) -> None:
+    from pivp11.cryptoki import session_objects
+
     card = library.current().session(handle).card
     not_null(made)
     copy = session_objects.copy(card.object(source), read_template(attributes, count))
@@ -63,6 +67,8 @@ def C_GetAttributeValue(handle: int, target: int, attributes: Pointer, count: in
 
 
 def C_SetAttributeValue(handle: int, target: int, attributes: Pointer, count: int) -> None:
+    from pivp11.cryptoki import session_objects
+
     found = library.current().session(handle).card.object(target)
     session_objects.modify(found, read_template(attributes, count))
 

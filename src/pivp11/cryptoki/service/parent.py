@@ -135,7 +135,7 @@ class Parent:
         connection, _ = door.listener.socket.accept()
         peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
         if (user := _CREDENTIALS.unpack(peer)[1]) != os.geteuid() or is_outdated:
-            cause = ": pivp11 has changed, and does not start" * is_outdated
+            cause = ": pivp11 has changed, and does not start" if is_outdated else ""
             log.notice(f"refused a program of user {user}{cause}.")
             connection.close()
             return
