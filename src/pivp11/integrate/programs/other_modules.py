@@ -5,6 +5,7 @@ import os
 from pivp11.integrate.programs import module_list, p11_kit, texts
 from pivp11.integrate.programs.p11_kit import Module
 from pivp11.integrate.programs.texts import Reader
+from pivp11.system.places import Place
 
 _NAMES = ("opensc", "cackey", "coolkey", "ykcs11")
 
@@ -21,11 +22,13 @@ def among(modules: list[Module]) -> dict[str, str]:
     return {each.file: name for each in modules if (name := name_of(each.library))}
 
 
-def through_proxy(listed: list[str], read: Reader = texts.read) -> list[Module]:
-    """What a database with these libraries gets from p11-kit."""
+def through_proxy(
+    listed: list[str], read: Reader = texts.read, own: Place | None = None
+) -> list[Module]:
+    """What a database with these libraries gets from p11-kit: by default, from the user's."""
     if not any(p11_kit.PROXY in each for each in listed):
         return []
-    return [each for each in p11_kit.loaded(p11_kit.users(), read) if each.is_in_proxy]
+    return [each for each in p11_kit.loaded(own or p11_kit.users(), read) if each.is_in_proxy]
 
 
 def in_list(text: bytes, read: Reader = texts.read) -> dict[str, str]:

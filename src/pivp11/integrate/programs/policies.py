@@ -41,10 +41,15 @@ def parse(file: Place, data: bytes) -> dict[str, Any]:
     return dict(document)
 
 
+def is_old_form(setting: dict[str, Any]) -> bool:
+    """That has no "Add" around the devices."""
+    return bool(setting) and "Add" not in setting and "Delete" not in setting
+
+
 def devices(document: dict[str, Any]) -> dict[str, str]:
-    """The library of each that is added, by its name. An older form has no "Add" around them."""
+    """The library of each that is added, by its name."""
     setting = document["policies"].get(DEVICES, {})
-    found: dict[str, str] = setting.get("Add", {}) if {"Add", "Delete"} & {*setting} else setting
+    found: dict[str, str] = setting if is_old_form(setting) else setting.get("Add", {})
     return found
 
 

@@ -45,10 +45,14 @@ def _take_record(file: Place, document: dict[str, Any]) -> _Record:
     raise BadInput(f'The "{_NAME}" in {file} is damaged, or is from a later pivp11.')
 
 
+def _deleted(document: dict[str, Any]) -> list[str]:
+    return list(document["policies"].get(DEVICES, {}).get("Delete", []))
+
+
 def _put(document: dict[str, Any], added: dict[str, str], deleted: list[str]) -> None:
     """In the form that the policy has, where that can say it."""
     setting = document["policies"].get(DEVICES, {})
-    is_old_form = setting and not {"Add", "Delete"} & {*setting}
+    is_old_form = policies.is_old_form(setting)
     new = {**({} if is_old_form else setting), "Add": added, "Delete": deleted}
     new = added if is_old_form and not deleted else {key: each for key, each in new.items() if each}
     document["policies"][DEVICES] = new
@@ -56,62 +60,69 @@ def _put(document: dict[str, Any], added: dict[str, str], deleted: list[str]) ->
         del document["policies"][DEVICES]
 
 
+def _write(plan: Plan, file: Place, document: dict[str, Any]) -> None:
+    indent = re.search(rb"\n([ \t]+)", plan.read(file))
+    text = json.dumps(document, indent=indent[1].decode() if indent else 2, ensure_ascii=False)
+    plan.write(file, f"{text}\n".encode(errors="backslashreplace"), public=not file.is_there())
+
+
 def _has_ours(plan: Plan, file: Place, libraries: list[str]) -> bool:
-    """By another of its paths, or through p11-kit."""
-    if any(p11_kit.PROXY in each for each in libraries):
-        loaded = p11_kit.loaded(p11_kit.MACHINES, plan.read)
-        if any(each.is_ours and each.is_in_proxy for each in loaded):
-            return True
+    """Through p11-kit, or by another of its paths."""
+    brought = other_modules.through_proxy(libraries, plan.read, p11_kit.MACHINES)
+    if any(each.is_ours for each in brought):
+        return True
     return any(module_list.is_ours(each) and file.naming(each).is_there() for each in libraries)
 
 
-def _change_policy(plan: Plan, file: Place, library: str | None) -> None:
-    before = plan.read(file)
-    document = policies.parse(file, before)
-    record, added = _take_record(file, document), dict(policies.devices(document))
-    deleted, was = [*document["policies"].get(DEVICES, {}).get("Delete", [])], asdict(record)
-    if library is None:
-        added = {n: each for n, each in added.items() if not (record.added and n == _NAME)}
-        added, deleted = (
-            record.switched_off | added,
-            [n for n in deleted if n not in record.deleted],
-        )
+def _set_up_policy(plan: Plan, file: Place) -> None:
+    library = plan.provide(library_paths.to_register(file, for_everyone=True), public=True)
+    document = policies.parse(file, plan.read(file))
+    record = _take_record(file, document)
+    added, deleted, was = dict(policies.devices(document)), _deleted(document), asdict(record)
+    if record.added or not _has_ours(plan, file, [*added.values()]):
+        added[_NAME], record.added = library, True
+    for name in [name for name in added if other_modules.name_of(added[name])]:
+        plan.rivals.append(f"{other_modules.name_of(added[name])} in {file}")
+        if plan.request.displace:
+            record.switched_off[name] = added.pop(name)
+            if name not in deleted:  # or the profiles that have it would keep it
+                deleted.append(name)
+                record.deleted.append(name)
+    record.made_file |= not file.is_there()
+    if added == policies.devices(document) and asdict(record) == was:
+        plan.write(file, plan.read(file))
     else:
-        if record.added or not _has_ours(plan, file, [*added.values()]):
-            added[_NAME], record.added = library, True
-        for name in [name for name in added if other_modules.name_of(added[name])]:
-            plan.rivals.append(f"{other_modules.name_of(added[name])} in {file}")
-            if plan.request.displace:
-                record.switched_off[name] = added.pop(name)
-                if name not in deleted:  # or the profiles that have it would keep it
-                    deleted.append(name)
-                    record.deleted.append(name)
-        record.made_file |= not file.is_there()
-    if library is None and was == asdict(_Record()):
+        _put(document, added, deleted)
+        _write(plan, file, document | {_NAME: {"version": _VERSION, **asdict(record)}})
+
+
+def _undo_policy(plan: Plan, file: Place) -> None:
+    document = policies.parse(file, plan.read(file))
+    record = _take_record(file, document)
+    if record == _Record():
         return
-    if library and added == policies.devices(document) and asdict(record) == was:
-        plan.write(file, before)
-        return
-    _put(document, added, deleted)
-    document |= {_NAME: {"version": _VERSION, **asdict(record)}} if library else {}
-    indent = re.search(rb"\n([ \t]+)", before)
-    text = json.dumps(document, indent=indent[1].decode() if indent else 2, ensure_ascii=False)
-    goes = record.made_file and document == {"policies": {}}
-    data = b"" if goes else f"{text}\n".encode(errors="backslashreplace")
-    plan.write(file, data, public=not file.is_there())
+    added = dict(policies.devices(document))
+    if record.added:
+        added.pop(_NAME, None)
+    deleted = [name for name in _deleted(document) if name not in record.deleted]
+    _put(document, record.switched_off | added, deleted)
+    if record.made_file and document == {"policies": {}}:
+        plan.write(file, b"")
+    else:
+        _write(plan, file, document)
 
 
 def for_mozilla(plan: Plan) -> None:
     program = plan.program
     if plan.request.undo:
         for file in filter(Place.is_there, policies.candidates(program)):
-            _change_policy(plan, file, None)
+            _undo_policy(plan, file)
         plan.advice.append(
             f"A profile that has the module keeps it until `pivp11 setup {program} --undo`."
         )
         return
     for file in policies.in_effect(program):
-        _change_policy(plan, file, plan.provide(library_paths.to_register(file, True), True))
+        _set_up_policy(plan, file)
         plan.notes += machine.faults(file)
     plan.advice.append(f"Each profile gets the module when {program} next starts.")
 
@@ -137,7 +148,7 @@ def for_ssh(plan: Plan) -> None:
         plan.rivals += (f"{other_modules.name_of(each)} in {file}" for file, each in named)
         if not plan.request.displace:
             return
-    library = plan.provide(library_paths.to_register(ssh.FOR_EVERYONE, True), True)
+    library = plan.provide(library_paths.to_register(ssh.FOR_EVERYONE, for_everyone=True), True)
     plan.block(ssh.FOR_EVERYONE, [f'PKCS11Provider "{library}"'], public=True)
     plan.notes += machine.faults(ssh.FOR_EVERYONE)
     plan.advice.append(
