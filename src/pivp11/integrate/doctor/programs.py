@@ -12,7 +12,6 @@ from pivp11.integrate.programs import (
     other_modules,
     pdf,
     policies,
-    texts,
 )
 from pivp11.integrate.programs.profiles import Profile
 
@@ -20,7 +19,7 @@ _CHECK = "programs"
 
 
 def _has_module(profile: Profile) -> bool:
-    listed = module_list.libraries(texts.read(profile.modules))
+    listed = profile.libraries()
     by_proxy = any(each.is_ours for each in other_modules.through_proxy(listed))
     return by_proxy or any(map(module_list.is_ours, listed))
 

@@ -5,14 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from pivp11.integrate.doctor.finding import Finding, Level, tried
-from pivp11.integrate.programs import (
-    library_paths,
-    module_list,
-    probe,
-    profile_search,
-    sandboxes,
-    texts,
-)
+from pivp11.integrate.programs import library_paths, probe, profile_search, sandboxes
 from pivp11.integrate.programs.sandboxes import Sandbox
 from pivp11.system import machine
 from pivp11.system.places import Place
@@ -46,8 +39,7 @@ def _as_set_up(sandbox: Sandbox) -> Sandbox | None:
     found = None
     for profile in profile_search.find(sandbox.program).profiles:
         if (used := profile.sandbox) and used.root == sandbox.root:
-            named = module_list.libraries(texts.read(profile.modules))
-            if str(used.library) not in named or not used.library.is_there():
+            if str(used.library) not in profile.libraries() or not used.library.is_there():
                 return None
             found = used
     return found

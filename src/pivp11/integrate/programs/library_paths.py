@@ -61,6 +61,11 @@ def refuse_if_lent(target: Place, code: Place, weak_spot: str | None) -> None:
         )
 
 
+def refuse_if_library_is_lent(target: Place) -> None:
+    if os.geteuid() == 0:
+        refuse_if_lent(target, Place(module_path()), installation.weak_spot())
+
+
 def copy_at(path: Place) -> Location:
     """With no `installation` file beside it, it reaches the engine through the socket there."""
     return Location(str(path), {path: Place(module_path()).read(texts.MAX_FILE)})
@@ -115,6 +120,5 @@ def stable(target: Place, for_everyone: bool = False) -> Location:
 
 
 def to_register(target: Place, for_everyone: bool = False) -> Location:
-    if os.geteuid() == 0:
-        refuse_if_lent(target, Place(module_path()), installation.weak_spot())
+    refuse_if_library_is_lent(target)
     return stable(target, for_everyone)

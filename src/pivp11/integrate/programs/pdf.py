@@ -48,8 +48,9 @@ def _machines_is_a_dead_end() -> bool:
     """nsssysinit, as Fedora has it, opens the user's database too."""
     if not _MACHINES.has_database:
         return False
-    listed = module_list.libraries(texts.read(_MACHINES.modules))
-    return not any(module_list.is_ours(each) or "nsssysinit" in each for each in listed)
+    return not any(
+        module_list.is_ours(each) or "nsssysinit" in each for each in _MACHINES.libraries()
+    )
 
 
 def find() -> Databases:

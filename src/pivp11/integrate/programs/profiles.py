@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import PurePath
 
 from pivp11.errors import BadInput, LeadsOut
-from pivp11.integrate.programs import BROWSERS, sandboxes
+from pivp11.integrate.programs import BROWSERS, module_list, sandboxes, texts
 from pivp11.integrate.programs.sandboxes import Sandbox
 from pivp11.system.places import Home, Place
 
@@ -31,6 +31,9 @@ class Profile:
     @property
     def has_database(self) -> bool:
         return (self.folder / "cert9.db").is_there()
+
+    def libraries(self, read: texts.Reader = texts.read) -> list[str]:
+        return module_list.libraries(read(self.modules))
 
 
 @dataclass

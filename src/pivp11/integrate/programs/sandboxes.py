@@ -4,7 +4,7 @@ import os
 import re
 from dataclasses import dataclass, replace
 
-from pivp11.integrate.programs import BROWSERS, installed
+from pivp11.integrate.programs import BROWSERS, installed, module_list
 from pivp11.system.places import Home, Place
 
 _FLATPAKS = {
@@ -31,7 +31,7 @@ class Sandbox:
 
     @property
     def library(self) -> Place:
-        return self.folder / "libpivp11.so"
+        return self.folder / module_list.OURS
 
     @property
     def socket(self) -> Place:
@@ -73,5 +73,7 @@ def kinds_installed(program: str) -> list[str]:
     """Started or not."""
     stores = Place("/var/lib/flatpak/app"), Home().data / "flatpak/app"
     names = [name for name in _FLATPAKS if _FLATPAKS[name] == program]
-    is_flatpak = any((store / name).is_folder() for store in stores for name in names)
-    return ["snap"] * installed.is_snap(program) + ["flatpak"] * is_flatpak
+    kinds = ["snap"] if installed.is_snap(program) else []
+    if any((store / name).is_folder() for store in stores for name in names):
+        kinds.append("flatpak")
+    return kinds

@@ -104,8 +104,8 @@ def _release_sandboxes(plan: Plan) -> bool:
     for socket in dict.fromkeys(sockets):
         library, program = sandbox_units.library_beside(socket), sandboxes.program_served_at(socket)
         found = profile_search.find(program or plan.program)
-        lists = (module_list.libraries(plan.read(each.modules)) for each in found.profiles)
-        if not found.unread and not any(str(library) in each for each in lists):
+        named = (each for profile in found.profiles for each in profile.libraries(plan.read))
+        if not found.unread and str(library) not in named:
             plan.write(library, b"")
             unused.append(socket)
     if unused:
@@ -127,8 +127,9 @@ def _undo(plan: Plan, found: Found) -> None:
         first_profile.undo(plan)
     if isinstance(found, chromium.Databases):
         old = found.home / chromium.OLD  # even empty, it hides Chromium's other databases
-        is_ours = old.names() == ["pkcs11.txt"] and not plan.read(old / "pkcs11.txt")
-        if is_ours and not any(each.facts().is_link for each in (old, old / "pkcs11.txt")):
+        file = Profile(old).modules
+        is_ours = old.names() == [file.name] and not plan.read(file)
+        if is_ours and not (old.facts().is_link or file.facts().is_link):
             plan.act(Action(old, "-the empty folder", old.remove_empty_folder))
 
 

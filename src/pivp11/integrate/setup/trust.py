@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pivp11.errors import BadInput
 from pivp11.integrate.programs import trust_record
+from pivp11.integrate.programs.profiles import Profile
 from pivp11.integrate.programs.trust_record import Record, Trust
 from pivp11.integrate.setup import nss
 from pivp11.keys.certificates import chains
@@ -53,15 +54,15 @@ def _nickname(ca: Certificate) -> str:
 
 
 def _is_enough(ca: Certificate, trust: Trust | None) -> bool:
-    if trust is None or not chains.is_root(ca):
-        return trust is not None
-    return all(flags & nss.TRUSTED_CA for flags in trust[:2])
+    if trust is None:
+        return False
+    return not chains.is_root(ca) or all(flags & nss.TRUSTED_CA for flags in trust[:2])
 
 
 def lacking(folder: Place, cas: list[Certificate]) -> list[Certificate]:
     """The roots that are not trusted there, and the other CAs that are not there at all."""
     trust_record.read(folder)  # so that a record that cannot be used stops us before any change
-    if not (folder / "cert9.db").is_there():
+    if not Profile(folder).has_database:
         return cas
     with nss.copied(folder) as database:
         found = database.trusts([each.der for each in cas])
@@ -75,9 +76,8 @@ def add(folder: Place, cas: list[Certificate], password: Password) -> None:
             if not _is_enough(ca, before):
                 record.setdefault(ca, before)
                 full = *nss.ROOT[:2], (before or nss.ROOT)[2]
-                changes.append(
-                    (ca.der, _nickname(ca), full if chains.is_root(ca) else nss.NO_TRUST)
-                )
+                trust = full if chains.is_root(ca) else nss.NO_TRUST
+                changes.append((ca.der, _nickname(ca), trust))
         database.change(changes, password)
         _save(folder, record)  # first, so that no root is ever trusted and unrecorded
         database.put_back()

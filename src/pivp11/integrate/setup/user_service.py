@@ -1,14 +1,11 @@
 """The plan for the user's own socket, through which every program gets its engine sooner."""
 
-import os
 from functools import partial
 
-from pivp11 import module_path
 from pivp11.errors import Unsupported
 from pivp11.integrate.programs import library_paths
 from pivp11.integrate.setup import edits, systemd
 from pivp11.integrate.setup.plan import Plan
-from pivp11.system import installation
 from pivp11.system.places import Place
 
 _NAME = "pivp11-serve"  # 0.2.0 gave the name pivp11 to the sandboxes' units
@@ -47,11 +44,8 @@ def make(plan: Plan) -> None:
     if not systemd.is_running():
         raise Unsupported("This machine has no systemd; start `pivp11 serve` with your session.")
     command = Place(systemd.our_command())
-    if os.geteuid() == 0:
-        library_paths.refuse_if_lent(
-            systemd.folder(), Place(module_path()), installation.weak_spot()
-        )
-        library_paths.refuse_if_lent(systemd.folder(), command, command.facts().weak_spot)
+    library_paths.refuse_if_library_is_lent(systemd.folder())
+    library_paths.refuse_if_lent(systemd.folder(), command, command.facts().weak_spot)
     systemd.write(plan, units(str(command)))
     if has_units and any(step.diff() for step in plan.steps):  # another installation's may run
         plan.first.append(partial(systemd.stop, _NAME))

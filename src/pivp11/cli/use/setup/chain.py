@@ -34,21 +34,24 @@ def _links(card: CardChains) -> list[str]:
     for slot in card.incomplete:
         with suppress(Malformed):  # `doctor` tells of the gap
             links += chains.issuer_urls(paths[slot][-1])
-    return list(dict.fromkeys(links))
+    return links
 
 
 class Chain:
     def __init__(self, roots: Roots, cards: list[CardChains]) -> None:
         self._given = list(filter(chains.is_authority, roots.unstored()))
+        self._cards, urls = list[CardChains](), []
         for card in cards:
             card.offered += self._given
             card.trusted += roots.roots
-        self._cards = list(filter(_links, cards))
-
-    def proposal(self) -> list[str]:
-        urls = dict.fromkeys(url for card in self._cards for url in _links(card))
-        given = [f"store the {len(self._given)} other CAs of --trust"] if self._given else []
-        return [*given, *(f"fetch the card's CAs, beginning at {url[:200]}" for url in urls)]
+            if links := _links(card):
+                self._cards.append(card)
+                urls += links
+        self.proposal = (
+            [f"store the {len(self._given)} other CAs of --trust"] if self._given else []
+        )
+        for url in dict.fromkeys(urls):
+            self.proposal.append(f"fetch the card's CAs, beginning at {url[:200]}")
 
     def store(self, work: Work) -> None:
         results = [filling.Stored()]

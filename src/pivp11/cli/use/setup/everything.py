@@ -60,11 +60,11 @@ def set_up(
         work.propose_plan(plan)
     with work.part("chain"):
         chain = Chain(roots, [] if offline else cards)
-        work.propose("chain", chain.proposal())
+        work.propose("chain", chain.proposal)
     for folder in folders_of(plans):
         with work.part(folder):
             lacking[folder] = roots.lacking(folder)
-    gains_cas = roots.roots and chain and chain.proposal()
+    gains_cas = roots.roots and chain and chain.proposal
     work.propose("trust", [f"change {each}" for each in lacking if lacking[each] or gains_cas])
     if grants := roots.would_grant(lacking.values()):
         roots.show("these programs")
