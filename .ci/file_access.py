@@ -61,10 +61,11 @@ def dotted(node, imported):
 def imported_names(tree):
     names = {}
     for node in ast.walk(tree):
-        for each in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
-            if isinstance(node, ast.ImportFrom):
+        if isinstance(node, ast.ImportFrom):
+            for each in node.names:
                 names[each.asname or each.name] = f"{node.module}.{each.name}"
-            else:
+        elif isinstance(node, ast.Import):
+            for each in node.names:
                 first = each.name.partition(".")[0]
                 names[each.asname or first] = each.name if each.asname else first
     return names

@@ -49,8 +49,8 @@ def show(as_json: bool) -> None:
 @cache.command(epilog="Example: pivp11 cache clear")
 def clear() -> None:
     """Empty the cache. Off-card certificates are stored elsewhere, and stay."""
-    folder = places.cache()
-    for version in (folder / name for name in folder.names()) if folder else ():
-        if re.match("v[0-9]", version.name) and version.is_folder():
-            version.remove_tree()
+    if folder := places.cache():
+        for name in folder.names():
+            if re.match("v[0-9]", name) and (folder / name).is_folder():
+                (folder / name).remove_tree()
     say("The cache is empty.")

@@ -22,7 +22,6 @@ from pivp11.token import chain_store
 from pivp11.token.chain_store import Store
 
 _SHORTEST_FINGERPRINT = 8
-_RESTART = "Restart the programs that use the card."
 
 
 @click.group(epilog="Example: pivp11 chain fetch")
@@ -66,7 +65,8 @@ def _report(stored: filling.Stored) -> None:
     if stored.new:
         _list(stored.new)
     known = f", and had {len(stored.known)} already" if stored.known else ""
-    say(f"Stored {len(stored.new)} CA certificates{known}. {_RESTART * bool(stored.new)}".strip())
+    restart = " Restart the programs that use the card." if stored.new else ""
+    say(f"Stored {len(stored.new)} CA certificates{known}.{restart}")
     for each in stored.not_authorities:
         say(f"Left out, because it is not a CA: {title(each.subject)}")
     folder = stored.store.folder if stored.store.is_machines else None

@@ -24,13 +24,15 @@ Format = Callable[[Credential, bool], bytes | None]
 
 
 def _certificate(credential: Credential, der: bool) -> bytes | None:
-    found = credential.certificate
-    return None if found is None else found.der if der else pem.encode("CERTIFICATE", found.der)
+    if (found := credential.certificate) is None:
+        return None
+    return found.der if der else pem.encode("CERTIFICATE", found.der)
 
 
 def _public_key(credential: Credential, der: bool) -> bytes | None:
-    key = credential.public_key
-    return None if key is None else key.spki if der else pem.encode("PUBLIC KEY", key.spki)
+    if (key := credential.public_key) is None:
+        return None
+    return key.spki if der else pem.encode("PUBLIC KEY", key.spki)
 
 
 def ssh_line(credential: Credential, der: bool = False) -> bytes | None:

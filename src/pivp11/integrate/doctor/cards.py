@@ -44,13 +44,11 @@ def _pin(token: Token) -> Finding:
     state = token.login.pin
     if state.remedy:
         detail = "over contactless this card offers only its CHUID and key 9E"
-        return Finding(
-            "PIN", Level.WARNING, detail, f"{state.remedy[0].upper()}{state.remedy[1:]}."
-        )
+        fix = f"{state.remedy[0].upper()}{state.remedy[1:]}."
+        return Finding("PIN", Level.WARNING, detail, fix)
     if state.tries_left == 0:
-        return Finding(
-            "PIN", Level.FAILED, "blocked", "Run `pivp11 pin unblock`, or ask the issuer."
-        )
+        fix = "Run `pivp11 pin unblock`, or ask the issuer."
+        return Finding("PIN", Level.FAILED, "blocked", fix)
     if state.tries_left == 1:
         return Finding("PIN", Level.WARNING, "one try is left", "Log in with care to restore them.")
     detail = "verified" if state.verified else f"tries left: {state.tries_left or 'not given'}"

@@ -33,25 +33,19 @@ def _rivals(program: str, names: Iterable[str], flags: str = "") -> Iterator[Fin
         yield Finding("modules", Level.WARNING, detail, fix)
 
 
-def _danger(is_roots: bool, code: Place) -> Fault | None:
-    facts = code.facts()
-    if facts.sandbox:
-        return Level.FAILED, "a sandbox can replace"
-    if facts.weak_spot and is_roots:
-        return Level.FAILED, "somebody other than root can replace"
-    return None
-
-
 def _fault(source: Place, path: str, for_everyone: bool = False) -> Fault | None:
     library = source.naming(path)
     if not library.is_there():
         return Level.FAILED, "is gone"
     pointer = library.naming(library_paths.POINTER)
     folders = [] if library_paths.is_installed(library) else library_paths.pointed_folders(pointer)
-    code = library, *([pointer, *folders] if folders else [])
     is_roots = for_everyone or library_paths.owner(source) == 0
-    if danger := next(filter(None, (_danger(is_roots, each) for each in code)), None):
-        return danger
+    for code in [library, pointer, *folders] if folders else [library]:
+        facts = code.facts()
+        if facts.sandbox:
+            return Level.FAILED, "a sandbox can replace"
+        if facts.weak_spot and is_roots:
+            return Level.FAILED, "somebody other than root can replace"
     if library.facts().forbids_code:
         return Level.FAILED, "does not load: its file system is mounted noexec"
     if not library.read(texts.MAX_FILE).startswith(b"\x7fELF"):
@@ -81,16 +75,15 @@ def _ours(libraries: list[str]) -> list[str]:
 def _in_profile(program: str, profile: Profile) -> Iterator[Finding]:
     text, sandbox = texts.read(profile.modules), profile.sandbox
     ours = _ours(module_list.libraries(text))
-    yield from _rivals(program, other_modules.in_list(text).values() if ours else ())
+    if ours:
+        yield from _rivals(program, other_modules.in_list(text).values())
     for path in dict.fromkeys(ours):
-        if sandbox and path != str(sandbox.library):
-            yield from _named(program, (Level.FAILED, f"its {sandbox.kind} cannot load"))
-        elif sandbox:
-            yield from _named(
-                program, None if sandbox.library.is_there() else (Level.FAILED, "is gone")
-            )
-        else:
+        if not sandbox:
             yield from _named(program, _fault(profile.modules, path))
+        elif path != str(sandbox.library):
+            yield from _named(program, (Level.FAILED, f"its {sandbox.kind} cannot load"))
+        elif not sandbox.library.is_there():
+            yield from _named(program, (Level.FAILED, "is gone"))
 
 
 def _in_profiles(program: str, seen: set[str]) -> Iterator[Finding]:
@@ -126,9 +119,8 @@ def _for_everyone(program: str) -> Iterator[Finding]:
                 fix = "Let everyone read it, and only root write it."
                 yield Finding("modules", Level.WARNING, fault, fix)
             yield from _named(program, _fault(source, path, True), "--system ")
-            yield from _rivals(
-                program, filter(None, map(other_modules.name_of, libraries)), "--system "
-            )
+            names = filter(None, map(other_modules.name_of, libraries))
+            yield from _rivals(program, names, "--system ")
 
 
 def _in_p11_kit() -> Iterator[Finding]:

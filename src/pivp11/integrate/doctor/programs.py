@@ -48,11 +48,12 @@ def _mozilla(program: str) -> Iterator[Finding]:
     if all(by_policy) and (states or installed.is_native(program)):
         yield Finding(_CHECK, Level.OK, f"{program} is set up for every user")
     elif not states:
-        yield from () if found else _never_started(program)
+        if not found:
+            yield from _never_started(program)
     elif all(states):
         yield _is_set_up(program)
     else:
-        count = f" in {states.count(False)} of its {len(states)} profiles" * any(states)
+        count = f" in {states.count(False)} of its {len(states)} profiles" if any(states) else ""
         yield _warning(program, f"{program} is not set up for the card{count}")
 
 
@@ -61,13 +62,13 @@ def _chromium() -> Iterator[Finding]:
     if not found.native.folder.is_folder():
         yield from _never_started("chromium")
     elif installed.is_native("chromium"):  # or the database is Evolution's, or a PDF program's
-        moved = f"chromium has moved to ~/{chromium.OLD}, which lacks the module"
         if _has_module(found.native):
             yield _is_set_up("chromium")
+        elif found.hidden:
+            detail = f"chromium has moved to ~/{chromium.OLD}, which lacks the module"
+            yield _warning("chromium", detail)
         else:
-            yield _warning(
-                "chromium", moved if found.hidden else "chromium is not set up for the card"
-            )
+            yield _warning("chromium", "chromium is not set up for the card")
     for each in found.lost():
         detail = f"~/{chromium.OLD} hides the certificates that chromium had in {each.folder}"
         fix = f"To have them back, move ~/{chromium.OLD} aside; if not, move the other."
@@ -79,12 +80,8 @@ def _pdf() -> Iterator[Finding]:
         return
     found = pdf.find()
     is_unmade = found.fallback and not found.fallback.has_database
-    if (
-        is_unmade
-        or found.link
-        or found.office_has_none
-        or not all(map(_has_module, found.profiles))
-    ):
+    lacks_a_database = is_unmade or found.link or found.office_has_none
+    if lacks_a_database or not all(map(_has_module, found.profiles)):
         yield _warning("pdf", "PDF programs are not set up for the card")
     elif found.obstacle:
         yield Finding(_CHECK, Level.WARNING, "poppler does not find the card", found.obstacle)

@@ -45,24 +45,25 @@ def _as_set_up(sandbox: Sandbox) -> Sandbox | None:
     return found
 
 
-def _sandbox(started: Sandbox) -> Finding:
+def _sandbox(started: Sandbox) -> Iterator[Finding]:
     name = f"{started.program} is a {started.kind}"
     fix = f"Run `pivp11 setup {started.program}`."
     sandbox = _as_set_up(started)
     if sandbox is None:
-        return Finding("sandbox", Level.WARNING, f"{name}, and is not set up for the card", fix)
-    if cause := probe.socket_failure(sandbox.socket):
+        yield Finding("sandbox", Level.WARNING, f"{name}, and is not set up for the card", fix)
+    elif cause := probe.socket_failure(sandbox.socket):
         fix = f"Run `pivp11 setup {sandbox.program}`, which starts it or says how to."
-        return Finding("sandbox", Level.FAILED, f"{name}, and its socket fails: {cause}", fix)
-    if not library_paths.copy_at(sandbox.library).is_current:
-        return Finding("sandbox", Level.WARNING, f"{name}, with another version's library", fix)
-    return Finding("sandbox", Level.OK, f"{name}, and its socket answers")
+        yield Finding("sandbox", Level.FAILED, f"{name}, and its socket fails: {cause}", fix)
+    elif not library_paths.copy_at(sandbox.library).is_current:
+        yield Finding("sandbox", Level.WARNING, f"{name}, with another version's library", fix)
+    else:
+        yield Finding("sandbox", Level.OK, f"{name}, and its socket answers")
 
 
 def sandboxed() -> Iterator[Finding]:
     found = sandboxes.started()
     for sandbox in found:
-        yield from tried("sandbox", partial(map, _sandbox, [sandbox]))
+        yield from tried("sandbox", partial(_sandbox, sandbox))
     if "SNAP" in os.environ or Place("/.flatpak-info").is_there():
         detail = "this command runs inside a snap or flatpak, which may hide pcscd"
         yield Finding("sandbox", Level.WARNING, detail, "Run it from an ordinary terminal.")

@@ -83,7 +83,7 @@ def _patterns(library: str) -> list[str]:
         for other in others
     )
     start, end, exact = (re.sub(r"([\\*?[])", r"\\\1", each) for each in (start, end, library))
-    return [*[exact] * outranked, f"{start}*{end}"]
+    return [exact, f"{start}*{end}"] if outranked else [f"{start}*{end}"]
 
 
 def pointed_folders(pointer: Place) -> list[Place]:

@@ -39,7 +39,8 @@ def _find(plan: Plan) -> Found:
 
 def _no_profile(plan: Plan) -> NoProfile:
     program = plan.program
-    kind = "".join(f" (its {each.kind} has none)" for each in sandboxes.started(program)[:1])
+    started = sandboxes.started(program)
+    kind = f" (its {started[0].kind} has none)" if started else ""
     cause = f"No {program} profile was found{kind}; start {program} once, or give --profile."
     return NoProfile(" ".join([cause, *plan.notes[:1]]))
 
@@ -51,7 +52,8 @@ def _register(plan: Plan, profile: Profile) -> None:
     with plan.side_look():
         others = other_modules.in_list(text, plan.read)
         plan.rivals += (f"{name} in {profile.folder}" for name in dict.fromkeys(others.values()))
-        text = module_list.switched_off(text, others, for_pdf) if plan.request.displace else text
+        if plan.request.displace:
+            text = module_list.switched_off(text, others, for_pdf)
     plan.write(file, text)
 
 
@@ -134,4 +136,7 @@ def _undo(plan: Plan, found: Found) -> None:
 
 
 def make(plan: Plan) -> None:
-    (_undo if plan.request.undo else _set_up)(plan, _find(plan))
+    if plan.request.undo:
+        _undo(plan, _find(plan))
+    else:
+        _set_up(plan, _find(plan))

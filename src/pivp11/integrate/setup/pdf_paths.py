@@ -30,15 +30,14 @@ _NO_SETTINGS = (
 def _make_database(folder: Place) -> None:
     """poppler only reads, so it does not make one by itself."""
     with nss.copied(folder) as database:
-        database.change([], bytes)
+        database.change([], password=lambda: b"")
         database.put_back()
 
 
 def _tell_office(plan: Plan, folder: Place) -> None:
     file = libreoffice.settings()
-    start, end, rest = libreoffice.SETTING.sub(b"", plan.read(file) or _NO_SETTINGS).rpartition(
-        _END
-    )
+    text = libreoffice.SETTING.sub(b"", plan.read(file) or _NO_SETTINGS)
+    start, end, rest = text.rpartition(_END)
     if not end:
         raise BadInput(f"{file} is damaged; start LibreOffice once to mend it.")
     item = (
@@ -60,7 +59,8 @@ def make(plan: Plan, found: pdf.Databases) -> None:
         plan.act(Action(link, f"+a link to {folder}", partial(link.link_to, f"{folder}{MARK}")))
     if found.office_has_none:
         _tell_office(plan, folder)
-    plan.advice += filter(None, [found.obstacle])
+    if found.obstacle:
+        plan.advice.append(found.obstacle)
 
 
 def undo(plan: Plan, found: pdf.Databases) -> list[Profile]:

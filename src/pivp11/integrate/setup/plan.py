@@ -61,7 +61,7 @@ class Plan:
             before = self._edits[real].before
         else:
             before = pending.after if pending else path.content(texts.MAX_FILE) or b""
-        summary = "a copy of the library" * (path.name == library_paths.NAME)
+        summary = "a copy of the library" if path.name == library_paths.NAME else ""
         self._edits[real] = Edit(path, before, data, public, summary)
 
     def block(self, path: Place, lines: list[str] | None, public: bool = False) -> None:

@@ -29,7 +29,8 @@ FOR_MACHINE: dict[str, Callable[[Plan], None]] = {
 
 def make(program: str, request: Request, earlier: Sequence[Plan] = ()) -> Plan:
     plan = Plan(program, request, earlier)
-    (FOR_MACHINE if request.system else _MAKERS).get(program, databases.make)(plan)
+    makers = FOR_MACHINE if request.system else _MAKERS
+    makers.get(program, databases.make)(plan)
     return plan
 
 

@@ -24,8 +24,9 @@ def listening(plan: Plan) -> dict[str, str]:
     for name in folder.names():
         if re.fullmatch(r"pivp11(-[\w-]+)?\.socket", name) and not systemd.is_masked(name):
             text = plan.read(folder / name)
-            paths = re.findall(r"^ListenStream=(/.*?)\r?$", os.fsdecode(text), re.M)
-            found |= dict.fromkeys(paths * edits.has_block(text), name.removesuffix(".socket"))
+            if edits.has_block(text):
+                paths = re.findall(r"^ListenStream=(/.*?)\r?$", os.fsdecode(text), re.M)
+                found |= dict.fromkeys(paths, name.removesuffix(".socket"))
     return found
 
 

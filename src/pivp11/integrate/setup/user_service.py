@@ -30,7 +30,8 @@ def _start(*words: str) -> list[str]:
 def make(plan: Plan) -> None:
     is_packaged = library_paths.packaged() is not None and _PACKAGES.is_there()
     if masked := [file for file in _FILES if systemd.is_masked(file)]:
-        plan.notes += [f"Left off, since you have masked {masked[0]}."] * (not plan.request.undo)
+        if not plan.request.undo:
+            plan.notes.append(f"Left off, since you have masked {masked[0]}.")
         return
     has_units = any(edits.has_block(plan.read(systemd.folder() / file)) for file in _FILES)
     if plan.request.undo or is_packaged:  # units of the user's would hide the package's

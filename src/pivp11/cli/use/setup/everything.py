@@ -32,9 +32,8 @@ def _plans(work: Work, request: Request) -> list[Plan]:
                 else:
                     plans.append(planner.make(program, request, tuple(plans)))
             except NoProfile:
-                work.tell(
-                    program, [] if undo else ["no profile yet; start it once, and run this again"]
-                )
+                if not undo:
+                    work.tell(program, ["no profile yet; start it once, and run this again"])
     return plans
 
 
@@ -79,7 +78,7 @@ def set_up(
     if chain:
         with work.part("chain"):
             chain.store(work)
-    for folder in filter(lacking.__contains__, folders_of(done)):
+    for folder in (each for each in folders_of(done) if each in lacking):
         with work.part(folder):
             # Anew, for the CAs that were just stored; but no root that was not agreed to.
             new = [c for c in roots.lacking(folder) if c in lacking[folder] or c not in roots.roots]
@@ -92,7 +91,8 @@ def undo(request: Request, roots: Roots, dry_run: bool, force: bool) -> None:
     plans = _plans(work, request)
     for folder in folders_of(plans):
         with work.part(folder):
-            folders += [folder] if trust.added(folder, roots.roots) else []
+            if trust.added(folder, roots.roots):
+                folders.append(folder)
     plans = [] if roots.roots else plans
     for plan in plans:
         work.propose_plan(plan)

@@ -20,10 +20,12 @@ def _tell(step: Edit | Action, done: str) -> None:
 
 
 def _carry_out(plan: Plan, dry_run: bool) -> None:
-    for step in plan.steps if dry_run else ():
-        _tell(step, "Would change")
-    for line in () if dry_run else plan.carry_out(partial(_tell, done="Changed")):
-        say(line)
+    if dry_run:
+        for step in plan.steps:
+            _tell(step, "Would change")
+    else:
+        for line in plan.carry_out(partial(_tell, done="Changed")):
+            say(line)
 
 
 def _undo(plan: Plan, roots: Roots, dry_run: bool) -> None:
@@ -74,5 +76,6 @@ def run(
     _carry_out(plan, dry_run)
     for folder, new in lacking.items():
         roots.add(folder, new, dry_run)
-    for line in () if dry_run else plan.advice:
-        say(line)
+    if not dry_run:
+        for line in plan.advice:
+            say(line)

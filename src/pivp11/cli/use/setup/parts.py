@@ -30,8 +30,10 @@ class Work:
         self.failures: dict[str, str] = {}
 
     def tell(self, title: str, lines: list[str]) -> None:
-        for line in [title, *(f"  {each}" for each in lines)] if lines else ():
-            say(line, err=self._on_stderr)
+        if lines:
+            say(title, err=self._on_stderr)
+        for line in lines:
+            say(f"  {line}", err=self._on_stderr)
 
     @contextmanager
     def part(self, name: object) -> Iterator[None]:
@@ -54,9 +56,9 @@ class Work:
         is_undo = plan.request.undo
         self.has_failed |= is_undo and plan.is_partial
         self.has_changes |= bool(lines)
-        self.tell(
-            plan.program, (lines or ["nothing to change"] * (not is_undo)) + notes + plan.notes
-        )
+        if not lines and not is_undo:
+            lines = ["nothing to change"]
+        self.tell(plan.program, lines + notes + plan.notes)
 
     def carry_out(self, plans: list[Plan]) -> list[Plan]:
         """Returns those that were done."""
@@ -65,7 +67,7 @@ class Work:
             with self.part(plan.program):
                 lines = _carry_out(plan, [each for each in plans[:index] if each not in done])
                 if any(step.diff() for step in plan.steps):
-                    lines += [*["undone"] * plan.request.undo, *plan.advice]
+                    lines += ["undone", *plan.advice] if plan.request.undo else plan.advice
                 self.tell(plan.program, lines)
                 done.append(plan)
         return done

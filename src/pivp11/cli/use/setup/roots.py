@@ -37,7 +37,9 @@ class Roots:
 
     def unstored(self) -> list[Certificate]:
         """The files' other certificates, but for those that the chain store has."""
-        stored = {name for store in chain_store.BOTH if self._others for name in store.names()}
+        if not self._others:
+            return []
+        stored = {name for store in chain_store.BOTH for name in store.names()}
         return [each for each in self._others if chain_store.fingerprint(each) not in stored]
 
     def lacking(self, folder: Place) -> list[Certificate]:
@@ -82,5 +84,7 @@ class Roots:
         if ours and not dry_run:
             trust.undo(folder, ours, partial(self._password, folder))
         names = [title(each.subject) for each in ours if is_root(each)]
-        for name in [*names, *[f"{len(ours) - len(names)} other CAs"] * (len(ours) > len(names))]:
+        if others := len(ours) - len(names):
+            names.append(f"{others} other CAs")
+        for name in names:
             say(f"{'Would take' if dry_run else 'Took'} {name} out of {folder}")

@@ -45,15 +45,17 @@ def run(program: str | None, request: Request, dry_run: bool, force: bool, as_js
             plans.append(planner.make(name, request, tuple(plans)))
             work.propose_plan(plans[-1])
     if not request.undo:
-        work.tell("chromium", [_BY_EACH_USER] * (not program))
+        if not program:
+            work.tell("chromium", [_BY_EACH_USER])
         if cause := probe.failure_for_others():
             notes.append(f"Other users cannot load this installation: {cause}")
     work.tell("warning", notes)
     done = list[Plan]()
-    with work.part("setup"):  # so that a refusal is in the report
-        if work.has_changes and not dry_run:
-            confirm(force, "That is the plan.")
-        done = [] if dry_run else work.carry_out(plans)
+    if not dry_run:
+        with work.part("setup"):  # so that a refusal is in the report
+            if work.has_changes:
+                confirm(force, "That is the plan.")
+            done = work.carry_out(plans)
     if as_json:
         _report(work, plans, done, notes)
     sys.exit(int(work.has_failed))
