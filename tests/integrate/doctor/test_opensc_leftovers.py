@@ -76,3 +76,10 @@ def test_a_file_that_cannot_be_read_is_not_taken_for_clean(public):
     as_user = {"wrapper": (*NOBODY, *AS_A_SERVICE), "code": None}
     said = Installation.for_everyone(public).cli("doctor", **as_user).out
     assert "not looked for in root's files for SSSD, a LUKS disk" in said
+
+
+def test_too_many_files_to_read_are_not_taken_for_clean():
+    for number in range(10_001):
+        write(f"/etc/openvpn/{number}.conf", f"pkcs11-providers {LIBRARY}")
+    ((result, detail, _),) = findings("OpenSC")
+    assert result == "warning" and "OpenVPN has more than 10000 files" in detail

@@ -120,10 +120,8 @@ def _faults(service: _Service, line: str) -> Iterator[tuple[str, str]]:
     if service.program:
         table = f" To change no other service, put it under [program.{service.program}]."
     if is_theirs and not has_their_names:
-        yield (
-            "has OpenSC's names for the token",
-            f"Put `opensc_names = true` in {_SETTINGS}.{table}",
-        )
+        fix = f"Put `opensc_names = true` in {_SETTINGS}.{table}"
+        yield "has OpenSC's names for the token", fix
     if is_ours and has_their_names:
         fix = f"Put `opensc_names = false` in {_SETTINGS}.{table}"
         yield "has pivp11's names for the token, which opensc_names hides", fix
@@ -131,9 +129,9 @@ def _faults(service: _Service, line: str) -> Iterator[tuple[str, str]]:
 
 def _in_file(service: _Service, file: Place) -> Iterator[Finding]:
     for number, line in _lines(file):
-        if "pkcs11-uri=auto" in line and os.geteuid() != 0:
-            raise PermissionError  # the disk's header is root's
         if "pkcs11-uri=auto" in line:
+            if os.geteuid() != 0:
+                raise PermissionError  # the disk's header is root's
             try:
                 line += _enrolled(line)
             except (OSError, BadInput):
@@ -159,12 +157,16 @@ def findings() -> Iterator[Finding]:
 
     for service in _SERVICES:
         patterns, seen = [f"/etc/{each}" for each in service.patterns], set[Place]()
-        for pattern in patterns:  # which grows
+        for pattern in patterns:  # which grows: a file that cannot be read must hide no other
             files = []
             with reading(service):
                 files = [each for each in includes.matching(pattern) if each not in seen]
             seen.update(files)
-            for file in files if len(seen) < _MOST_FILES else ():
+            if len(seen) > _MOST_FILES:
+                detail = f"{service.title} has more than {_MOST_FILES} files, so some were not read"
+                found.append(Finding(_CHECK, Level.WARNING, detail, "Look at them yourself."))
+                break
+            for file in files:
                 with reading(service):
                     found += _in_file(service, file)
                     if service.include:
