@@ -9,7 +9,7 @@ from pivp11.errors import BadInput
 from pivp11.keys.files import ca_bundles, pem
 from pivp11.virtual.issuing.authority import Authority, der
 from support import cards, pki
-from support.tools import cli, openssl
+from support.tools import cli, findings, openssl
 
 
 @pytest.fixture
@@ -23,11 +23,6 @@ def shown():
 
 def stored():
     return sorted(each["subject"] for each in shown()["stored"])
-
-
-def diagnosis():
-    checks = json.loads(cli("doctor", "--json").out)["checks"]
-    return [each for each in checks if each["check"] == "chain"]
 
 
 def zipped(members, method=zipfile.ZIP_DEFLATED):
@@ -87,17 +82,18 @@ def test_damage_is_reported_and_the_rest_is_stored(agency):
 
 def test_add_show_remove_and_doctor(agency, embed, home):
     state = embed(agency.card())
-    (bare,) = diagnosis()
-    assert bare["result"] == "warning" and "pivp11 chain fetch" in bare["fix"]
-    assert "issuer's certificate is missing" in bare["detail"]
+    ((result, detail, fix),) = findings("chain")
+    assert result == "warning" and "pivp11 chain fetch" in fix
+    cli("doctor")  # a warning is no failure
+    assert "issuer's certificate is missing" in detail
 
     Path("me.pem").write_bytes(pem.encode("CERTIFICATE", cards.certificate_of(state, "9A")))
     assert "not a CA" in cli("chain", "add", "me.pem", code=1).out
     assert "Stored 2" in cli("chain", "add", pki.save("a.pem", agency.issuing, agency.policy)).out
     assert "Issuing CA < Policy CA < Agency Root (missing)" in cli("chain", "show").out
-    assert "only the root" in diagnosis()[0]["detail"]
+    assert "only the root" in findings("chain")[0][1]
     cli("setup", "chromium", "--trust", pki.save("root.pem", agency.root))
-    assert [each["result"] for each in diagnosis()] == ["ok"]
+    assert [result for result, *_ in findings("chain")] == ["ok"]
     assert "had 2 already" in cli("chain", "add", "a.pem", "root.pem").out
 
     fingerprint = openssl("x509", "-in", "root.pem", "-noout", "-fingerprint", "-sha256").out
@@ -114,7 +110,7 @@ def test_a_damaged_copy_in_the_store_is_reported_and_replaced(agency, embed, hom
     (copy,) = (home / ".local/share/pivp11/chains/v1").iterdir()
     assert copy.read_bytes() == agency.ders[0]
     copy.write_bytes(agency.ders[1])
-    assert "damaged" in diagnosis()[0]["detail"]
+    assert "damaged" in findings("chain")[0][1]
     cli("chain", "add", "a.pem")
     assert copy.read_bytes() == agency.ders[0]
 

@@ -10,7 +10,7 @@ import pytest
 
 from pivp11.virtual.issuing.authority import Authority, der
 from support import firefox, pki, traps
-from support.tools import MODULE, cli, converse, run
+from support.tools import MODULE, cli, converse, findings, run
 
 
 @pytest.fixture(params=["snap/firefox/common", ".var/app/org.mozilla.firefox"])
@@ -36,9 +36,8 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def findings():
-    checks = json.loads(cli("doctor", "--json", code=None).out)["checks"]
-    return [each["detail"] for each in checks if each["check"] in ("modules", "sandbox")]
+def details(check):
+    return [detail for _, detail, _ in findings(check)]
 
 
 @pytest.mark.parametrize("folder", [".mozilla/firefox", "plain/firefox"])
@@ -79,7 +78,9 @@ def test_a_profile_outside_is_named_and_stops_no_other(home, inside, embed, is_l
     for options in (["--dry-run"], [], ["--undo"]):
         assert f"{home}/work, which is outside" in cli("setup", "firefox", *options).out
         assert (inside / "pkcs11.txt").exists() == (not options)
-    assert any("leads to ~/work" in each for each in findings()) and not snapshot(home / "work")
+    assert any("leads to ~/work" in each for each in details("modules")) and not snapshot(
+        home / "work"
+    )
 
 
 def test_a_sandbox_that_shares_the_native_folder_leaves_it_native(home, native):
@@ -175,16 +176,16 @@ def test_doctor_loads_no_library_that_a_profile_names(home, inside, embed, layou
         profile = firefox.new_profile(home / "plain/firefox")
         (home / ".mozilla").symlink_to(home / "plain")
     (profile / "pkcs11.txt").write_text(f"library={trap.library}\nname=pivp11\n\n")
-    assert findings() and not trap.was_sprung
+    assert details("modules") and not trap.was_sprung
 
 
 def test_doctor_finds_a_native_profile_that_has_the_sandboxs_copy(native, inside, embed):
     embed()
     cli("setup", "firefox")
     shutil.copy(inside / "pkcs11.txt", native)
-    assert "firefox names a pivp11 library that a sandbox can replace" in findings()
+    assert "firefox names a pivp11 library that a sandbox can replace" in details("modules")
     cli("setup", "firefox")
-    assert not any("replace" in each for each in findings())
+    assert not any("replace" in each for each in details("modules"))
 
 
 def test_no_link_leads_doctor_or_serve_to_a_socket_outside(home, inside, embed):
@@ -196,7 +197,7 @@ def test_no_link_leads_doctor_or_serve_to_a_socket_outside(home, inside, embed):
         assert "leads out" in cli("serve", ours(inside) / "socket", code=1).err
         other.listen()
         other.setblocking(False)
-        assert any("leads out" in each for each in findings())
+        assert any("leads out" in each for each in details("sandbox"))
         with pytest.raises(BlockingIOError):
             other.accept()
 
@@ -215,4 +216,4 @@ def test_a_pipe_holds_nothing_up(inside, embed, name):
     (inside.parent / name).unlink(missing_ok=True)
     os.mkfifo(inside.parent / name)
     assert "not a regular file" in cli("setup", "firefox", code=1).err
-    assert any("not a regular file" in each for each in findings())
+    assert any("not a regular file" in each for each in details("modules"))
