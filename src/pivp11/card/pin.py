@@ -85,8 +85,7 @@ def _check(reply: Reply, ins: int, secret: str, interface: Interface) -> None:
         raise kind("The card does not accept a PIN of this form; use 6 to 8 digits.")
     if status == Status.CONDITIONS_NOT_SATISFIED and ins != Ins.VERIFY:  # YubiKey 5.7
         raise TooSimple
-    barred = status in (Status.NOT_SUPPORTED, Status.SECURITY_NOT_SATISFIED)
-    if barred and interface is not Interface.CONTACT:
+    if status in answers.BARRED and interface is not Interface.CONTACT:
         raise ContactRequired
     if status in answers.NOT_RUN:
         raise CardError(f"check the {secret}", status)

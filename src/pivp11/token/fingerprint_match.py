@@ -11,10 +11,9 @@ from pivp11.errors import BadInput, ContactRequired, CouldNotTell
 from pivp11.iso7816.apdu import Channel, Command, Ins
 from pivp11.piv.application import PivApplication
 from pivp11.piv.standard import fingerprint
+from pivp11.piv.standard.commands import LOGOUT
 from pivp11.piv.standard.fingerprint import Template
 from pivp11.token.token import Token
-
-_LOGOUT = 0xFF
 
 
 def templates(token: Token) -> list[Template]:
@@ -28,9 +27,8 @@ def templates(token: Token) -> list[Template]:
 def tries_left(token: Token, template: Template) -> int | None:
     """None if the card does not say, as it does not while the finger is verified."""
     piv = token.require_piv()
-    return pin.state_in(
-        token.on(piv, lambda: piv.edge.ask_pin(template.reference)).reply
-    ).tries_left
+    outcome = token.on(piv, lambda: piv.edge.ask_pin(template.reference))
+    return pin.state_in(outcome.reply).tries_left
 
 
 def choose(
@@ -70,7 +68,7 @@ def compare(token: Token, template: Template, view: View, guard: Callable[[int],
         channel, query = _best_channel(piv), Command(Ins.VERIFY, 0, reference)
         outcome = answers.ask(answers.PIN, lambda: channel.exchange(query))
         if outcome.reply.ok:  # after another program's match, which hides the count
-            channel.exchange(Command(Ins.VERIFY, _LOGOUT, reference))
+            channel.exchange(Command(Ins.VERIFY, LOGOUT, reference))
             outcome = answers.ask(answers.PIN, lambda: channel.exchange(query))
         tries = pin.state_in(outcome.reply).tries_left
         if outcome.answer is not Answer.YES or tries is None:

@@ -8,7 +8,7 @@ from pivp11.errors import CouldNotTell, UnwantedCard
 from pivp11.piv.application import PivApplication
 from pivp11.system import environment
 from pivp11.system.settings import Settings
-from pivp11.system.text import printable
+from pivp11.system.text import cut_utf8, printable
 
 _LABEL_BYTES = 32
 
@@ -53,4 +53,4 @@ def label(name: str, card: Application, reader: str, settings: Settings) -> str:
     if serial == NO_SERIAL:  # all that is left to know it by
         serial = f"{zlib.crc32(reader.encode()):08x}"
     room = _LABEL_BYTES - len(serial) - 1
-    return f"{text.encode()[:room].decode(errors='ignore').rstrip()} {serial}"
+    return f"{cut_utf8(text, room).decode().rstrip()} {serial}"

@@ -4,6 +4,7 @@ Whatever fails, nothing that should be wrapped is ever sent plain.
 """
 
 from pivp11 import containers
+from pivp11.card.answers import BARRED
 from pivp11.containers.content import Content
 from pivp11.errors import (
     USE_CONTACT,
@@ -29,7 +30,6 @@ from pivp11.system import log
 from pivp11.system.settings import Settings
 
 _WRAPPED = (Ins.GET_DATA, Ins.VERIFY, Ins.CHANGE_REFERENCE_DATA, Ins.GENERAL_AUTHENTICATE)
-_BARRED = (Status.SECURITY_NOT_SATISFIED, Status.NOT_SUPPORTED)
 _NO_CODE = "run `pivp11 pin pair` once in a contact reader, or set PIVP11_PAIRING_CODE"
 _WRONG_CODE = "the pairing code is wrong, so " + _NO_CODE
 
@@ -145,7 +145,7 @@ class SecureChannel:
             return self._insist(command)
         reply = self._try(command)
         if reply is None or (
-            self._code and reply.status in _BARRED and command.ins != Ins.GENERAL_AUTHENTICATE
+            self._code and reply.status in BARRED and command.ins != Ins.GENERAL_AUTHENTICATE
         ):
             self._refresh()
             return self._insist(command)

@@ -1,6 +1,8 @@
 """Reads certificates from a PIV card, no further than the cache makes necessary."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TypeVar
 
 from pivp11.card.cache import HEAD, CardCache
 from pivp11.card.credential import KeySlot
@@ -14,6 +16,7 @@ from pivp11.piv.standard.commands import Glance, PivEdge, has_head, unwrap
 from pivp11.piv.standard.slots import CERTIFICATES, MAIN, RETIRED
 from pivp11.system import deadline
 
+T = TypeVar("T")
 _HOLDER_ENTRY = "holder"
 
 
@@ -65,23 +68,29 @@ class Certificates:
     def seen_head(self, slot: KeySlot) -> bytes | None:
         return self._heads.get(slot)
 
+    def _read_until(
+        self, slot: KeySlot, find: Callable[[bytes], T | None], head: bytes, known: T | None
+    ) -> tuple[bytes | None, T | None]:
+        """As much as `find` needs, and what it finds. After that `head`, it is already `known`."""
+
+        def found_in(data: bytes) -> T | None:
+            return known if data[:HEAD] == head else find(data)
+
+        data = self._edge.get_data(
+            CERTIFICATES[slot].tag,
+            lambda data: has_head(data) and found_in(data) is not None,
+            _glance_for(head),
+        )
+        return data, found_in(data) if data else None
+
     def holder(self, slot: KeySlot) -> str | None:
         """The subject's CN, or None if the slot has no certificate."""
         head, cached = self._cache.entry(_HOLDER_ENTRY) or (b"", None)
         head = head if isinstance(cached, str) else b""
-
-        def name_in(data: bytes) -> str | None:
-            return cached if data[:HEAD] == head else _holder_in(data)
-
-        data = self._edge.get_data(
-            CERTIFICATES[slot].tag,
-            lambda data: has_head(data) and name_in(data) is not None,
-            _glance_for(head),
-        )
+        data, name = self._read_until(slot, _holder_in, head, cached)
         self._heads[slot] = data and data[:HEAD]
         if data is None:
             return None
-        name = name_in(data)
         if name is None:  # stored in an unusual order, or empty
             certificate = self._parse(slot, data)
             name = certificate.common_name if certificate else None
@@ -98,20 +107,12 @@ class Certificates:
         with suppress(ValueError, TypeError):
             known = _start_in(bytes.fromhex(kept))
         head = head if known else b""
-
-        def start_in(data: bytes) -> Start | None:
-            return known if data[:HEAD] == head else _start_in(data)
-
-        data = self._edge.get_data(
-            CERTIFICATES[slot].tag,
-            lambda data: has_head(data) and start_in(data) is not None,
-            _glance_for(head),
-        )
+        data, start = self._read_until(slot, _start_in, head, known)
         if data is None:
             self._heads[slot] = None
         elif data[:HEAD] != head:
             self._cache.put(_start_entry(slot), data[:HEAD], data.hex())
-        return start_in(data) if data else None
+        return start
 
     def _recall(self, slot: KeySlot) -> tuple[bytes, Certificate | None]:
         if slot not in self._recalled:

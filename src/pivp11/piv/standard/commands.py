@@ -5,7 +5,7 @@ from typing import Protocol, TypeVar
 
 from pivp11 import containers
 from pivp11.card import answers, pin
-from pivp11.card.answers import Answer, Outcome, Question
+from pivp11.card.answers import BARRED, Answer, Outcome, Question
 from pivp11.card.cache import HEAD
 from pivp11.card.pin import Pin, PinState
 from pivp11.errors import (
@@ -27,10 +27,9 @@ T = TypeVar("T")
 WITNESS, CHALLENGE, RESPONSE, PEER_POINT = 0x80, 0x81, 0x82, 0x85
 AUTHENTICATION_TEMPLATE = 0x7C
 DATA_WRAPPER = 0x53
-_LOGOUT = 0xFF
+LOGOUT = 0xFF  # as P1 of VERIFY
 _MOST_PASSES = 3
 _PRIVATE = {container.tag for container in containers.PIV if container.private}
-_BARRED = (Status.NOT_SUPPORTED, Status.SECURITY_NOT_SATISFIED)
 
 
 class Protected(Channel, Protocol):
@@ -165,7 +164,7 @@ class PivEdge:
     def _is_answering(self) -> bool:
         if self._present is None:
             reply = self.channel.exchange(Command(Ins.VERIFY, 0, PIV_PIN))
-            refusals = *_BARRED, Status.CONDITIONS_NOT_SATISFIED  # the last is a FIPS YubiKey's
+            refusals = *BARRED, Status.CONDITIONS_NOT_SATISFIED  # the last is a FIPS YubiKey's
             is_barred = self.contactless and reply.status in refusals
             return reply.ok or is_barred or reply.status in answers.PIN.yes
         reply = self._exchange(get_command(self._present), has_head, PRESENCE)
@@ -247,7 +246,7 @@ class PivEdge:
         """The object with its wrapper, or its start; None if it is absent or empty."""
         question = answers.PRIVATE_OBJECT if tag in _PRIVATE else public
         outcome = self.ask(question, get_command(tag), enough, tlv.starts_whole, glance)
-        if self.contactless and tag not in _PRIVATE and outcome.reply.status in _BARRED:
+        if self.contactless and tag not in _PRIVATE and outcome.reply.status in BARRED:
             raise ContactRequired
         data = outcome.data(f"give object {tag:02X}")
         if data is None or not any(data[1:]):
@@ -293,7 +292,7 @@ class PivEdge:
         pin.change_on_pin_pad(self.plain, reference, interface=self._interface())
 
     def logout(self, reference: int) -> bool:
-        return self.send(Command(Ins.VERIFY, _LOGOUT, reference)).ok
+        return self.send(Command(Ins.VERIFY, LOGOUT, reference)).ok
 
     def compute(self, algorithm: int, key: int, tag: int, data: bytes) -> bytes:
         parts = tlv.encode(RESPONSE), tlv.encode(tag, data)
