@@ -82,11 +82,8 @@ class PivApplication:
             self._start_tunnel()
             self._open()
             return
-        self.extensions, self.ids, self.card_id = (
-            identity.extensions,
-            identity.ids,
-            identity.card_id,
-        )
+        self.extensions = identity.extensions
+        self.ids, self.card_id = identity.ids, identity.card_id
         self.version, self.kind = self.extensions.version, self.extensions.kind
         printed = self.extensions.printed_serial
         self.serial = printed if printed and settings.hardware_serial else self.ids.serial
@@ -97,10 +94,6 @@ class PivApplication:
         if identity.known and identity.known.certificate_head != self._first_head:
             identity.forget()  # it may be another applet, with a copy of the CHUID
             self._open(may_recall=False)
-
-    @property
-    def _first_head(self) -> bytes | None:
-        return self._first[1] if self._first else None
 
     def remember(self) -> None:
         """Called once the card is known to have no CAC side."""
@@ -131,20 +124,22 @@ class PivApplication:
     def find_holder(self) -> None:
         """The name in the first certificate, which also helps to know the card again."""
         self.holder = ""
-        self._first: tuple[KeySlot, bytes | None] | None = None
+        self._first_slot: KeySlot | None = None
+        self._first_head: bytes | None = None
         self._written: dict[KeySlot, list[bytes | None]] = {}  # since then
         for slot in self.slots:
             with noting(self.problems, slot.problem):
                 name = self.certificates.holder(slot)
                 if name is not None:
-                    self.holder, self._first = name, (slot, self.certificates.seen_head(slot))
+                    self.holder, self._first_slot = name, slot
+                    self._first_head = self.certificates.seen_head(slot)
                     return
 
     def likely_key(self, run: Callable[[Callable[[], Answer]], Answer]) -> bool:
         """Whether the first certificate has its key, found with at most one question."""
-        if self._first is None:
+        slot = self._first_slot
+        if slot is None:
             return False
-        slot = self._first[0]
         listed = Answer.UNKNOWN
         if self.version:
             with suppress(CouldNotTell):
@@ -175,9 +170,8 @@ class PivApplication:
     def is_same_card(self) -> bool:
         self.select()
         same = self.identity.is_same()
-        if same is None and self._first:
-            slot, head = self._first
-            return self.certificates.head(slot) in (head, *self._written.get(slot, ()))
+        if same is None and (slot := self._first_slot):
+            return self.certificates.head(slot) in (self._first_head, *self._written.get(slot, ()))
         return same is not False
 
     def will_store(self, slot: KeySlot, content: bytes) -> None:

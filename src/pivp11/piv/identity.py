@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from pivp11 import containers
 from pivp11.card.answers import Answer
 from pivp11.card.cache import HEAD, CardCache
 from pivp11.card.problems import Problems, noting
@@ -130,7 +129,7 @@ class Identity:
             if self._chuid_head:
                 self.ids = _ids_in(self._chuid_head)
         cache = CardCache(self.ids.unique, self._settings)
-        check = self._edge.plain.connection.atr + self._select_reply
+        check = self._atr + self._select_reply
         if not self._edge.secure and not cache.get(_STANDARD_ONLY, check):
             with noting(self._problems, EXTENSIONS):
                 self.extensions.probe()
@@ -190,7 +189,7 @@ class Identity:
         cache = CardCache(self.card_id, self._settings)
         if cache.get(_PLAIN_CCC, self._chuid_head):
             return None
-        with noting(self._problems, containers.CCC.label):
+        with noting(self._problems, CCC.label):
             content = self._data.read(CCC)
             if content and wanted(found := ccc.parse(content)):
                 return found

@@ -1,7 +1,7 @@
 """PIV key references, their certificates' containers, roles and algorithm identifiers."""
 
 from pivp11.card.credential import KeySlot, PinRule
-from pivp11.containers import Container, certificate_container
+from pivp11.containers import ARC, Container
 from pivp11.errors import Unsupported
 from pivp11.keys.private import Usage
 from pivp11.keys.public import PublicKey
@@ -53,7 +53,7 @@ BY_NAME = {slot.name: slot for slot in ALL}
 
 def _container(slot: KeySlot, identifier: int, tag: int, oid_end: str) -> Container:
     label = slot.certificate_label.replace("Certificate", "X.509 Certificate", 1)
-    return certificate_container(label, identifier, tag, oid_end)
+    return Container(label, identifier, tag, ARC + oid_end)
 
 
 CERTIFICATES = {

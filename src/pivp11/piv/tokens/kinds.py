@@ -1,6 +1,6 @@
 """How kinds of token differ. These are expectations: where a card can be asked, it decides.
 
-docs/cards.md says what confirms each kind.
+A comment gives the source of each kind's facts, and docs/cards.md says what confirms them.
 """
 
 from pivp11.card.credential import TouchRule
@@ -17,7 +17,6 @@ _KEYS = (*_NEO_KEYS, "P-384")
 
 class Kind(Record):
     name: str
-    source: str  # of its facts
     # Any one of these shows the kind.
     in_atr: bytes = b""  # in lower case
     label: bytes = b""  # the start of tag 50, in the reply to SELECT
@@ -48,10 +47,9 @@ class Kind(Record):
     may_be_fips: bool = False  # 140-3: it makes no key while any secret is the factory's
 
 
-STANDARD = Kind("PIV card", "SP 800-73-4")
+STANDARD = Kind("PIV card")  # SP 800-73-4
 _PIVAPPLET = Kind(
-    "PivApplet",
-    "arekinath/PivApplet at 5cb14a9",
+    "PivApplet",  # arekinath/PivApplet at 5cb14a9
     label=b"PivApplet",
     no_slot=(Status.WRONG_PARAMETERS,),
     wrong_key=(Status.WRONG_DATA,),
@@ -62,8 +60,7 @@ _PIVAPPLET = Kind(
 OTHERS = (
     replace(
         _PIVAPPLET,  # whose label it gives
-        name="Token2",
-        source="OpenSC's card-piv.c and issue 3545; framefilter/keyroost's issue 125",
+        name="Token2",  # OpenSC's card-piv.c and issue 3545; framefilter/keyroost's issue 125
         in_atr=b"tk\0piv",
         label=b"",
         version=(5, 112),
@@ -71,12 +68,10 @@ OTHERS = (
         factory_secrets=None,
     ),
     replace(_PIVAPPLET, retired_slots=11, resets_in_one_cipher=True),
+    # makinako/OpenFIPS201 1.10.2
+    Kind("OpenFIPS201", label=b"OpenFIPS201", objects_never_grow=True),
     Kind(
-        "OpenFIPS201", "makinako/OpenFIPS201 1.10.2", label=b"OpenFIPS201", objects_never_grow=True
-    ),
-    Kind(
-        "Nitrokey 3",
-        "Nitrokey/piv-authenticator at e4a0c0c",
+        "Nitrokey 3",  # Nitrokey/piv-authenticator at e4a0c0c
         in_atr=b"nitrokey",
         label=b"Nitrokey",
         version=(6, 6, 6),
@@ -87,21 +82,19 @@ OTHERS = (
         counts_retired_keys=True,
     ),
     Kind(
-        "CanoKey",
-        "canokeys/canokey-core at 26dc6e8",
+        "CanoKey",  # canokeys/canokey-core at 26dc6e8
         in_atr=b"canokey",
         no_key=(Status.CONDITIONS_NOT_SATISFIED,),
         retired_slots=2,
         has_admin_data=False,
     ),
-    Kind("uTrust", "pcsc-tools' list of ATRs; framefilter/keyroost's pull 104", in_atr=b"utrust"),
+    Kind("uTrust", in_atr=b"utrust"),  # pcsc-tools' list of ATRs; framefilter/keyroost's pull 104
 )
-_YKMAN = "ykman 5.9, yubico-piv-tool and Yubico's .NET manual"
-_FOUR = Kind("YubiKey 4", _YKMAN, version=(4,), algorithms=_KEYS, touch_rules=_TOUCH[:2])
+# ykman 5.9, yubico-piv-tool and Yubico's .NET manual
+_FOUR = Kind("YubiKey 4", version=(4,), algorithms=_KEYS, touch_rules=_TOUCH[:2])
 YUBIKEYS = (
     Kind(
         "YubiKey NEO",
-        _YKMAN,
         algorithms=_NEO_KEYS,
         retired_slots=0,
         has_policies=False,  # it ignores them without a word
@@ -111,12 +104,10 @@ YUBIKEYS = (
     replace(_FOUR, version=(4, 2), makes_weak_rsa=True),
     replace(_FOUR, version=(4, 3), makes_weak_rsa=True, touch_rules=_TOUCH),
     replace(_FOUR, version=(4, 3, 5), touch_rules=_TOUCH),
-    Kind(
-        "YubiKey 4 FIPS", _YKMAN, version=(4, 4), algorithms=_KEYS[1:], has_keys_without_pin=False
-    ),
-    Kind("YubiKey 5", _YKMAN, version=(5,), algorithms=_KEYS),
-    Kind("YubiKey 5", _YKMAN, version=(5, 6), algorithms=_KEYS, may_have_sensor=True),
-    Kind("YubiKey 5.7", _YKMAN, version=(5, 7), may_have_sensor=True, may_be_fips=True),
+    Kind("YubiKey 4 FIPS", version=(4, 4), algorithms=_KEYS[1:], has_keys_without_pin=False),
+    Kind("YubiKey 5", version=(5,), algorithms=_KEYS),
+    Kind("YubiKey 5", version=(5, 6), algorithms=_KEYS, may_have_sensor=True),
+    Kind("YubiKey 5.7", version=(5, 7), may_have_sensor=True, may_be_fips=True),
 )
 
 
