@@ -149,9 +149,10 @@ class CacApplication:
             self._edge.select(Location(identifiers.TRANSITIONAL_AID))
 
     def check_pin(self, secret: Pin, new: bool = False) -> None:
-        pin.check_length(
-            secret, pin.SHORTEST if new else self.shortest_pin, "new PIN" if new else "PIN"
-        )
+        if new:
+            pin.check_length(secret, secret="new PIN")
+        else:
+            pin.check_length(secret, self.shortest_pin)
 
     def pin_state(self) -> PinState:
         query = partial(self._edge.channel.exchange, Command(Ins.VERIFY, 0, _PIN_REFERENCE))

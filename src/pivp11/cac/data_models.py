@@ -132,7 +132,8 @@ def discover(edge: CacEdge, settings: Settings) -> Layout:
         layout = _by_probing(edge)
     # Over contactless a transitional card has no CCC, and nothing but its CHUID.
     if edge.try_select(Location(identifiers.TRANSITIONAL_AID)):
-        layout.data_model = layout.data_model if layout.keys else TRANSITIONAL
+        if not layout.keys:
+            layout.data_model = TRANSITIONAL
         for each in identifiers.TRANSITIONAL:
             layout.containers[each] = Location(identifiers.TRANSITIONAL_AID, each.id)
     if not layout.containers and not layout.keys:

@@ -51,6 +51,7 @@ def to_certificate(value: Any) -> Certificate | None:
 
 
 def _decode(kind: object, value: Any) -> Any:
+    """Raises TypeError for a value of another kind, as `"" +` does for all but text."""
     if kind is bytes:
         return bytes.fromhex(value)
     if kind is str:

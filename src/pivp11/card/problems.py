@@ -38,8 +38,9 @@ class Problems(dict[str, str]):
 
     def require_read(self, *names: str) -> None:
         """Before acting on what these objects hold, or on their absence."""
-        for name in filter(self.unread.__contains__, names):
-            raise CouldNotTell(f"{name} could not be read ({self[name]}); try again.")
+        for name in names:
+            if name in self.unread:
+                raise CouldNotTell(f"{name} could not be read ({self[name]}); try again.")
 
 
 @contextmanager

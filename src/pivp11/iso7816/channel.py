@@ -42,10 +42,11 @@ class PlainChannel:
             elif not (is_new_fault and command.ins in self._fails_anyway):
                 self._left_unread, self._minds_unread = False, True
                 self._collect(Reply(b"", unread or Status.MORE_DATA))
-                reply = reply if spends_try else self._send(command, enough is None)
-                if is_new_fault and not spends_try and reply.status == Status.FAULT:
-                    self._minds_unread = False
-                    self._fails_anyway.add(command.ins)
+                if not spends_try:
+                    reply = self._send(command, enough is None)
+                    if is_new_fault and reply.status == Status.FAULT:
+                        self._minds_unread = False
+                        self._fails_anyway.add(command.ins)
         if command.ins == Ins.SELECT and command.le is None and _has_more(reply.status):
             return Reply(reply.data, Status.OK)  # T=0 offers a reply that nobody asked for
         if self._minds_unread:

@@ -101,20 +101,15 @@ class Credentials:
     def get(self, slot: KeySlot) -> Credential | None:
         name = slot.problem
         self._problems.forget(name)
-        certificate = metadata = key = None
+        certificate = record = metadata = key = None
         with noting(self._problems, name):
             certificate = self._certificates.get(slot)
-        record = (
-            certificate
-            if certificate and placeholder_certificate.is_placeholder(certificate)
-            else None
-        )
-        off_card = certificate is None or record is not None
-        if off_card:
-            certificate = None
+        if certificate and placeholder_certificate.is_placeholder(certificate):
+            record, certificate = certificate, None
+        off_card = certificate is None
+        if off_card and name not in self._problems.unread:  # or it would hide the card's own
             with noting(self._problems, name):
-                if name not in self._problems.unread:  # or it would stand in for the card's own
-                    certificate = self._off_card_certificate(slot)
+                certificate = self._off_card_certificate(slot)
         listed = Answer.UNKNOWN
         with noting(self._problems, name):
             listing = self.listing(slot)

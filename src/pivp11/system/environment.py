@@ -55,9 +55,8 @@ def program() -> str:
 
 def uses_nss() -> bool:
     """By name too, since a sandbox may hide /proc/self/maps."""
-    return program().startswith(_NSS_PROGRAMS + _NSS_TOOLS) or any(
-        "/libnss3.so" in p for p in libraries()
-    )
+    by_name = program().startswith(_NSS_PROGRAMS + _NSS_TOOLS)
+    return by_name or any("/libnss3.so" in path for path in libraries())
 
 
 def libraries() -> set[str]:

@@ -41,18 +41,15 @@ class Contents:
         load: Callable[[K], object],
     ) -> None:
         """Each application is asked its questions together."""
-        for application in self._applications:
-            missing = [
-                each for each in wanted if each not in known and home_of(each) is application
-            ]
 
-            def forget(missing: list[K] = missing) -> None:
-                for each in missing:
-                    known.pop(each, None)
+        def forget(each: K) -> None:
+            known.pop(each, None)
 
+        for home in self._applications:
+            missing = [each for each in wanted if each not in known and home_of(each) is home]
             if missing:
-                self._link.use(application)
-                application.together(partial(_each, load, missing), forget)
+                self._link.use(home)
+                home.together(partial(_each, load, missing), partial(_each, forget, missing))
 
     def credentials(self, wanted: tuple[KeySlot, ...]) -> list[Credential]:
         def read() -> dict[KeySlot, Credential | None]:

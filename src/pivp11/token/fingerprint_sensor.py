@@ -58,8 +58,7 @@ class Sensor:
 
     def opens(self, slot: KeySlot) -> bool:
         listed = self._piv().extensions.listing(slot).data
-        opens = (
-            int.from_bytes(tlv.fields(listed).get(yubikey.POLICY, b"")[:1]) in yubikey.FINGER_RULES
-        )
+        policy = tlv.fields(listed).get(yubikey.POLICY, b"")
+        opens = int.from_bytes(policy[:1]) in yubikey.FINGER_RULES
         self.has_failed_a_key |= not opens
         return opens

@@ -37,7 +37,8 @@ class RejectedPins:
         return bool(self._seen)
 
     def add(self, pin: Pin, tries_left: int | None) -> None:
-        self.tries_left = self.tries_left if tries_left is None else tries_left
+        if tries_left is not None:
+            self.tries_left = tries_left
         self._seen.append(SHA256(self._salt + pin))
 
     def __contains__(self, pin: Pin) -> bool:

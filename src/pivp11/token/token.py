@@ -118,11 +118,10 @@ class Token:
     def has_key(self) -> bool:
         """Whether a login could be of any use."""
         if not self._has_key:
-            piv = self.piv
-            first = piv is not None and piv.likely_key(partial(self.on, piv))
-            # A CAC has few slots and no empty one, so its first will do.
-            found = self.credentials(self.slots[:1]) if piv is None else []
-            first = first or any(each.public_key for each in found)
+            if piv := self.piv:
+                first = piv.likely_key(partial(self.on, piv))
+            else:  # a CAC has few slots and no empty one, so its first will do
+                first = any(each.public_key for each in self.credentials(self.slots[:1]))
             self._has_key = first or any(each.public_key for each in self.credentials())
         return self._has_key
 

@@ -152,7 +152,7 @@ class Link:
     def _looks_the_same(self) -> bool:
         """The ATR has no say: a card may give another after a warm reset."""
         try:
-            return all(self.use(each).is_same_card() for each in self.applications[:1])
+            return not self.applications or self.use(self.applications[0]).is_same_card()
         except UnknownCard:
             return False
 

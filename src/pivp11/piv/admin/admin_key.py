@@ -131,15 +131,14 @@ class Administration:
 
     def _witness(self, algorithms: list[int]) -> bytes:
         """Asking for one costs nothing, and so tells TDES from AES-192."""
-        for self._algorithm in algorithms:
-            started = time.monotonic()
-            request = authentication(self._algorithm, slots.ADMIN_KEY, tlv.encode(WITNESS))
+        for algorithm in algorithms:
+            self._algorithm, started = algorithm, time.monotonic()
+            request = authentication(algorithm, slots.ADMIN_KEY, tlv.encode(WITNESS))
             outcome = self._edge.ask(answers.WITNESS, request, None, tlv.starts_whole)
             status = outcome.reply.status
-            if status in _REFUSALS and self._extensions.version:  # no key has been judged yet
-                raise _not_touched()
-            if status in _REFUSALS and time.monotonic() - started > TOUCH_SECONDS:
-                raise _not_touched()
+            waited = time.monotonic() - started > TOUCH_SECONDS
+            if status in _REFUSALS and (waited or self._extensions.version):
+                raise _not_touched()  # no key has been judged yet
             if status == Status.NOT_SUPPORTED and self._edge.contactless:
                 raise ContactRequired
             if outcome.answer is Answer.UNKNOWN:
@@ -203,7 +202,7 @@ class Administration:
             raise WrongPin(None, ADMIN)
         # Where the token names none, a witness in another cipher shows that the key is wrong.
         algorithms += [each for each in named if each in ciphers.NAMES and each not in algorithms]
-        if status := self._offer(key, algorithms) and self._offer(key, [self._algorithm]):
+        if self._offer(key, algorithms) and (status := self._offer(key, [self._algorithm])):
             is_judged = status in (*_REFUSALS, *self._extensions.kind.wrong_key)
             raise WrongPin(None, ADMIN) if is_judged else UnjudgedKey(status)
 

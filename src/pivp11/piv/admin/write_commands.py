@@ -32,10 +32,6 @@ _DELETE = 0xFF
 _STANDARD = {each.tag for each in (*containers.PIV, *slots.CERTIFICATES.values())}
 
 
-def _tag_list(tag: int) -> bytes:
-    return tlv.encode(0x5C, tlv.tag_bytes(tag))
-
-
 def policies(pin: str | None, touch: TouchRule | None) -> bytes:
     chosen = (
         (yubikey.PIN_POLICY, yubikey.PIN_POLICIES.get(pin or "")),
@@ -115,8 +111,9 @@ class Management:
         """Empty content deletes the object. It is read back."""
         self._edge.ensure_selected()
         self._edge.forget_object(tag)
-        wrapper = wrapper_of(tag)  # SP 800-73-4 part 2, 3.3.1: under its own, no tag list
-        data = (_tag_list(tag) if wrapper == DATA_WRAPPER else b"") + tlv.encode(wrapper, content)
+        data = tlv.encode(wrapper_of(tag), content)
+        if wrapper_of(tag) == DATA_WRAPPER:  # SP 800-73-4 part 2, 3.3.1: under its own, no tag list
+            data = tlv.encode(0x5C, tlv.tag_bytes(tag)) + data
         outcome = self._edge.ask(answers.PLACE, Command(Ins.PUT_DATA, 0x3F, 0xFF, data))
         if outcome.answer is Answer.NO and content:
             raise NoPlace(f"This card has no place for object {tag:02X}.")

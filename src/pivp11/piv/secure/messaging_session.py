@@ -128,7 +128,8 @@ class Session:
 
     def wrap_command(self, command: Command) -> Command:
         body = self._encrypt(self._commands, command.data)
-        body += b"" if command.le is None else tlv.encode(_LE, b"\0")
+        if command.le is not None:
+            body += tlv.encode(_LE, b"\0")
         data = body + self._commands.mac(self._header(command) + body)
         return Command(command.ins, command.p1, command.p2, data, SHORT, WRAPPED_CLASS)
 
@@ -137,9 +138,8 @@ class Session:
         return Command(command.ins, command.p1, command.p2, self._decrypt(self._commands, fields))
 
     def wrap_reply(self, reply: Reply) -> bytes:
-        body = self._encrypt(self._replies, reply.data) + tlv.encode(
-            _STATUS, reply.status.to_bytes(2)
-        )
+        body = self._encrypt(self._replies, reply.data)
+        body += tlv.encode(_STATUS, reply.status.to_bytes(2))
         self._counter += 1
         return body + self._replies.mac(body)
 

@@ -30,10 +30,8 @@ def _remembered(card_uuid: bytes) -> bytes:
 
 def find(card_uuid: bytes, settings: Settings) -> bytes | None:
     given = (environment.get("PIVP11_PAIRING_CODE") or "").encode(errors="replace")
-    codes = (
-        each.strip() for each in (given, _remembered(card_uuid), settings.pairing_code.encode())
-    )
-    return next(filter(_is_code, codes), None)
+    codes = given, _remembered(card_uuid), settings.pairing_code.encode()
+    return next(filter(_is_code, map(bytes.strip, codes)), None)
 
 
 def remember(card_uuid: bytes, content: Content) -> None:
