@@ -54,8 +54,9 @@ class Credentials:
         known = self._data.key_history() if slot in slots.RETIRED else None
         if known is None or known.file_hash is None:
             return None
-        if self._off_card is None:
+        if self._off_card is None or OFF_CARD_FILE in self._problems.unread:
             self._off_card = {}
+            self._problems.forget(OFF_CARD_FILE)
             with noting(self._problems, OFF_CARD_FILE):
                 self._off_card = offcard_store.load_file(known.file_hash)
         return self._off_card.get(slot)
@@ -67,7 +68,9 @@ class Credentials:
     def is_settled(self, slot: KeySlot, found: Credential | None) -> bool:
         unread = self._problems.unread
         needs_history = slot in slots.RETIRED and not (found and found.certificate)
-        return slot.problem not in unread and not (needs_history and KEY_HISTORY.label in unread)
+        if needs_history and (KEY_HISTORY.label in unread or OFF_CARD_FILE in unread):
+            return False
+        return slot.problem not in unread
 
     def _is_own(self, slot: KeySlot, certificate: Certificate) -> bool:
         """Whether its key is surely or nearly surely there. To try a key can take a touch."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from pivp11.card.credential import KeySlot
-from pivp11.errors import BadInput, Malformed
+from pivp11.errors import BadInput, CouldNotTell, Malformed
 from pivp11.keys.certificates import certificate
 from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.digests import SHA256
@@ -29,7 +29,9 @@ def _path(*names: str) -> Place | None:
 def _reading() -> Iterator[None]:
     try:
         yield
-    except (OSError, BadInput) as problem:
+    except OSError as problem:
+        raise CouldNotTell(f"the stored copy cannot be read ({problem})") from None
+    except BadInput as problem:  # too large, or no regular file: that is damage
         raise Malformed(f"the stored copy cannot be read ({problem})") from None
 
 
@@ -37,6 +39,12 @@ def _reading() -> Iterator[None]:
 def _read(*names: str) -> bytes | None:
     path = _path(*names)
     return path.content(history.MAX_FILE) if path else None
+
+
+@_reading()
+def _names(*names: str) -> list[str]:
+    folder = _path(*names)
+    return folder.names() if folder else []
 
 
 def _load(name: str) -> bytes | None:
@@ -68,11 +76,9 @@ def save_certificate(card_id: str, slot: KeySlot, found: Certificate) -> None:
     _write(save(found.der).encode(), "cards", card_id, slot.name)
 
 
-@_reading()
 def imported_slots(card_id: str) -> list[str]:
     """The names of those that have a certificate of their own here."""
-    folder = _path("cards", card_id)
-    return folder.names() if folder else []
+    return _names("cards", card_id)
 
 
 def load_certificate(card_id: str, slot: KeySlot) -> Certificate | None:
@@ -94,15 +100,22 @@ def drop_certificate(card_id: str, slot: KeySlot) -> None:
 def keep_replaced(old: Certificate) -> None:
     """Old mail names its recipient by certificate, so one that leaves a card is still needed."""
     name = SHA256(old.der).hex()
-    with suppress(Malformed):
+    with suppress(Malformed, CouldNotTell):  # to store it again loses nothing
         if _read("replaced", name) is not None and _load(name):  # even on a read-only disk
             return
     _write(b"", "replaced", save(old.der))
 
 
 def replaced() -> Iterator[Certificate]:
-    folder = _path("replaced")
-    for name in folder.names() if folder else ():
-        with suppress(Malformed):
+    """Damaged ones are left out. Raises CouldNotTell, after all that could be read."""
+    unread = None
+    for name in _names("replaced"):
+        try:
             if data := _load(name):
                 yield certificate.parse(data)
+        except Malformed:
+            continue
+        except CouldNotTell as problem:
+            unread = problem
+    if unread:
+        raise unread

@@ -2,14 +2,20 @@
 
 import hashlib
 import json
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
 from pivp11.cryptoki import constants as ck
+from pivp11.errors import CouldNotTell
 from pivp11.iso7816 import tlv
+from pivp11.keys.certificates import certificate
+from pivp11.piv import offcard_store
 from support import cards
-from support.cards import certificate_of, put_history, tag_of
+from support.cards import PIN, certificate_of, put_history, tag_of
 from support.checks import decrypts
+from support.mail import HEADERS, decrypt, encrypt, export
 from support.retired import MAIN_IDS, card_with, id_of, off_card
 from support.tools import cli
 
@@ -60,6 +66,48 @@ def test_a_stored_file_is_checked_on_every_read(embed, p11, home):
     store(home, file[:-1] + bytes([file[-1] ^ 1]), hashlib.sha256(file).hexdigest())
     assert p11.start().open().ids() == [*MAIN_IDS, "05"]
     assert "is damaged" in status()["problems"]["Off-card certificates"]
+
+
+@contextmanager
+def unreadable(home, data):
+    """A link to itself stops root too, which a file's mode does not."""
+    path = home / ".local/share/pivp11/history/v1" / hashlib.sha256(data).hexdigest()
+    path.unlink()
+    path.symlink_to(path.name)
+    yield
+    path.unlink()
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize("stored", ["in a file", "by itself"])
+def test_a_stored_certificate_that_cannot_be_read_is_not_absent(embed, p11, home, stored):
+    state = card_with(["95"])
+    Path("in").write_bytes(HEADERS + encrypt(export(state, "95")))
+    single, file = certificate_of(state, "95"), off_card(state, [], ["95"])
+    data = file if stored == "in a file" else single
+    Path("given").write_bytes(data)
+    embed(state)
+    cli("history", "import", "given", env={"PIVP11_PIN": PIN})
+    with unreadable(home, data):
+        (failure,) = decrypt("in", "-o", "out", "--offline", code=1)["failures"]
+        assert "could not be read" in failure["cause"]
+        session = p11.start().open()
+        assert session.ids() == MAIN_IDS
+    assert session.ids() == [*MAIN_IDS, "24"]
+
+
+def test_a_replaced_certificate_that_cannot_be_read_is_told_after_the_others(home):
+    state = cards.issue()
+    old = [certificate.parse(certificate_of(state, slot)) for slot in ("9A", "9D")]
+    for each in old:
+        offcard_store.keep_replaced(each)
+    for lost, other in (old, reversed(old)):
+        with unreadable(home, lost.der):
+            found = offcard_store.replaced()
+            assert next(found) == other
+            with pytest.raises(CouldNotTell):
+                next(found)
+    assert set(offcard_store.replaced()) == set(old)
 
 
 def test_retired_keys_appear_without_key_history(insert, p11):
