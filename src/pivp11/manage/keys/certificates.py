@@ -49,7 +49,7 @@ def _choose(change: Change, slot: KeySlot, candidates: list[Certificate]) -> Cer
             return each
     if not (all(map(key_probes.may_be_keyless, candidates)) and _is_keyless(change, slot)):
         raise BadInput(f"The certificate is not for the key in slot {slot.name}.")
-    if candidates[1:]:
+    if len(candidates) > 1:
         raise BadInput(
             f"A slot holds one certificate, and the file has {len(candidates)}; "
             "give one, or see `pivp11 chain add`."

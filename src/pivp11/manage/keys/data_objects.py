@@ -105,8 +105,10 @@ def write(change: Change, tag: int, content: bytes) -> None:
             change.loses(f"This {verb} object {title(tag)}, {size}.{warning}", old)
         if tag in SLOT_OF:
             change.will_put_certificate(SLOT_OF[tag], None, is_shown=bool(content))
+        elif tag in CONTAINERS:
+            change.will_write(CONTAINERS[tag])
         else:
-            change.will_write(*filter(None, [CONTAINERS.get(tag)]))
+            change.will_write()
         return partial(writer.put, tag, content)
 
     change.run(plan)

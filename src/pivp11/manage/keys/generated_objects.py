@@ -27,8 +27,8 @@ def new_chuid() -> bytes:
 
 def new_ccc() -> bytes:
     """SP 800-73-4 part 1, table 8."""
-    fields = {ccc.CARD_IDENTIFIER: bytes.fromhex("A000000116FF02") + os.urandom(14)}
-    fields |= {
+    fields = {
+        ccc.CARD_IDENTIFIER: bytes.fromhex("A000000116FF02") + os.urandom(14),
         0xF1: b"\x21",
         0xF2: b"\x21",
         ccc.CARD_URL: b"",
@@ -50,8 +50,9 @@ def self_signed(
 ) -> bytes:
     now, public = datetime.now(UTC), key.public_key
     validity = {"not_before": _time(now - _CLOCK_SKEW), "not_after": _time(now + life)}
-    for_mail = "key_encipherment" if public.kind is KeyKind.RSA else "key_agreement"
-    usage = {"digital_signature", *([for_mail] if opens_mail else [])}
+    usage = {"digital_signature"}
+    if opens_mail:
+        usage.add("key_encipherment" if public.kind is KeyKind.RSA else "key_agreement")
     extensions = [
         {"extn_id": "basic_constraints", "critical": True, "extn_value": {"ca": False}},
         {"extn_id": "key_usage", "critical": True, "extn_value": usage},

@@ -75,16 +75,24 @@ def import_key(
     certificate: Certificate | None,
     policy: bytes = b"",
 ) -> None:
-    def plan() -> Callable[[], object]:
-        parts = plan_import(change, slot, key, certificate, policy)
-        return lambda: [part() for part in parts]
+    def plan() -> Write:
+        make_room, finish = plan_import(change, slot, key, certificate, policy)
+
+        def write() -> None:
+            make_room()
+            finish()
+
+        return write
 
     change.run(plan)
 
 
 def _refuse_off_card(change: Change, *ends: KeySlot) -> None:
-    for slot in (each for each in ends if each in known_history(change.token).off_card_slots):
-        raise Prohibited(f"Key History counts {slot.name} as off-card, and those can have no gaps.")
+    for slot in ends:
+        if slot in known_history(change.token).off_card_slots:
+            raise Prohibited(
+                f"Key History counts {slot.name} as off-card, and those can have no gaps."
+            )
 
 
 def _has_real(change: Change, slot: KeySlot) -> bool:

@@ -69,15 +69,17 @@ class KeyChange:
     def plan(self) -> Callable[[], None]:
         change, kept = self._change, self._change.on(self._card.admin_data)
         stored = change.on(self._stored)
-        change.will_write(*[PRINTED] * self._protect)
-        if self._protect and stored.is_foreign:
+        if not self._protect:
+            change.will_write()
+            return self._write
+        change.will_write(PRINTED)
+        if stored.is_foreign:
             change.loses(
                 "A protected key is kept in Printed Information, so this destroys what is "
                 "there; `pivp11 object read printed` would save it.",
                 stored,
             )
-        if self._protect:
-            lose_foreign(change, kept)
+        lose_foreign(change, kept)
         return self._write
 
     def _write(self) -> None:
@@ -112,21 +114,25 @@ class KeyChange:
             return "The token keeps its old key." if proved not in (None, self._new) else ""
         again = "" if will_last(problem) else f" {AGAIN}"
         if record[ADMIN_KEY] is Answer.YES:
-            finish = "finish with --new-key-file."
-            return (
-                f"The PIN gives it.{again}" if self._protect else f"Keep the new one, and {finish}"
-            )
+            if self._protect:
+                return f"The PIN gives it.{again}"
+            return "Keep the new one, and finish with --new-key-file."
         if self._protect:
             return f"Keep the old key, which the token may still have.{again}"
         return "The token may have either key: keep both, and finish with --new-key-file."
 
     def run(self, hand_over: Callable[[], None] = lambda: None) -> None:
         """`hand_over` puts the new key somewhere safe, before the token takes it."""
-        once = cache(hand_over)
+        hand_over_once = cache(hand_over)
 
-        def plan() -> Callable[[], object]:
-            write = self.plan()
-            return lambda: [step() for step in (once, write)]
+        def plan() -> Callable[[], None]:
+            change_key = self.plan()
+
+            def write() -> None:
+                hand_over_once()
+                change_key()
+
+            return write
 
         self._change.record.advise = self._advice
         self._change.run(plan)

@@ -167,9 +167,9 @@ class _Init:
         refusals = Status.CONDITIONS_NOT_SATISFIED, Status.SECURITY_NOT_SATISFIED
         if not (status in refusals or isinstance(problem, RefusedAfterPin)):
             return False
-        card = change.writer.administration
         if not change.piv.kind.may_be_fips:
             return False
+        card = change.writer.administration
         if change.on(card.is_default):
             return True
         return True in _secrets(change).values() and not change.on(card.admin_data).salt
@@ -212,19 +212,20 @@ class _Init:
 
 def init(change: Change, ask: Callable[[dict[int, bool]], Choices]) -> Credential:
     """`ask` is told whether the PIN and the PUK are the factory's."""
-    job: list[_Init] = []
+    job: _Init | None = None
 
     def plan() -> Callable[[], Credential]:
+        nonlocal job
         is_factory = _inspect(change)
-        if not job:
-            job.append(_Init(change, ask(is_factory)))
-            change.record.advise = job[0].advice
-        return job[0].plan()
+        if job is None:
+            job = _Init(change, ask(is_factory))
+            change.record.advise = job.advice
+        return job.plan()
 
     try:
         return change.run(plan)
     except (CardError, CouldNotTell, RefusedAfterPin) as problem:
-        if not (job and job[0].may_want_approval(problem)):
+        if not (job and job.may_want_approval(problem)):
             raise
-    change.run(job[0].plan_approval)
+    change.run(job.plan_approval)
     return change.run(plan)

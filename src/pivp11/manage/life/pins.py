@@ -156,10 +156,10 @@ def puk_tries(token: Token) -> int | None:
     if not any(counts[1:]) and not has_puk(token):
         raise Unsupported("This token has no PUK; only `ykman config reset` unblocks its PIN.")
     remembered = _memory(token).get(_PUK_TRIES, b"")
+    if len(counts) == 2:
+        return counts[1]
     # Never 0 from memory: an issuer may have restored the tries since.
-    return (
-        counts[1] if len(counts) == 2 else int(remembered) if remembered in range(1, 16) else None
-    )
+    return int(remembered) if remembered in range(1, 16) else None
 
 
 def check_puk(token: Token, puk: Pin, is_new: bool = False) -> None:

@@ -58,7 +58,7 @@ def _loss(slot: KeySlot, found: Occupancy) -> str | None:
     if found.has_key is not Answer.NO:
         return found.words
     details = describe_certificate(found.credential) if found.credential else ""
-    return (found.certificate and f"the certificate in slot {slot.name}{details}") or None
+    return f"the certificate in slot {slot.name}{details}" if found.certificate else None
 
 
 def _guess() -> bytes:

@@ -36,9 +36,10 @@ class _Retries:
                 "The administration key is derived from the PIN, and would be lost with it; "
                 "first run `pivp11 token admin-key --protect`."
             )
-        also = " That PIN also gives an administration key that is kept behind it."
-        also *= kept.may_be_behind_pin
-        change.loses(f"This resets the PIN and the PUK to {factory_state.secrets(change)}.{also}")
+        loss = f"This resets the PIN and the PUK to {factory_state.secrets(change)}."
+        if kept.may_be_behind_pin:
+            loss += " That PIN also gives an administration key that is kept behind it."
+        change.loses(loss)
         change.needs_pin()
         change.will_write()
         return partial(self._write, kept.salt)
@@ -84,12 +85,8 @@ class _Retries:
         if change.record[_BOTH] is Answer.UNKNOWN:
             self._learn_pin()
         if change.record[_BOTH] is not Answer.YES:
-            pin = self._new_pin
-            if (
-                pin
-                and salt
-                and stored_admin_key.derived(change.token, salt, [self._login.kept_pin])
-            ):
+            pin, old_pin = self._new_pin, self._login.kept_pin
+            if pin and salt and stored_admin_key.derived(change.token, salt, [old_pin]):
                 derived_admin_key.follow(change, salt, pin, _BOTH)
             elif salt:
                 writer.authorise()

@@ -53,7 +53,7 @@ def plan_repair(change: Change, url: str | None = None) -> Callable[[], KeyHisto
 def repair(change: Change) -> KeyHistory | None:
     """What was written; None if the object was right."""
     true = change.run(lambda: plan_repair(change))
-    if change.record.notes.pop(NO_HISTORY, False) is None:
+    if NO_HISTORY in change.record.notes:
         raise Unsupported(
             "This card's Key History cannot be written; pivp11 shows its keys anyway."
         )

@@ -37,8 +37,8 @@ def import_file(token: Token, data: bytes) -> list[KeySlot]:
         )
     try:
         listed = history.parse_file(data)
-        for slot in set(listed) - {*known.on_card_slots, *known.off_card_slots}:
-            raise Malformed(f"key reference {slot.name} is not one that the card counts")
+        if uncounted := set(listed) - {*known.on_card_slots, *known.off_card_slots}:
+            raise Malformed(f"key reference {uncounted.pop().name} is not one that the card counts")
     except Malformed as problem:
         raise BadInput(f"Nothing was stored: {problem}; tell the card's issuer.") from None
     offcard_store.save(data)

@@ -36,8 +36,9 @@ def _place(change: Change, found: FileKey, is_only: bool) -> KeySlot | None:
 
 
 def _no_room(needed: int, free: int) -> CardFull:
-    cause = f"The file has {needed} new keys, and the card has room for {free}"
-    cause = cause if needed > 1 else "All the card's retired slots are in use"
+    cause = "All the card's retired slots are in use"
+    if needed > 1:
+        cause = f"The file has {needed} new keys, and the card has room for {free}"
     return CardFull(f"{cause}; use the file with `pivp11 decrypt --key`.")
 
 
@@ -49,9 +50,10 @@ def add_all(change: Change, keys: Sequence[FileKey]) -> Placed:
         for each in keys:
             change.require_import(each.key)
         places = [_place(change, each, len(keys) == 1) for each in keys]
-        free = list(islice(free_slots(change), places.count(None)))
-        if len(free) < places.count(None):
-            raise _no_room(places.count(None), len(free))
+        needed = places.count(None)
+        free = list(islice(free_slots(change), needed))
+        if len(free) < needed:
+            raise _no_room(needed, len(free))
         placed, imports = [], []
         for found, place in zip(keys, places, strict=True):
             slot = place or free.pop(0)
@@ -62,9 +64,10 @@ def add_all(change: Change, keys: Sequence[FileKey]) -> Placed:
         repair = None if imports else plan_repair(change)  # a run may have been cut short there
 
         def write() -> Placed:
-            for found in (each for each in keys if each.certificates[1:]):
-                for other in found.certificates:
-                    offcard_store.keep_replaced(other)  # a slot holds one, and mail may name any
+            for found in keys:
+                if len(found.certificates) > 1:  # a slot holds one, and mail may name any
+                    for other in found.certificates:
+                        offcard_store.keep_replaced(other)
             for done, (make_room, _) in enumerate(imports):
                 try:
                     make_room()

@@ -147,8 +147,9 @@ def rotate(change: Change, choices: Choices) -> Result:
     """Finishes a rotation that was cut short, or else does a new one. Returns the retired slot."""
 
     def advice(problem: BaseException) -> str:
-        is_stuck = will_last(problem) and key_in(KEY_MANAGEMENT) in change.record
-        return "Run this again to finish, with another key or algorithm if need be." * is_stuck
+        if will_last(problem) and key_in(KEY_MANAGEMENT) in change.record:
+            return "Run this again to finish, with another key or algorithm if need be."
+        return ""
 
     change.record.advise = advice
     try:

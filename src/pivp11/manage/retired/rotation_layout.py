@@ -122,6 +122,5 @@ def plan(change: Change, choices: Choices) -> Plan:
     der = certificate.der if certificate else placeholder_certificate.make(key, token.name)
     listing = listing_of(token, KEY_MANAGEMENT)
     policy = write_commands.policies_in(listing.data) if listing.metadata else b""
-    return Plan(
-        moves, slot.name, *(each.hex() for each in (key.spki, der, history.encode(true), policy))
-    )
+    key_history = history.encode(true)
+    return Plan(moves, slot.name, key.spki.hex(), der.hex(), key_history.hex(), policy.hex())

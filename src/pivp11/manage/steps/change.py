@@ -227,9 +227,9 @@ class Change:
         content = self.token.read(containers.SECURITY_OBJECT)
         with suppress(Malformed):  # it is broken already
             mapped = set(security_object.parse_mapping(content).values()) if content else set()
-            for container in (each for each in written if each.id in mapped):
+            if covered := [each for each in written if each.id in mapped]:
                 raise Prohibited(
-                    f"The issuer's Security Object covers the {container.label}, and this would "
+                    f"The issuer's Security Object covers the {covered[0].label}, and this would "
                     "break it; ask the issuer, or add --break-security-object."
                 )
 
@@ -268,7 +268,10 @@ class Change:
         if not (self._mends or (self.record and self._needs.shown)):
             return
         self.token.doubt()
-        for mend in [*reversed(self._mends.values()), *[recount] * bool(self._needs.shown)]:
+        mends = list(reversed(self._mends.values()))
+        if self._needs.shown:
+            mends.append(recount)
+        for mend in mends:
             try:
                 self.on(mend)
             except ReaderError:

@@ -61,8 +61,8 @@ def claim(change: Change, slot: KeySlot, key: PublicKey | None = None) -> Occupa
             return found
     made.pop(slot, None)
     if found.has_key is not Answer.NO:
-        keeps = slot == slots.KEY_MANAGEMENT
-        lose_key(change, slot, instead=" `pivp11 history rotate` would keep it." * keeps)
+        instead = " `pivp11 history rotate` would keep it." if slot == slots.KEY_MANAGEMENT else ""
+        lose_key(change, slot, instead=instead)
     elif found.credential and shown and not (key and shown.certifies(key)):
         details = describe_certificate(found.credential)
         change.loses(f"This removes the certificate in {slot.name}{details}.", found)

@@ -88,9 +88,9 @@ class Record:
         """The cause, what became of the card, and the next step that is safe."""
         cause = errors.sentence(problem) if isinstance(problem, Error | OSError) else "Stopped."
         advice = self.advise(problem)
-        if not self and isinstance(problem, errors.WrongPin) and problem.tries_left is not None:
-            return cause
         if not self:
+            if isinstance(problem, errors.WrongPin) and problem.tries_left is not None:
+                return cause
             return f"{cause} Nothing was changed. {advice}".strip()
         if not isinstance(problem, errors.WrongPin):  # the error knows nothing of what came before
             cause = re.sub(r"; [^;]*\b(try|run this) again\b[^.]*\.", ".", cause)
