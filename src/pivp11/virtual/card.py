@@ -1,10 +1,10 @@
 """A virtual card's ISO 7816-4 layer: APDU forms, chaining, long replies and SELECT."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pivp11.errors import BadInput, Error
 from pivp11.iso7816.apdu import LONG, SHORT, Command, Ins, Reply, Status
+from pivp11.system.record import replace
 from pivp11.virtual.applets.base import Applet, Refusal, require
 from pivp11.virtual.applets.cac import CacApplets
 from pivp11.virtual.applets.piv import FINGERS, PivApplet
@@ -35,24 +35,22 @@ def parse_apdu(apdu: bytes) -> Command:
     return Command(apdu[1], apdu[2], apdu[3], data, le, apdu[0])
 
 
-def _model(state: CardState) -> PivApplet:
-    from pivp11.virtual.applets.models import MODELS
+def _piv_applet(state: CardState) -> PivApplet:
+    if state.model:
+        from pivp11.virtual.applets.models import MODELS
 
-    if state.model not in MODELS:
-        raise BadInput("The virtual card is of a model that this pivp11 lacks; upgrade to open it.")
-    return MODELS[state.model][0](state)
+        if state.model not in MODELS:
+            raise BadInput(
+                "The virtual card is of a model that this pivp11 lacks; upgrade to open it."
+            )
+        return MODELS[state.model][0](state)
+    if state.firmware and FINGERS[0] in state.secrets:
+        from pivp11.virtual.applets.yubikey_bio import BioApplet
 
-
-def _applets(state: CardState) -> list[Applet]:
-    applets: list[Applet] = [CacApplets(state)] if state.cac else []
-    if has_piv(state.profile):
-        kind = YubiKeyApplet if state.firmware else SecurePivApplet if state.cvc else PivApplet
-        if state.firmware and FINGERS[0] in state.secrets:
-            from pivp11.virtual.applets.yubikey_bio import BioApplet
-
-            kind = BioApplet
-        applets.insert(0, _model(state) if state.model else kind(state))
-    return applets
+        return BioApplet(state)
+    if state.firmware:
+        return YubiKeyApplet(state)
+    return SecurePivApplet(state) if state.cvc else PivApplet(state)
 
 
 def _playing(state: CardState) -> "Playing":
@@ -64,7 +62,9 @@ def _playing(state: CardState) -> "Playing":
 class VirtualCard:
     def __init__(self, state: CardState) -> None:
         self.state = state
-        self.applets = _applets(state)
+        self.applets: list[Applet] = [_piv_applet(state)] if has_piv(state.profile) else []
+        if state.cac:
+            self.applets.append(CacApplets(state))
         self._domain: SecurityDomain | None = None
         self.reset()
 

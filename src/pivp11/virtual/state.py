@@ -133,21 +133,28 @@ def _number(value: object, most: int) -> int:
     return value
 
 
+def _text(value: object) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"{value!r:.20} is not text")
+    return value
+
+
 def _likeness(dumped: Any) -> Likeness:
     rules = {name: bytes.fromhex(rule) for name, rule in dumped["rules"].items()}
     habits = bool(dumped["refuses_extended"]), bool(dumped["select_ends_login"])
-    return Likeness(_number(dumped["block"], 0xFFFF) or 1, "" + dumped["short_le"], *habits, rules)
+    block = _number(dumped["block"], 0xFFFF) or 1
+    return Likeness(block, _text(dumped["short_le"]), *habits, rules)
 
 
 def _state(document: Any) -> CardState:
     return CardState(
-        profile="" + document["profile"],
+        profile=_text(document["profile"]),
         atr=bytes.fromhex(document["atr"]),
         serial=_number(document["serial"], 0xFFFFFFFF),
         firmware=bytes.fromhex(document["firmware"]),
         attestation_key=bytes.fromhex(document.get("attestation_key", "")),
         security_domain=_objects(document.get("security_domain", {}), 0x1FFFF),
-        model="" + document.get("model", ""),
+        model=_text(document.get("model", "")),
         fips=bool(document.get("fips")),
         finger=bytes.fromhex(document.get("finger", "")),
         card_key=bytes.fromhex(document.get("card_key", "")),

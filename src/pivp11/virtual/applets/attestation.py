@@ -50,11 +50,10 @@ def attest(state: CardState, reference: int) -> bytes:
     except (ValueError, x509.InvalidVersion):
         raise Refusal(Status.WRONG_DATA) from None
     policy = yubikey.PIN_CODES[stored.pin], yubikey.TOUCH_CODES[stored.touch]
+    serial = state.serial.to_bytes(state.serial.bit_length() // 8 + 1)
     for oid, value in {
         attestation.FIRMWARE: state.firmware,
-        attestation.SERIAL: tlv.encode(
-            0x02, state.serial.to_bytes(state.serial.bit_length() // 8 + 1)
-        ),
+        attestation.SERIAL: tlv.encode(0x02, serial),
         attestation.POLICY: bytes(policy),
         attestation.FORM_FACTOR: _USB_A_KEYCHAIN,
     }.items():

@@ -39,9 +39,11 @@ def tries_status(secret: Secret) -> int:
     return _count(secret) if secret.tries else Status.BLOCKED
 
 
-def check_secret(secret: Secret, offered: bytes) -> None:
+def count_try(secret: Secret, matches: bool) -> None:
     require(secret.tries, Status.BLOCKED)
-    if offered != pin.pad(secret.value):
-        secret.tries -= 1
-        raise Refusal(_count(secret))
-    secret.tries = secret.limit
+    secret.tries = secret.limit if matches else secret.tries - 1
+    require(matches, _count(secret))
+
+
+def check_secret(secret: Secret, offered: bytes) -> None:
+    count_try(secret, offered == pin.pad(secret.value))

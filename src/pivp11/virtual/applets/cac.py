@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pivp11 import containers
 from pivp11.cac import identifiers, properties
 from pivp11.cac.commands import MORE_FOLLOWS, TAGS, VALUES
-from pivp11.cac.identifiers import CacIns
+from pivp11.cac.identifiers import ACA_AID, ALT_ACA_AID, CacIns
 from pivp11.card import pin
 from pivp11.containers.content import Content
 from pivp11.containers.stored_certificate import CERTIFICATE_TAG, INFO_TAG
@@ -68,9 +68,7 @@ class CacApplets:
         self._object = wanted
 
     def _pin(self, command: Command) -> Secret:
-        at_home = (
-            self._aid == identifiers.ALT_ACA_AID or identifiers.ALT_ACA_AID not in self.state.cac
-        )
+        at_home = self._aid == ALT_ACA_AID or ALT_ACA_AID not in self.state.cac
         require(self._aid and at_home, Status.UNKNOWN_INSTRUCTION)
         require(command.p2 == 0 and PIV_PIN in self.state.secrets, Status.UNKNOWN_REFERENCE)
         return self.state.secrets[PIV_PIN]
@@ -89,7 +87,7 @@ class CacApplets:
 
     def _change(self, command: Command) -> None:
         secret = self._pin(command)
-        require(command.p1 == (self._aid == identifiers.ALT_ACA_AID), Status.WRONG_PARAMETERS)
+        require(command.p1 == (self._aid == ALT_ACA_AID), Status.WRONG_PARAMETERS)
         require(len(command.data) == 2 * pin.LONGEST, Status.WRONG_DATA)
         self._check(secret, command.data[: pin.LONGEST])
         secret.value = command.data[pin.LONGEST :].rstrip(b"\xff")
@@ -128,16 +126,13 @@ class CacApplets:
             entry = encode(properties.OBJECT_ID, identifier.to_bytes(2))
             entry += encode(properties.BUFFERS, b"\0" + sizes)
             if stored := self.state.keys.get(identifier):
-                entry += encode(
-                    properties.KEY_INFO, bytes([6, stored.key.public_key.size // 8, 1, 1])
-                )
+                size = stored.key.public_key.size // 8
+                entry += encode(properties.KEY_INFO, bytes([6, size, 1, 1]))
             answer += encode(properties.PKI_OBJECT if stored else properties.PLAIN_OBJECT, entry)
         return answer
 
     def _applet_table(self, command: Command) -> bytes:
-        require(
-            self._aid in (identifiers.ACA_AID, identifiers.ALT_ACA_AID), Status.UNKNOWN_INSTRUCTION
-        )
+        require(self._aid in (ACA_AID, ALT_ACA_AID), Status.UNKNOWN_INSTRUCTION)
         entries = [
             encode(properties.APPLET_ENTRY, bytes([number]) + encode(properties.APPLET_AID, aid))
             for number, aid in enumerate(self.state.cac, 1)

@@ -8,7 +8,7 @@ from pivp11.iso7816.apdu import Status
 from pivp11.piv.standard import fingerprint
 from pivp11.piv.standard.commands import unwrap
 from pivp11.piv.standard.fingerprint import PRIMARY, SECONDARY
-from pivp11.virtual.applets.base import Refusal, require
+from pivp11.virtual.applets.base import Refusal, count_try, require
 from pivp11.virtual.state import CardState, Secret
 
 _FEWEST, _MOST, _BY_Y_THEN_X = 12, 60, 0x09
@@ -38,12 +38,6 @@ def enrol(state: CardState, views: list[View]) -> None:
     policy = bytearray(state.objects[containers.DISCOVERY.tag])
     policy[-2] |= 0x10
     state.objects[containers.DISCOVERY.tag] = bytes(policy)
-
-
-def count_try(secret: Secret, matches: bool) -> None:
-    require(secret.tries, Status.BLOCKED)
-    secret.tries = secret.limit if matches else secret.tries - 1
-    require(matches, Status.TRIES_LEFT | secret.tries)
 
 
 def compare(state: CardState, reference: int, data: bytes) -> None:

@@ -44,7 +44,8 @@ class _Token(YubiKeyApplet):
         return super().new_key(reference, key, options)
 
     def properties(self) -> list[bytes]:
-        return [*super().properties(), *([tlv.encode(0x50, self.label)] if self.label else [])]
+        label = [tlv.encode(0x50, self.label)] if self.label else []
+        return super().properties() + label
 
 
 class _WithoutPolicies(_Token):
@@ -86,9 +87,9 @@ class Nitrokey(_WithoutPolicies):
                 self.require_pin()
             raise Refusal(Status.CONDITIONS_NOT_SATISFIED)
         is_history = command.ins == Ins.PUT_DATA and _tag_in(command) == containers.KEY_HISTORY.tag
-        return (
-            b"" if is_history or command.ins == YubicoIns.GET_METADATA else super().handle(command)
-        )
+        if is_history or command.ins == YubicoIns.GET_METADATA:
+            return b""
+        return super().handle(command)
 
 
 class CanoKey(_Token):

@@ -76,14 +76,11 @@ class SecurePivApplet(PivApplet):
         if wrapped and command.ins == Ins.VERIFY and command.p2 in FINGERS:
             return
         if command.ins == Ins.GET_DATA:
-            require(
-                int.from_bytes(tlv.find(command.data, 0x5C)) in _OPEN_TAGS,
-                Status.SECURITY_NOT_SATISFIED,
-            )
+            asked = int.from_bytes(tlv.find(command.data, 0x5C))
+            require(asked in _OPEN_TAGS, Status.SECURITY_NOT_SATISFIED)
         else:
-            require(
-                command.ins == Ins.GENERAL_AUTHENTICATE and command.p2 == 0x9E, Status.NOT_SUPPORTED
-            )
+            uses_card_key = command.ins == Ins.GENERAL_AUTHENTICATE and command.p2 == 0x9E
+            require(uses_card_key, Status.NOT_SUPPORTED)
 
     def _establish(self, command: Command) -> bytes:
         self.session = None

@@ -90,9 +90,8 @@ class YubiKeyApplet(PivApplet):
             key = SoftwareKey.from_primes(p, q)
         else:
             kind = KeyKind(name)
-            key = SoftwareKey.from_secret(
-                kind, tlv.find(command.data, yubikey.SECRET_TAGS.get(kind, 6))
-            )
+            secret = tlv.find(command.data, yubikey.SECRET_TAGS.get(kind, 6))
+            key = SoftwareKey.from_secret(kind, secret)
         require(key.public_key.algorithm == name, Status.WRONG_DATA)
         self.state.keys[command.p2] = self.new_key(command.p2, key, fields)
 

@@ -11,8 +11,7 @@ from pivp11.piv.standard.fingerprint import PRIMARY
 from pivp11.piv.standard.properties import PIV_PIN, PUK
 from pivp11.piv.tokens import yubikey
 from pivp11.piv.tokens.yubikey import YubicoIns
-from pivp11.virtual.applets import fingerprint_match
-from pivp11.virtual.applets.base import require
+from pivp11.virtual.applets.base import count_try, require
 from pivp11.virtual.applets.piv import Handler
 from pivp11.virtual.applets.yubikey import YubiKeyApplet
 from pivp11.virtual.state import CardState, Secret, StoredKey
@@ -45,7 +44,7 @@ class BioApplet(YubiKeyApplet):
         require(command.data == fingerprint.USE_SENSOR, Status.WRONG_DATA)
         require(self.state.finger or not secret.tries, Status.CONDITIONS_NOT_SATISFIED)
         self.verified.discard(PRIMARY)
-        fingerprint_match.count_try(secret, self.state.finger == secret.value)
+        count_try(secret, self.state.finger == secret.value)
         self.verified.add(PRIMARY)
         self._fresh = PRIMARY
         return None

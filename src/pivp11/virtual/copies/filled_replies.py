@@ -24,6 +24,7 @@ _PART = re.compile(r"[\s()]+|(?P<hex>[0-9A-Fa-f]{2})|'(?P<text>[ -&(-~]*)'|<(?P<
 _MOST_KEYS, _MOST_BYTES, _MOST_TRIES = 64, 1 << 20, 200
 _PADDING = x509.ObjectIdentifier("2.999")  # X.660's arc for examples
 _SMALLEST_PADDING = 16
+_GZIP = zlib.MAX_WBITS + 16
 _NO_TAG = 0x0B  # of any object
 
 
@@ -106,7 +107,7 @@ class Filler:
             self._certificates[number] = self._der(facts, self._take(int(facts["der"])))
         stored = der = self._certificates[number]
         if form:  # ours is the shorter, since its padding is zeros
-            stored = zlib.compress(der, 9, zlib.MAX_WBITS + 16 * (form == "gzip"))
+            stored = zlib.compress(der, 9, _GZIP if form == "gzip" else zlib.MAX_WBITS)
         if form == "netid":
             stored = b"\1\0" + len(der).to_bytes(2, "little") + stored
         if len(stored) > size:
@@ -123,15 +124,18 @@ class Filler:
         if kind == "certificate":
             return self._certificate(facts, size)
         if kind == "public" and (key := self._key(facts)):
-            is_rsa = key.public_key.kind is KeyKind.RSA
-            return key.public_key.value.rjust(size * is_rsa, b"\0")
+            public = key.public_key
+            return public.value.rjust(size, b"\0") if public.kind is KeyKind.RSA else public.value
         if kind == "fasc-n":
             agency = issuer.TEST_AGENCY if "federal" in facts else fascn.NON_FEDERAL
             return issuer.new_ids(agency).fascn
         if kind == "url":
             start, end = b"http://", b"/" + b"0" * 64
             room = size - len(start + end)
-            return start + b".invalid".rjust(room, b"x")[-room:].replace(b".", b"x", room < 9) + end
+            host = b".invalid".rjust(room, b"x")[-room:]
+            if room < 9:  # a name cannot start with its dot
+                host = host.replace(b".", b"x")
+            return start + host + end
         if kind == "elements":  # in a form that is both BER and SIMPLE-TLV
             sizes = [100] * (size // 100 - 1)
             sizes += [rest] if (rest := size - sum(sizes)) < 128 else [64, rest - 64 - 60, 60]

@@ -25,13 +25,13 @@ from pivp11.virtual.state import CardState, Likeness, Secret, StoredKey
 class _Copy:
     def __init__(self, report: Report, secret: bytes) -> None:
         self._report, self._secret = report, secret
-        self._like = Likeness(
+        like = Likeness(
             report.block, report.short_le, report.extended == "refused", report.select_ends_login
         )
-        self.state = CardState("cac-v2", bytes.fromhex(report.atr), like=self._like)
+        self.state = CardState("cac-v2", bytes.fromhex(report.atr), like=like)
         self.state.secrets = {PIV_PIN: Secret(secret), PUK: Secret(yubikey.FACTORY_PUK)}
-        self._listed: dict[int, SoftwareKey] = {}  # by reference, as are these
-        self._certified: dict[int, Filled] = {}
+        self._listed: dict[int, SoftwareKey] = {}  # by reference
+        self._objects: dict[int, Filled] = {}  # by tag
         self._containers: dict[str, Filled] = {}  # by place
 
     def _take_piv(self, ins: int, words: list[str], filled: Filled) -> None:
@@ -39,17 +39,16 @@ class _Copy:
         if ins == Ins.GET_DATA and data:
             tag = int.from_bytes(tlv.find(bytes.fromhex(words[4]), 0x5C))
             card.objects[tag] = data
-            for slot in (each for each in slots.ALL if slots.CERTIFICATES[each].tag == tag):
-                self._certified[slots.reference(slot)] = filled
+            self._objects[tag] = filled
         elif ins == YubicoIns.GET_VERSION and len(data) == 3:
             card.firmware = data
         elif ins == YubicoIns.GET_METADATA and filled.key:
             self._listed[int(words[3], 16)] = filled.key
         elif ins == YubicoIns.GET_METADATA and int(words[3], 16) == slots.ADMIN_KEY:
             named = tlv.fields(data).get(yubikey.ALGORITHM, b"") if tlv.is_run(data) else b""
-            for cipher in filter(ciphers.KEY_SIZES.__contains__, named):
-                card.admin_algorithm = cipher
-                card.admin_key = factory_key(ciphers.KEY_SIZES[cipher])
+            for cipher in named:
+                if size := ciphers.KEY_SIZES.get(cipher):
+                    card.admin_algorithm, card.admin_key = cipher, factory_key(size)
 
     def take(self, each: Exchange, filled: Filled) -> bool:
         """Into the card's state. False if that alone gives this answer."""
@@ -77,23 +76,24 @@ class _Copy:
             self._containers[each.place] = filled
         elif ins == Ins.SELECT:
             self._containers.setdefault(f"{each.place}/{words[4]}", Filled(b""))
-        return ins not in (*command_names.READS, *command_names.KEY_USES) and not (
-            ins == Ins.VERIFY and each.after_pin
-        )
+        if ins == Ins.VERIFY:
+            return not each.after_pin
+        return ins not in (*command_names.READS, *command_names.KEY_USES)
 
     def add_piv_keys(self) -> None:
-        steps = [each for each in self._report.steps if each.key in slots.BY_NAME]
         for slot in slots.ALL:
-            reference, used = slots.reference(slot), [e for e in steps if e.key == slot.name]
-            shown = self._certified.get(reference, Filled(b""))
+            reference = slots.reference(slot)
+            used = [each for each in self._report.steps if each.key == slot.name]
+            shown = self._objects.get(slots.CERTIFICATES[slot].tag, Filled(b""))
             key = self._listed.get(reference) or (shown.key if used or not shown.is_ca else None)
             if key is None:
                 continue
             if any(each.result == FAILED and each.detail == WRONG_RESULT for each in used):
                 key = SoftwareKey.generate(key.public_key.algorithm)
             stored = StoredKey(key.pkcs8, slots.default_pin_rule(slot))
-            for each in (each for each in used if each.pin and each.touch):
-                stored.pin, stored.touch = PinRule(each.pin), TouchRule(each.touch)
+            for each in used:
+                if each.pin and each.touch:
+                    stored.pin, stored.touch = PinRule(each.pin), TouchRule(each.touch)
             self.state.keys[reference] = stored
 
     def add_cac_objects(self) -> None:

@@ -28,7 +28,7 @@ def _mark(state: CardState, ask: str) -> int:
 
 
 def _name(place: str, ask: str, after_pin: bool) -> str:
-    return f"{place}: {ask}" + ", after the PIN" * after_pin
+    return f"{place}: {ask}, after the PIN" if after_pin else f"{place}: {ask}"
 
 
 def add_rule(state: CardState, exchange: Exchange, answer: bytes) -> None:
@@ -48,13 +48,10 @@ class Playing:
         return self._state.like or Likeness()
 
     def _rule(self, command: Command, after_pin: bool) -> bytes | None:
-        is_empty = command.ins == Ins.GENERAL_AUTHENTICATE and command.p2 not in self._state.keys
-        ask = command_names.ask_of(
-            replace(command, data=command_names.PROBE) if is_empty else command
-        )
-        rule = self._like.rules.get(
-            _name(command_names.place_for(command, self._place), ask, after_pin)
-        )
+        if command.ins == Ins.GENERAL_AUTHENTICATE and command.p2 not in self._state.keys:
+            command = replace(command, data=command_names.PROBE)
+        ask, place = command_names.ask_of(command), command_names.place_for(command, self._place)
+        rule = self._like.rules.get(_name(place, ask, after_pin))
         return rule[4:] if rule and int.from_bytes(rule[:4]) == _mark(self._state, ask) else None
 
     def ends_login(self, command: Command) -> bool:
@@ -85,6 +82,8 @@ class Playing:
             elif habit == "ignored":
                 le = SHORT
             elif habit not in ("obeyed", "not tried"):
-                size = min(len(reply.data), SHORT) % SHORT
-                raise Refusal(int(habit, 16) | size * (int(habit, 16) == Status.WRONG_LE))
+                status = int(habit, 16)
+                if status == Status.WRONG_LE:
+                    status |= min(len(reply.data), SHORT) % SHORT
+                raise Refusal(status)
         return reply, min(le, self._like.block)

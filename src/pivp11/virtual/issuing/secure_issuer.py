@@ -23,9 +23,8 @@ def make_cvc(
 ) -> bytes:
     template = encode(0x06, CURVE_OIDS[key.kind]) + encode(0x86, key.value)
     signed = b"".join(map(encode, cvc.FIELDS, (b"\x80", issuer, subject, template, role)))
-    return encode(
-        cvc.TAG, signed, encode(cvc.SIGNATURE, encode(0x30, signatures.sign(signer, signed)))
-    )
+    signature = encode(0x30, signatures.sign(signer, signed))
+    return encode(cvc.TAG, signed, encode(cvc.SIGNATURE, signature))
 
 
 def add(
@@ -42,10 +41,8 @@ def add(
     state.cvc = make_cvc(signing, issuer, card_uuid, key.public_key, cvc.CARD_ROLE)
     state.keys[KEY_REFERENCE] = StoredKey(key.pkcs8, PinRule.NEVER)
     state.secrets[PAIRING_CODE] = Secret(CODE)
+    stored = encode(0x70, signer.der) + encode(0x71, b"\0")
     return {
-        containers.SM_SIGNER: encode(0x70, signer.der)
-        + encode(0x71, b"\0")
-        + intermediate
-        + encode(0xFE),
+        containers.SM_SIGNER: stored + intermediate + encode(0xFE),
         containers.PAIRING_CODE: encode(pairing.CODE_TAG, CODE) + encode(0xFE),
     }

@@ -27,13 +27,11 @@ def _grey_jpeg() -> bytes:
         return bytes([0xFF, marker]) + (2 + len(body)).to_bytes(2) + body
 
     one_code = b"\1" + bytes(16)
-    tables = segment(0xDB, b"\0" + b"\1" * 64) + segment(
-        0xC4, b"\0" + one_code + b"\x10" + one_code
-    )
+    quantisation = segment(0xDB, b"\0" + b"\1" * 64)
+    huffman = segment(0xC4, b"\0" + one_code + b"\x10" + one_code)
     frame = segment(0xC0, bytes([8, 0, 8, 0, 8, 1, 1, 0x11, 0]))
-    return (
-        b"\xff\xd8" + tables + frame + segment(0xDA, bytes([1, 1, 0, 0, 63, 0])) + b"\x3f\xff\xd9"
-    )
+    scan = segment(0xDA, bytes([1, 1, 0, 0, 63, 0]))
+    return b"\xff\xd8" + quantisation + huffman + frame + scan + b"\x3f\xff\xd9"
 
 
 def _face_record() -> bytes:
@@ -61,46 +59,35 @@ class ContentSigner:
         uses = (
             key_usage("digital_signature"),
             x509.ExtendedKeyUsage([x509.ObjectIdentifier(purpose)]),
+            *extensions,
         )
-        certificate = authority.der(
-            ca.certify(
-                self.key.public_key, "pivp11 Test Content Signer", (*uses, *extensions), years=6
-            )
-        )
-        self.use(certificate)
+        certificate = ca.certify(self.key.public_key, "pivp11 Test Content Signer", uses, years=6)
+        self.use(authority.der(certificate))
 
     def use(self, certificate: bytes) -> None:
         self.der, self._certificate = certificate, asn1_x509.Certificate.load(certificate)
 
-    def _sign(self, data: bytes) -> bytes:
-        return crypto.der_signature(crypto.sign(self.key, SHA256(data)))
-
     def _signed_data(self, kind: str, content: bytes, extra: Mapping[str, bytes] = {}) -> bytes:
         """Only the CHUID's carries the certificate, and only the Security Object's its content."""
-        attributes = cms.CMSAttributes(
-            [
-                {"type": "content_type", "values": [kind]},
-                {"type": "message_digest", "values": [SHA256(content)]},
-                {"type": oids.SIGNER_NAME, "values": [self._certificate.subject]},
-                *(
-                    {"type": oid, "values": [core.OctetString(value)]}
-                    for oid, value in extra.items()
-                ),
-            ]
-        )
+        values = {
+            "content_type": kind,
+            "message_digest": SHA256(content),
+            oids.SIGNER_NAME: self._certificate.subject,
+            **{oid: core.OctetString(value) for oid, value in extra.items()},
+        }
+        attributes = cms.CMSAttributes([{"type": k, "values": [v]} for k, v in values.items()])
+        signature = crypto.der_signature(crypto.sign(self.key, SHA256(attributes.dump())))
         signer = {
             "issuer": self._certificate.issuer,
             "serial_number": self._certificate.serial_number,
         }
-        inside = (
-            {"content": core.ParsableOctetString(content)}
-            if kind == oids.SECURITY_OBJECT_CONTENT
-            else {}
-        )
+        inside = {"content_type": kind}
+        if kind == oids.SECURITY_OBJECT_CONTENT:
+            inside["content"] = core.ParsableOctetString(content)
         signed = {
             "version": "v3",
             "digest_algorithms": [{"algorithm": "sha256"}],
-            "encap_content_info": {"content_type": kind, **inside},
+            "encap_content_info": inside,
             "certificates": [self._certificate] if kind == oids.CHUID_CONTENT else None,
             "signer_infos": [
                 {
@@ -109,7 +96,7 @@ class ContentSigner:
                     "digest_algorithm": {"algorithm": "sha256"},
                     "signed_attrs": attributes,
                     "signature_algorithm": {"algorithm": "sha256_ecdsa"},
-                    "signature": self._sign(attributes.dump()),
+                    "signature": signature,
                 }
             ],
         }
