@@ -49,9 +49,8 @@ class Asker:
         started, reply = time.monotonic(), self.send(command)
         self.note(command, reply, (describe if reply.ok else hole)(reply.data), started)
         if twice or (reply.status in NEEDS_PIN and command.ins == Ins.GET_DATA):
-            self.again[self.place, command_names.ask_of(command)] = partial(
-                self.ask, command, describe
-            )
+            again = partial(self.ask, command, describe)
+            self.again[self.place, command_names.ask_of(command)] = again
         if reply.ok:
             self.place = command_names.place_after(command, self.place)
         return reply

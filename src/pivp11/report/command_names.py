@@ -18,10 +18,11 @@ KEY_USES = (Ins.GENERAL_AUTHENTICATE, CacIns.SIGN_DECRYPT)
 READS = (CacIns.READ_BUFFER, CacIns.READ_BINARY, CacIns.GET_CERTIFICATE)  # in many steps
 
 
-def _derives(data: bytes) -> bool:
+def _use(data: bytes) -> str:
     with suppress(Malformed):
-        return PEER_POINT in tlv.fields(tlv.find(data, AUTHENTICATION_TEMPLATE))
-    return False
+        if PEER_POINT in tlv.fields(tlv.find(data, AUTHENTICATION_TEMPLATE)):
+            return DERIVE
+    return " probe" if data == PROBE else ""
 
 
 def ask_of(command: Command) -> str:
@@ -29,8 +30,7 @@ def ask_of(command: Command) -> str:
     if command.ins in (*READS, CacIns.SIGN_DECRYPT):
         return start
     if command.ins == Ins.GENERAL_AUTHENTICATE:  # with any algorithm
-        use = " probe" if command.data == PROBE else DERIVE * _derives(command.data)
-        return f"{start} .. {command.p2:02X}{use}"
+        return f"{start} .. {command.p2:02X}{_use(command.data)}"
     if command.ins == Ins.VERIFY and command.data:
         return f"{start} {command.p1:02X} {command.p2:02X} pin"
     named = command.data if command.ins in (Ins.SELECT, Ins.GET_DATA) else b""

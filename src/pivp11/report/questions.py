@@ -74,28 +74,31 @@ class Questions:
 
     def note_login(self, seen: list[Seen]) -> None:
         """Of one that failed, unless the PIN was merely wrong."""
-        for each in (e for e in seen if e.command.ins == Ins.VERIFY and e.command.data):
-            if not (each.is_taken or each.status >> 8 == 0x63):
+        for each in seen:
+            has_pin = each.command.ins == Ins.VERIFY and each.command.data
+            if has_pin and not (each.is_taken or each.status >> 8 == 0x63):
+                ask = command_names.ask_of(each.command)
                 place = command_names.place_for(each.command, each.place)
-                self._asker.add(
-                    Exchange(command_names.ask_of(each.command), f"{each.status:04X}", place)
-                )
+                self._asker.add(Exchange(ask, f"{each.status:04X}", place))
 
     def note_use(self, seen: list[Seen], step: Step, after_pin: bool) -> None:
         """The card's last word on a key. A right result has no size here: ECDSA's varies."""
-        uses = [
-            number for number, each in enumerate(seen) if each.command.ins in command_names.KEY_USES
-        ]
+        uses = [at for at, each in enumerate(seen) if each.command.ins in command_names.KEY_USES]
         if not uses:
             return
         last, *after = seen[uses[-1] :]
         parts = [last, *takewhile(lambda each: each.command.ins == Ins.GET_RESPONSE, after)]
         status, size = parts[-1].status, sum(each.size for each in parts)
-        ask = command_names.ask_of(last.command) + command_names.DERIVE * (step.step == "derive")
+        ask = command_names.ask_of(last.command)
+        if step.step == "derive":
+            ask += command_names.DERIVE
         made = Exchange(ask, f"{status:04X}", last.place, after_pin)
         made.ms = round(1000 * sum(each.seconds for each in (*seen[uses[0] : uses[-1]], *parts)))
         if step.result == FAILED and not any(each.is_wrapped for each in parts):
-            made.size, made.reply = size, f"<{size}>" if size else "()" * (status == Status.OK)
+            if size:
+                made.size, made.reply = size, f"<{size}>"
+            elif status == Status.OK:
+                made.reply = "()"
         self._asker.add(made)
 
     def _object(self, tag: int) -> bytes:
@@ -103,24 +106,21 @@ class Questions:
         return reply.data if reply.ok else b""
 
     def _token_and_keys(self, found: dict[int, bytes]) -> None:
+        ask = self._asker.ask
         for reference in (PIV_PIN, GLOBAL_PIN):
-            self._asker.ask(Command(Ins.VERIFY, 0, reference), twice=True)
-        self._asker.ask(Command(Ins.VERIFY, 0xFF, PIV_PIN))
-        version = self._asker.ask(
+            ask(Command(Ins.VERIFY, 0, reference), twice=True)
+        ask(Command(Ins.VERIFY, 0xFF, PIV_PIN))
+        version = ask(
             Command(YubicoIns.GET_VERSION, le=SHORT),
             lambda data: data.hex().upper() if len(data) == 3 else hole(data),
         )
         listed = dict[int, Reply]()
         if version.ok and version.data:
-            serial = self._asker.ask(
-                Command(YubicoIns.GET_SERIAL, le=SHORT), reply_outline.of_serial
-            ).data
+            serial = ask(Command(YubicoIns.GET_SERIAL, le=SHORT), reply_outline.of_serial).data
             self._report.atr = reply_outline.of_atr(self._asker.channel.connection.atr, serial)
             for reference in (*_SECRETS, *map(slots.reference, slots.ALL)):
                 describe = Command(YubicoIns.GET_METADATA, 0, reference, le=SHORT)
-                listed[reference] = self._asker.ask(
-                    describe, self._asker.shaped(reply_outline.METADATA)
-                )
+                listed[reference] = ask(describe, self._asker.shaped(reply_outline.METADATA))
             for tag in (yubikey.ADMIN_DATA, yubikey.ATTESTATION_CERTIFICATE):
                 self._object(tag)
         for slot in slots.ALL:  # for its word for an empty slot
@@ -130,7 +130,7 @@ class Questions:
                 probe = Command(
                     Ins.GENERAL_AUTHENTICATE, algorithm, reference, command_names.PROBE, SHORT
                 )
-                self._asker.ask(probe, twice=True)
+                ask(probe, twice=True)
 
     def _glance(self, tag: int) -> None:
         start = len(self._tap.seen)

@@ -24,7 +24,8 @@ from pivp11.system.record import replace
 
 _ACAS = (identifiers.ACA_AID, identifiers.ALT_ACA_AID)
 _KEY_APPLETS = [identifiers.dod_aid(0x100 + number) for number in range(identifiers.MAX_KEYS)]
-_PERSONAL = (identifiers.PERSON, identifiers.PERSONNEL)
+_PERSONAL = [identifiers.dod_aid(each.id) for each in (identifiers.PERSON, identifiers.PERSONNEL)]
+_RIDS = (identifiers.DOD_RID, identifiers.GSC_RID)
 _MOST_APPLETS, _MOST_OBJECTS = 64, 32
 
 
@@ -40,17 +41,14 @@ class CacQuestions:
 
     def ask_all(self) -> None:
         first = [identifiers.CCC_AID, *_ACAS, *_KEY_APPLETS, identifiers.TRANSITIONAL_AID]
-        self._wanted = {
-            aid: [] for aid in (*first, *(identifiers.dod_aid(c.id) for c in _PERSONAL))
-        }
+        self._wanted = {aid: [] for aid in (*first, *_PERSONAL)}
         self._wanted[identifiers.TRANSITIONAL_AID] += [each.id for each in identifiers.TRANSITIONAL]
         self._lists, done = set(), set[bytes]()
         while left := [aid for aid in self._wanted if aid not in done][: _MOST_APPLETS - len(done)]:
             aid = left[0]
             done.add(aid)
-            if self._asker.ask(
-                apdu.select(aid, None), self._asker.shaped(reply_outline.SELECTED)
-            ).ok:
+            select = apdu.select(aid, None)
+            if self._asker.ask(select, self._asker.shaped(reply_outline.SELECTED)).ok:
                 self._applet(aid)
                 for identifier in [None, *dict.fromkeys(self._wanted[aid])][:_MOST_OBJECTS]:
                     self._object(aid, identifier)
@@ -91,10 +89,7 @@ class CacQuestions:
             with suppress(Malformed):
                 said = self._ask(Command(CacIns.GET_ACR, 0x21, le=SHORT), describe)
                 for named in properties.parse_applet_table(said.data):
-                    if len(named) == len(aid) and named[:5] in (
-                        identifiers.DOD_RID,
-                        identifiers.GSC_RID,
-                    ):
+                    if len(named) == len(aid) and named[:5] in _RIDS:
                         self._wanted.setdefault(named, [])
 
     def _whole(self, first: Command, read: Callable[[], bytes], describe: Describe) -> bytes | None:
@@ -116,10 +111,8 @@ class CacQuestions:
 
     def _container(self, is_list: bool) -> Content:
         def describe(data: bytes) -> str:
-            shape, content = (
-                reply_outline.CCC if is_list else reply_outline.OTHER,
-                Content(data, simple=True),
-            )
+            shape = reply_outline.CCC if is_list else reply_outline.OTHER
+            content = Content(data, simple=True)
             with suppress(Malformed):
                 if chuid.ids_in(content) != chuid.CardIds():
                     shape = reply_outline.CHUID
@@ -140,14 +133,13 @@ class CacQuestions:
         data = self._whole(
             buffer, lambda: CacEdge(self._asker.channel).read_container()[0].data, describe
         )
-        if data is None and self._asker.place.startswith(
-            identifiers.TRANSITIONAL_AID.hex().upper()
-        ):
+        applet = self._asker.place.partition("/")[0]
+        if data is None and applet.startswith(identifiers.TRANSITIONAL_AID.hex().upper()):
             binary = Command(CacIns.READ_BINARY, le=2)
             data = self._whole(
                 binary, lambda: CacEdge(self._asker.channel).read_binary().data, describe
             )
-        elif data is None and bytes.fromhex(self._asker.place.partition("/")[0]) in _KEY_APPLETS:
+        elif data is None and bytes.fromhex(applet) in _KEY_APPLETS:
             start = Command(CacIns.GET_CERTIFICATE, le=FIRST_V1_BLOCK, cla=0x80)
             data = self._whole(start, v1_certificate, describe_v1)
         if any("certificate" in each.reply for each in self._report.answers[-1:]):

@@ -93,7 +93,11 @@ def of_reader(name: str) -> str:
 
 
 def hole(data: bytes, *words: str) -> str:
-    return f"<{' '.join((str(len(data)), *(words if any(data) else ['zeros'])))}>" if data else ""
+    if not data:
+        return ""
+    if not any(data):
+        words = ("zeros",)
+    return f"<{' '.join((str(len(data)), *words))}>"
 
 
 def of_serial(data: bytes) -> str:
@@ -152,7 +156,7 @@ class Outliner:
             "self-issued": found.issuer == found.subject,
             "placeholder": placeholder_certificate.is_placeholder(found),
         }
-        return [*words, *filter(marks.__getitem__, marks)]
+        return [*words, *(mark for mark, applies in marks.items() if applies)]
 
     def left_out(self, kind: str, value: bytes) -> str:
         if kind == "label" and (known := re.match(_LABELS, value)):
@@ -165,7 +169,7 @@ class Outliner:
         elif kind == "key":
             return hole(value, "public", *self._key(value, self._algorithm))
         elif kind == "fasc-n" and len(value) == fascn.SIZE:
-            return hole(value, kind, *["federal"] * fascn.is_federal(value))
+            return hole(value, kind, "federal") if fascn.is_federal(value) else hole(value, kind)
         elif kind == "url" and not history.is_valid_url(value.decode("latin-1")):
             return hole(value)
         elif kind in ("url", "date", "exponent", "admin-key"):
@@ -191,7 +195,7 @@ class Outliner:
         except Malformed:
             return hole(data)
         elements = [each for each in parts if isinstance(each, Tlv)]
-        if elements[3:] and not any(each.value for each in elements):  # as UTF-16 would be
+        if len(elements) > 3 and not any(each.value for each in elements):  # as UTF-16 would be
             return hole(data, "elements")
         shown = []
         for is_known, run in groupby(
@@ -202,7 +206,8 @@ class Outliner:
                 shown += [self._element(e, shape, simple) for e in listed if isinstance(e, Tlv)]
             else:
                 raw = b"".join(e.raw if isinstance(e, Tlv) else e for e in listed)
-                shown.append(hole(raw, *["elements"] * any(isinstance(e, Tlv) for e in listed)))
+                has_elements = any(isinstance(e, Tlv) for e in listed)
+                shown.append(hole(raw, "elements") if has_elements else hole(raw))
         return " ".join(filter(None, shown))
 
     def reply(self, data: bytes, shape: Shape) -> str:

@@ -19,7 +19,7 @@ from pivp11.piv.standard.commands import (
 from pivp11.verify.examined_card import Subject
 from pivp11.verify.results import Failed, Undecided, require
 
-_TDES_LAST = sorted(ciphers.NAMES, key=ciphers.TDES.__eq__)
+_TDES_LAST = sorted(ciphers.NAMES, key=lambda cipher: cipher == ciphers.TDES)
 
 
 def run(subject: Subject, key: bytes) -> None:
@@ -41,10 +41,8 @@ def run(subject: Subject, key: bytes) -> None:
                 expected = ciphers.encrypt(algorithm, key, challenge)
                 require(constant_time.bytes_eq(response, expected), "the card holds another key")
                 subject.proved_a_key = True
-                passed.reason = (
-                    f"the card holds it ({ciphers.NAMES[algorithm]}), and answered a challenge"
-                )
+                name = ciphers.NAMES[algorithm]
+                passed.reason = f"the card holds it ({name}), and answered a challenge"
                 return
-        raise Failed(
-            f"the card has no {' or '.join(ciphers.NAMES[each] for each in fitting)} key there"
-        )
+        names = " or ".join(ciphers.NAMES[each] for each in fitting)
+        raise Failed(f"the card has no {names} key there")

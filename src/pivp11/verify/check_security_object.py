@@ -13,8 +13,9 @@ _KINDS = (oids.SECURITY_OBJECT_CONTENT, oids.ICAO_SECURITY_OBJECT_CONTENT)
 
 
 def _hashed_forms(content: Content) -> list[bytes]:
-    # The DoD guide does not say whether a CAC's hash covers its T buffer.
-    return [content.data, *([b"".join(each.value for each in content)] if content.simple else [])]
+    if content.simple:  # the DoD guide does not say whether a CAC's hash covers its T buffer
+        return [content.data, b"".join(each.value for each in content)]
+    return [content.data]
 
 
 def _check_unmapped(subject: Subject, mapped: set[int]) -> None:

@@ -42,11 +42,6 @@ class Subject:
             raise Failed("the card has none")
         return content
 
-    def known_chuid(self) -> Chuid:
-        if self.chuid is None:
-            raise Undecided("the CHUID could not be read")
-        return self.chuid
-
     def known_signer(self) -> Certificate:
         if self.signer is None:
             raise Undecided("the CHUID names no signer")
@@ -54,7 +49,9 @@ class Subject:
 
     def check_same_card(self, fascns: set[bytes], uuids: set[bytes]) -> str:
         """That each identifier which an object has is the CHUID's."""
-        ids = self.known_chuid().ids
+        if self.chuid is None:
+            raise Undecided("the CHUID could not be read")
+        ids = self.chuid.ids
         if uuids and not ids.is_federal:  # on a PIV-I card the FASC-N is filler, all nines
             fascns = set(filter(fascn.is_federal, fascns))
         require(not fascns or fascns == {ids.fascn}, "its FASC-N differs from the CHUID's")
