@@ -131,13 +131,15 @@ def open_cards(
             for name, failure in failed.items()
             if isinstance(failure, MuteCard | UnreadCard) or not isinstance(failure, UnknownCard)
         }
-        if not cards and passed_over and not failed:
+        if not cards and failed:
+            raise next(iter((unsure or failed).values()))
+        if not cards and passed_over:
             raise NoCard(
                 "No card has a serial number that --serial or the settings allow; "
                 f"the cards here have {', '.join(passed_over)}."
             )
         if not cards:
-            raise [*unsure.values(), *failed.values(), _no_card(readers, list(found), wanted)][0]
+            raise _no_card(readers, list(found), wanted)
         yield cards, unsure
 
 
@@ -149,7 +151,9 @@ def _opened(chosen: Settings, wanted: str | None, only_reads: bool = False) -> I
             raise BadInput(
                 f"There are several cards; choose one with --reader or --serial: {listed}."
             )
-        for name, cause in unsure.items() if not _is_named(cards[0]) else ():
+        if _is_named(cards[0]):
+            unsure = {}
+        for name, cause in unsure.items():
             doubt = f"The card in '{name}' may be the one you mean, and could not be opened."
             if not only_reads:
                 raise BadInput(f"{doubt} {cause} Or choose {listed} with --reader or --serial.")

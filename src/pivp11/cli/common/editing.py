@@ -48,11 +48,10 @@ class Editing:
 
     def _admin_key(self, change: Change) -> bytes:
         assert change.unlock is not None
-        found = (
-            None if self.admin_key_file else stored_admin_key.on_token(change.token, change.unlock)
-        )
-        if found:
-            return found
+        if self.admin_key_file is None:
+            found = stored_admin_key.on_token(change.token, change.unlock)
+            if found:
+                return found
         typed = secrets.ask("administration key (hex)", self.admin_key_file, "--admin-key-file")
         return ciphers.from_hex(typed)
 

@@ -13,6 +13,9 @@ from pivp11.system.text import printable
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Write the report as JSON.")
 force_option = click.option("--force", is_flag=True, help="Replace what is there without asking.")
+output_option = click.option(
+    "-o", "--output", type=click.Path(path_type=Path), help="Write to this file."
+)
 offline_option = click.option("--offline", is_flag=True, help="Never use the network.")
 
 

@@ -15,7 +15,7 @@ def _stop(number: int, _: object) -> NoReturn:
 
 
 @contextmanager
-def as_interrupts(last: Callable[[BaseException], object] = id) -> Iterator[None]:
+def as_interrupts(last: Callable[[BaseException], object] = lambda _: None) -> Iterator[None]:
     """Afterwards the signal ends the process, so that the caller sees the signal's own status."""
     ours = [n for n in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(n) == signal.SIG_DFL]
     try:

@@ -11,7 +11,13 @@ from pivp11.cli.common import secrets
 from pivp11.cli.common.card import open_card, reader_option, slot_named
 from pivp11.cli.common.editing import Editing, editing_options, file_argument, slot_argument
 from pivp11.cli.common.login import fingerprint_option, unlocker
-from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
+from pivp11.cli.common.output import (
+    force_option,
+    output_option,
+    refuse_to_replace,
+    say,
+    write_result,
+)
 from pivp11.errors import BadInput
 from pivp11.keys.files import pem
 from pivp11.manage.keys import certificate_request, certificates, generated_objects
@@ -30,7 +36,7 @@ def cert() -> None:
 @click.argument("slot")
 @click.option("--subject", required=True, help='The name to ask for, as "CN=Name,O=Agency".')
 @click.option("--email", multiple=True, help="An address to ask for. Can be repeated.")
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@output_option
 @force_option
 @secrets.pin_file_option
 @fingerprint_option

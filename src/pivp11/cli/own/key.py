@@ -15,7 +15,13 @@ from pivp11.cli.common.editing import (
     slot_argument,
     to_slot,
 )
-from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
+from pivp11.cli.common.output import (
+    force_option,
+    output_option,
+    refuse_to_replace,
+    say,
+    write_result,
+)
 from pivp11.keys.files import formats, pem
 from pivp11.keys.operations.software_key import ALGORITHMS
 from pivp11.manage.keys import attest as attesting
@@ -124,7 +130,7 @@ def _certificates_option(name: str, what: str) -> Callable[[secrets.Handler], se
 
 @key.command(epilog="Example: pivp11 key attest 9A -o 9a.pem --trust yubico-root.pem")
 @slot_argument
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@output_option
 @_certificates_option("--trust", "Verify the chain up to these roots")
 @_certificates_option("--chain", "The maker's intermediate certificates")
 @force_option

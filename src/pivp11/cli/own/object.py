@@ -9,7 +9,13 @@ from pivp11.cli.common import secrets
 from pivp11.cli.common.card import open_card, reader_option
 from pivp11.cli.common.editing import Editing, editing_options, file_argument
 from pivp11.cli.common.login import unlocker
-from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
+from pivp11.cli.common.output import (
+    force_option,
+    output_option,
+    refuse_to_replace,
+    say,
+    write_result,
+)
 from pivp11.errors import BadInput
 from pivp11.manage.keys import data_objects, generated_objects
 from pivp11.manage.steps.writer import title
@@ -39,7 +45,7 @@ def object() -> None:
 
 @object.command(epilog="Example: pivp11 object read chuid -o chuid.bin")
 @_tag_argument
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@output_option
 @force_option
 @secrets.pin_file_option
 @reader_option

@@ -174,14 +174,15 @@ def _subject(given: str | None, has_flags: bool) -> bytes:
     return certificate_request.own_name(_SUBJECT if given is None else given)
 
 
-def _current(reference: int, path: Path | None, is_factory: bool) -> bytes:
-    name, usual = (
-        ("PIN", yubikey.FACTORY_PIN) if reference == PIV_PIN else ("PUK", yubikey.FACTORY_PUK)
-    )
+def _current(name: str, path: Path | None, is_factory: bool) -> bytes:
     if path is None and is_factory:
-        return usual
-    given = secrets.given_pin(path) if reference == PIV_PIN else None
+        return yubikey.FACTORY_PIN if name == "PIN" else yubikey.FACTORY_PUK
+    given = secrets.given_pin(path) if name == "PIN" else None
     return given or secrets.ask(f"current {name}", path, f"--{name.lower()}-file").strip()
+
+
+def _new(name: str, path: Path | None) -> bytes:
+    return secrets.ask(f"new {name}", path, f"--new-{name.lower()}-file", twice=True).strip()
 
 
 @token.command(epilog="Example: pivp11 token init --new-pin-file pin --new-puk-file puk")
@@ -216,12 +217,10 @@ def init(
             guarding_last_try(puk_tries, puk_tries(), "PUK"),
         ):
             return first_use.Choices(
-                _current(PIV_PIN, editing.pin_file, is_factory[PIV_PIN]),
-                _current(PUK, puk_file, is_factory[PUK]) if has_puk else None,
-                secrets.ask("new PIN", new_pin_file, "--new-pin-file", twice=True).strip(),
-                secrets.ask("new PUK", new_puk_file, "--new-puk-file", twice=True).strip()
-                if has_puk
-                else None,
+                _current("PIN", editing.pin_file, is_factory[PIV_PIN]),
+                _current("PUK", puk_file, is_factory[PUK]) if has_puk else None,
+                _new("PIN", new_pin_file),
+                _new("PUK", new_puk_file) if has_puk else None,
                 _subject(subject, bool(new_pin_file and (new_puk_file or not has_puk))),
                 algorithm,
                 policies(pin_policy, touch_policy),

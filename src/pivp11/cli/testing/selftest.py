@@ -52,6 +52,7 @@ def _with_empty_cache() -> Iterator[None]:
     with tempfile.TemporaryDirectory() as folder:
         unset = Path(folder, "config.toml")  # the bench gives the library its settings
         unset.touch(0o600)
+        # Only an engine in this process lets the bench watch its APDUs.
         ours = {"XDG_CACHE_HOME": folder, "PIVP11_ENGINE": "embedded", "PIVP11_CONFIG": str(unset)}
         before = dict(os.environ)
         os.environ.update(ours)
@@ -83,19 +84,18 @@ def _prompt(token: Token) -> Any:
     return _as_text(typed.strip().encode(errors="surrogateescape"))
 
 
+def _cells(row: Row) -> tuple[object, ...]:
+    step = row.step
+    cost = ("", "") if step.result == SKIPPED else (f"{step.ms} ms", len(row.seen))
+    return step.step, step.key, step.algorithm, step.result, *cost, step.detail
+
+
 def _show(rows: list[Row]) -> None:
-    table(
-        (
-            (s.step, s.key, s.algorithm, s.result, f"{s.ms} ms", len(row.seen), s.detail)
-            if (s := row.step).result != SKIPPED
-            else (s.step, s.key, s.algorithm, s.result, "", "", s.detail)
-            for row in rows
-        ),
-        ("Step", "Key", "Algorithm", "Result", "Time", "APDUs", "Detail"),
-    )
+    table(map(_cells, rows), ("Step", "Key", "Algorithm", "Result", "Time", "APDUs", "Detail"))
     say()
-    for row in (each for each in rows if each.note and each.step.result == FAILED):
-        say(f"{row.step.step} {row.step.key}".strip() + f": {row.note}")
+    for row in rows:
+        if row.note and row.step.result == FAILED:
+            say(f"{row.step.step} {row.step.key}".strip() + f": {row.note}")
     counts = Counter(row.step.result for row in rows)
     say(", ".join(f"{counts[each]} {each}" for each in (PASSED, FAILED, SKIPPED)) + ".")
     if not any(row.step.key and row.step.result != SKIPPED for row in rows):

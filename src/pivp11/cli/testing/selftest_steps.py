@@ -117,7 +117,7 @@ class Trial:
         is_stated = key.certificate and key.certificate.key_usage
         if piv and not piv.version and key.slot in slots.ALL and not is_stated:
             usage = usage & slots.federal_role(key.slot) or usage
-        return list(usage)[: 1 if key.touch is not TouchRule.NEVER else None]
+        return list(usage) if key.touch is TouchRule.NEVER else list(usage)[:1]
 
     def _use_keys(self) -> list[Use]:
         """Returns each use that worked."""
@@ -131,10 +131,8 @@ class Trial:
                 self._use(key, usage)
                 worked.append((key, usage))
             step, learned = row.step, self._token.key_use.as_learned(key)
-            step.key, step.algorithm = (
-                key.slot.name,
-                key.public_key.algorithm if key.public_key else "",
-            )
+            step.key = key.slot.name
+            step.algorithm = key.public_key.algorithm if key.public_key else ""
             step.pin, step.touch = learned.pin.value, key.touch.value
             if self._questions:
                 self._questions.note_use(row.seen, step, not self._no_login)
@@ -195,7 +193,7 @@ class Trial:
                     self._ask_after_pin(questions)
                 bench.close()
                 self._cache(shown, first)
-        for each in [each for each in bench.tap.seen if each.is_extended][:1]:
-            is_refused = each.status in (Status.WRONG_LENGTH, Status.LOST)
+        if extended := [each for each in bench.tap.seen if each.is_extended]:
+            is_refused = extended[0].status in (Status.WRONG_LENGTH, Status.LOST)
             report.extended = "refused" if is_refused else "taken"
         report.steps = [row.step for row in bench.rows]
