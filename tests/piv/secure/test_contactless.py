@@ -152,11 +152,13 @@ def test_a_failure_never_falls_back_to_plain(card, p11, paired, fault):
     assert "Secure messaging failed" in cli("doctor", code=1).out and not card.sent(VERIFY)
 
 
-def test_the_puk_never_crosses_contactless(card, paired):
+@pytest.mark.parametrize("words", ["unblock --new-pin-file", "change-puk --new-puk-file"])
+def test_the_puk_never_crosses_contactless(card, paired, words):
     Path("puk").write_text("12345678")
-    Path("pin").write_text("222222")
-    done = cli("pin", "unblock", "--puk-file", "puk", "--new-pin-file", "pin", code=1)
-    assert "contact reader" in done.err and not card.sent(0x2C)
+    Path("new").write_text("22222222")
+    done = cli("pin", *words.split(), "new", "--puk-file", "puk", code=1)
+    assert "contact reader" in done.err and not card.sent(0x2C) and not card.sent(0x24)
+    assert "contact reader" in cli("pin", words.split()[0], code=1).err  # before any prompt
 
 
 def test_contact_pays_nothing_unless_asked(insert, p11, configure):

@@ -11,6 +11,7 @@ from pivp11.card.pin import Pin
 from pivp11.errors import (
     BadPinFormat,
     CardError,
+    ContactRequired,
     Error,
     Prohibited,
     UnclearSecret,
@@ -148,10 +149,17 @@ def has_puk(token: Token) -> bool:
     return not token.on(token.main, lacks_one)
 
 
+def _require_way_for_puk(token: Token) -> None:
+    token.login.check_available()
+    edge = token.require_piv().edge
+    if edge.contactless and edge.secure:  # SP 800-73-4 part 2, 3.2.2 and 3.2.3
+        raise ContactRequired
+
+
 def puk_tries(token: Token) -> int | None:
     """A standard card says only when it rejects a PUK, so that count is remembered."""
     piv = token.require_piv()
-    token.login.check_available()
+    _require_way_for_puk(token)
     counts = token.on(piv, lambda: piv.extensions.describe(PUK)).get(yubikey.TRIES, b"")
     if not any(counts[1:]) and not has_puk(token):
         raise Unsupported("This token has no PUK; only `ykman config reset` unblocks its PIN.")
@@ -205,7 +213,7 @@ def unblock(
         token.login.pin_is_now(new)
 
     def plan() -> Callable[[], None]:
-        token.login.check_available()
+        _require_way_for_puk(token)
         if change.on(piv.identity.pin_reference) != PIV_PIN:
             raise BadPinFormat(
                 "This card uses its Global PIN, which no PUK resets; ask its issuer."
@@ -247,7 +255,7 @@ def send_puk(change: Change, old: Pin, new: Pin) -> None:
 
 
 def change_puk(change: Change, old: Pin, new: Pin) -> None:
-    change.token.login.check_available()
+    _require_way_for_puk(change.token)
     check_puk(change.token, old)
     check_puk(change.token, new, is_new=True)
     change.record.advise = partial(advice, change.record, THE_PUK)
