@@ -21,6 +21,7 @@ from support.installation import NOBODY, Installation
 from support.managing import keys_of
 from support.owner import things
 from support.owning import blank
+from support.pcscd import OtherProgram
 from support.selftest import selftest
 from support.tools import PIN, cli, converse
 
@@ -65,9 +66,11 @@ def test_another_user_tests_the_second_of_two_cards(insert, public):
     installed, env = Installation.for_everyone(public), {"PIVP11_PIN": PIN, "HOME": "/nowhere"}
     options = {"wrapper": NOBODY, "env": env, "cwd": "/"}
     assert "several cards" in installed.cli("selftest", code=1, **options).err
-    resets = first.resets
-    assert " 0 failed" in installed.cli("selftest", "--serial", second.state.serial, **options).out
-    assert not first.pins and not first.sent(AUTHENTICATE) and first.resets - resets <= 2
+    with OtherProgram():  # or pcscd would switch the card off and on, when it is idle
+        resets = first.resets
+        done = installed.cli("selftest", "--serial", second.state.serial, **options)
+        assert " 0 failed" in done.out and first.resets == resets
+    assert not first.pins and not first.sent(AUTHENTICATE)
 
 
 @pytest.mark.parametrize("tries", [0, 1])

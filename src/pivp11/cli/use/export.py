@@ -11,7 +11,13 @@ from pivp11 import containers
 from pivp11.card.credential import Credential
 from pivp11.cli.common.card import open_card, reader_option, slot_named
 from pivp11.cli.common.login import unlocker
-from pivp11.cli.common.output import force_option, refuse_to_replace, say, write_result
+from pivp11.cli.common.output import (
+    force_option,
+    output_option,
+    refuse_to_replace,
+    say,
+    write_result,
+)
 from pivp11.cli.common.secrets import pin_file_option
 from pivp11.containers import cbeff
 from pivp11.errors import BadInput, Malformed
@@ -84,7 +90,7 @@ def _chain(reader: str | None, name: str) -> bytes:
 @click.argument("what", type=click.Choice([*_FORMATS, "chain", "face"]))
 @click.argument("slots", metavar="[SLOT]...", nargs=-1)
 @click.option("--der", is_flag=True, help="Write DER instead of PEM. Takes one SLOT.")
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="Write to this file.")
+@output_option
 @force_option
 @pin_file_option
 @reader_option

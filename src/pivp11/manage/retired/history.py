@@ -54,6 +54,7 @@ def repair(change: Change) -> KeyHistory | None:
     """What was written; None if the object was right."""
     true = change.run(lambda: plan_repair(change))
     if NO_HISTORY in change.record.notes:
+        del change.record.notes[NO_HISTORY]  # here it is the failure, and no aside
         raise Unsupported(
             "This card's Key History cannot be written; pivp11 shows its keys anyway."
         )

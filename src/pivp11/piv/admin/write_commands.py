@@ -6,14 +6,12 @@ from pivp11 import containers
 from pivp11.card import answers
 from pivp11.card.answers import Answer
 from pivp11.card.credential import KeySlot, TouchRule
+from pivp11.card.pin import send_once
 from pivp11.errors import (
     CardError,
     CardFull,
-    ChannelFailure,
     ContactRequired,
     CouldNotTell,
-    LostReply,
-    Malformed,
     NoPlace,
     NotDone,
     UnclearSecret,
@@ -149,10 +147,7 @@ class Management:
         """Needs the PIN too, and makes the PIN and the PUK the factory's."""
         self._edge.ensure_selected()
         command = Command(YubicoIns.SET_PIN_RETRIES, pin_tries, puk_tries)
-        try:
-            reply = self._edge.channel.exchange(command)
-        except (ChannelFailure, Malformed, LostReply):
-            reply = Reply(b"", Status.LOST)
+        reply = send_once(self._edge.channel, command)
         if reply.status == Status.LOST:
             raise UnclearSecret("The card did not say whether the retries are set.", was_run=True)
         if reply.status in answers.NO_SUCH_COMMAND:
