@@ -88,8 +88,13 @@ def tag_bytes(tag: int) -> bytes:
     return tag.to_bytes(max(1, (tag.bit_length() + 7) // 8))
 
 
+def encode_header(tag: int, size: int) -> bytes:
+    if size < 0x80:
+        return tag_bytes(tag) + bytes([size])
+    digits = size.to_bytes((size.bit_length() + 7) // 8)
+    return tag_bytes(tag) + bytes([0x80 | len(digits)]) + digits
+
+
 def encode(tag: int, *parts: bytes) -> bytes:
     value = b"".join(parts)
-    length = len(value).to_bytes(max(1, (len(value).bit_length() + 7) // 8))
-    prefix = bytes([0x80 | len(length)]) if len(value) >= 0x80 else b""
-    return tag_bytes(tag) + prefix + length + value
+    return encode_header(tag, len(value)) + value

@@ -35,6 +35,17 @@ def windows(data: Buffer | Iterable[Buffer], size: int = WINDOW) -> Iterator[byt
             yield bytes(chunk[start : start + size])
 
 
+def in_multiples(chunks: Iterable[bytes], unit: int) -> Iterator[bytes]:
+    """The same bytes, cut so that only the last piece can end inside a unit."""
+    held = b""
+    for chunk in chunks:
+        held += chunk
+        whole = len(held) // unit * unit
+        yield held[:whole]
+        held = held[whole:]
+    yield held
+
+
 def gather(pieces: Iterable[Buffer]) -> memoryview:
     """A new buffer. Being writable says that its holder may change it in place."""
     whole = bytearray()

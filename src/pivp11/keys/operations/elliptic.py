@@ -4,7 +4,7 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, utils
 
-from pivp11.errors import BadInput, BadSignature
+from pivp11.errors import BadInput, BadSignature, Malformed
 from pivp11.keys import curve_spellings
 from pivp11.keys.public import KeyKind, PublicKey
 
@@ -61,8 +61,6 @@ def verify(key: PublicKey, data: bytes, signature: bytes) -> None:
 def checked_point(key: PublicKey, peer: bytes) -> bytes:
     """The peer's point, uncompressed."""
     try:
-        point = ec.EllipticCurvePublicKey.from_encoded_point(CURVES[key.kind], peer)
-    except ValueError:
+        return curve_spellings.uncompressed(key.algorithm, peer)
+    except Malformed:
         raise BadInput(f"The peer's key is not a point on {key.algorithm}.") from None
-    numbers = point.public_numbers()
-    return b"\4" + numbers.x.to_bytes(key.size) + numbers.y.to_bytes(key.size)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pivp11.errors import Malformed
+from pivp11.iso7816 import tlv
 from pivp11.mail.buffers import Buffer, Rope, gather
 
 _CONSTRUCTED, _INDEFINITE = 0x20, 0x80
@@ -106,7 +107,6 @@ def wrap(size: int, content: Rope, *levels: tuple[int, bytes, bytes]) -> Rope:
     """DER around a large content. Each level, from the inside, is a tag and what stands beside."""
     for tag, before, after in levels:
         size += len(before) + len(after)
-        digits = size.to_bytes((size.bit_length() + 7) // 8)
-        header = bytes([tag, size]) if size < 0x80 else bytes([tag, 0x80 | len(digits)]) + digits
+        header = tlv.encode_header(tag, size)
         size, content = size + len(header), Rope(header, before, content, after)
     return content

@@ -1,6 +1,6 @@
 """The content ciphers and key wraps that mail clients have used."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from cryptography.exceptions import InvalidTag
@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.padding import PKCS7
 from pivp11.errors import BadPadding, Unsupported
 from pivp11.keys.asn1_guard import reading
 from pivp11.keys.digests import SHA1
-from pivp11.mail.buffers import Rope, overwrite, windows
+from pivp11.mail.buffers import Rope, in_multiples, overwrite, windows
 from pivp11.mail.cms import ber
 from pivp11.mail.cms.envelope import Envelope
 
@@ -40,28 +40,18 @@ def _triple_des(key: bytes, iv: bytes, data: bytes) -> bytes:
     return cipher.update(data) + cipher.finalize()
 
 
-def _by_blocks(decrypt: Callable[[bytes], bytes], data: Iterator[bytes]) -> Iterator[bytes]:
-    held = b""
-    for window in data:
-        held += window
-        whole = len(held) // 8 * 8
-        yield decrypt(held[:whole])
-        held = held[whole:]
-    if held:
-        raise ValueError
-
-
 def _cbc(oid: str, key: bytes, iv: bytes, version: int, data: Iterator[bytes]) -> Iterator[bytes]:
-    if oid in (_RC2, _DES):
-        from Cryptodome.Cipher import ARC2, DES  # here, since that takes 50 ms
-    if oid == _RC2:  # cryptography has only its 128-bit form
-        options: dict[str, Any] = {"iv": iv, "effective_keylen": _RC2_BITS.get(version, version)}
-        yield from _by_blocks(ARC2.new(key, ARC2.MODE_CBC, **options).decrypt, data)
-    elif oid == _DES:
-        yield from _by_blocks(DES.new(key, DES.MODE_CBC, iv=iv).decrypt, data)
-    else:
+    if oid not in (_RC2, _DES):
         algorithm = TripleDES((key * 3)[:24]) if oid == _TRIPLE_DES else algorithms.AES(key)
-        yield from _through(Cipher(algorithm, modes.CBC(iv)).decryptor(), data)
+        return _through(Cipher(algorithm, modes.CBC(iv)).decryptor(), data)
+    from Cryptodome.Cipher import ARC2, DES  # here, since that takes 50 ms
+
+    blocks = in_multiples(data, 8)
+    if oid == _DES:
+        return map(DES.new(key, DES.MODE_CBC, iv=iv).decrypt, blocks)
+    # cryptography has only the 128-bit form of RC2.
+    options: dict[str, Any] = {"iv": iv, "effective_keylen": _RC2_BITS.get(version, version)}
+    return map(ARC2.new(key, ARC2.MODE_CBC, **options).decrypt, blocks)
 
 
 def _through(context: Any, data: Iterator[bytes]) -> Iterator[bytes]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from pivp11.mail.buffers import WINDOW, Buffer, Rope, windows
+from pivp11.mail.buffers import Buffer, Rope, in_multiples, windows
 
 BASE64 = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/"
 _NOT_BASE64 = bytes(set(range(256)) - set(BASE64 + b"="))
@@ -19,9 +19,9 @@ def _last_base64(digits: bytes) -> bytes:
     return binascii.a2b_base64(digits[: len(digits) - (len(digits) % 4 == 1)] + b"==")
 
 
-def from_base64(data: Buffer, size: int = WINDOW) -> Iterator[bytes]:
+def from_base64(data: Buffer) -> Iterator[bytes]:
     held = b""
-    for window in windows(data, size):
+    for window in windows(data):
         *padded, held = (held + window.translate(None, _NOT_BASE64)).split(b"=")
         whole = len(held) // 4 * 4
         yield b"".join([*map(_last_base64, filter(None, padded)), _last_base64(held[:whole])])
@@ -37,9 +37,9 @@ def from_uuencode(lines: bytes) -> bytes:
     return b"".join(found)
 
 
-def _whole_lines(data: Buffer, size: int) -> Iterator[bytes]:
+def _whole_lines(data: Buffer) -> Iterator[bytes]:
     held = b""
-    for window in windows(data, size):
+    for window in windows(data):
         window = held + window
         cut = window.rfind(b"\n") + 1 or len(window[:-2].rpartition(b"=")[0]) or len(window)
         yield window[:cut]
@@ -47,14 +47,14 @@ def _whole_lines(data: Buffer, size: int) -> Iterator[bytes]:
     yield held
 
 
-def decode(data: Buffer, encoding: str, size: int = WINDOW) -> Iterator[bytes]:
+def decode(data: Buffer, encoding: str) -> Iterator[bytes]:
     if encoding == "base64":
-        return from_base64(data, size)
-    if encoding not in ENCODINGS:
-        return windows(data, size)
-    return map(
-        from_uuencode if encoding in _UUENCODE else binascii.a2b_qp, _whole_lines(data, size)
-    )
+        return from_base64(data)
+    if encoding == "quoted-printable":
+        return map(binascii.a2b_qp, _whole_lines(data))
+    if encoding in _UUENCODE:
+        return map(from_uuencode, _whole_lines(data))
+    return windows(data)
 
 
 def _in_lines(data: bytes, newline: bytes) -> bytes:
@@ -64,12 +64,7 @@ def _in_lines(data: bytes, newline: bytes) -> bytes:
 
 def to_base64(data: Buffer | Rope, newline: bytes) -> Rope:
     def lines() -> Iterator[bytes]:
-        held = b""
-        for window in windows(data):
-            held += window
-            whole = len(held) // _LINE * _LINE
-            yield _in_lines(held[:whole], newline)
-            held = held[whole:]
-        yield _in_lines(held, newline)
+        for chunk in in_multiples(windows(data), _LINE):
+            yield _in_lines(chunk, newline)
 
     return Rope(lines)
