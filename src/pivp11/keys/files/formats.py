@@ -13,6 +13,7 @@ from pivp11.keys.asn1_guard import reading
 from pivp11.keys.certificates import certificate
 from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.files import password_schemes, pem, pkcs12, private_der
+from pivp11.keys.files.password_schemes import Password
 from pivp11.keys.files.pkcs12 import Contents
 from pivp11.keys.operations.software_key import SoftwareKey
 from pivp11.system import files
@@ -20,6 +21,7 @@ from pivp11.system import files
 MAX_FILE = 1 << 22
 MAX_CRL_FILE = 1 << 27  # the DoD's run to tens of megabytes
 _PKCS7_LABELS = ("", "PKCS7", "CMS", "PKCS #7 SIGNED DATA")
+_Attempt = Callable[[Password], Contents | None]  # None if the password is wrong
 
 
 def members(data: bytes, label: str, field: str) -> list[bytes]:
@@ -93,7 +95,7 @@ class KeyFile:
         return KeyFile(self.path, kept, self.passed_over + notes)
 
 
-def _pkcs8(der: bytes, password: password_schemes.Password) -> Contents | None:
+def _pkcs8(der: bytes, password: Password) -> Contents | None:
     with reading("the encrypted key"):
         info = keys.EncryptedPrivateKeyInfo.load(der)
         plain = password_schemes.decrypt(
@@ -102,7 +104,7 @@ def _pkcs8(der: bytes, password: password_schemes.Password) -> Contents | None:
     return Contents([plain]) if plain else None
 
 
-def _traditional(block: str, password: password_schemes.Password) -> Contents | None:
+def _traditional(block: str, password: Password) -> Contents | None:
     """OpenSSL's first form, whose cipher is named in a PEM header."""
     pem.decode(block)
     try:
@@ -114,9 +116,7 @@ def _traditional(block: str, password: password_schemes.Password) -> Contents | 
         return None
 
 
-def _parts(
-    data: bytes,
-) -> Iterator[Contents | Callable[[password_schemes.Password], Contents | None]]:
+def _parts(data: bytes) -> Iterator[Contents | _Attempt]:
     """What the file holds in the clear, and a way to open each part that may need a password."""
     for label, block in [("", "")] if pem.is_binary(data) else pem.armoured(data):
         if label.endswith("PRIVATE KEY") and "DEK-Info" in block:
@@ -138,10 +138,7 @@ def _parts(
             yield Contents([], members(pem.encode(label, der), "CERTIFICATE", "certificates"))
 
 
-def _unlock(
-    attempt: Callable[[password_schemes.Password], Contents | None],
-    ask_password: Callable[[], bytes],
-) -> Contents | None:
+def _unlock(attempt: _Attempt, ask_password: Callable[[], bytes]) -> Contents | None:
     """The password is asked for only if the part needs one."""
     best, fault = None, None
     for typed in (bytes, ask_password):

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives import hmac
 from pivp11.errors import Malformed, Unsupported
 from pivp11.keys.asn1_guard import reading
 from pivp11.keys.files import password_schemes
+from pivp11.keys.files.password_schemes import MAC, Password
 
 _MAX_DEPTH = 8
 
@@ -25,7 +26,7 @@ def is_pkcs12(data: bytes) -> bool:
     return data[:1] == b"\x30" and b"\x02\x01\x03\x30" in data[2:10]
 
 
-def _mac_matches(pfx: Any, password: password_schemes.Password) -> bool | None:
+def _mac_matches(pfx: Any, password: Password) -> bool | None:
     """None if there is no MAC, or one of a kind that cannot be checked."""
     given = pfx["mac_data"]
     if isinstance(given, core.Void):
@@ -35,26 +36,20 @@ def _mac_matches(pfx: Any, password: password_schemes.Password) -> bool | None:
     except Unsupported:
         return None
     salt, rounds = given["mac_salt"].native, given["iterations"].native
-    mac = hmac.HMAC(
-        password_schemes.pkcs12_key(
-            digest, password, salt, rounds, password_schemes.MAC, digest.digest_size
-        ),
-        digest,
-    )
+    key = password_schemes.pkcs12_key(digest, password, salt, rounds, MAC, digest.digest_size)
+    mac = hmac.HMAC(key, digest)
     mac.update(pfx["auth_safe"]["content"].native)
     return bool(mac.finalize() == given["mac"]["digest"].native)
 
 
-def _unlock(
-    found: Contents, algorithm: Any, data: Any, password: password_schemes.Password
-) -> bytes | None:
+def _unlock(found: Contents, algorithm: Any, data: Any, password: Password) -> bytes | None:
     plain = password_schemes.decrypt(algorithm, data.native, password)
     found.locked += plain is None
     found.unlocked += plain is not None
     return plain
 
 
-def _bags(found: Contents, der: bytes, password: password_schemes.Password, depth: int = 0) -> None:
+def _bags(found: Contents, der: bytes, password: Password, depth: int = 0) -> None:
     if depth > _MAX_DEPTH:
         raise Malformed("its bags are nested too deeply")
     for bag in pkcs12.SafeContents.load(der):
@@ -71,7 +66,7 @@ def _bags(found: Contents, der: bytes, password: password_schemes.Password, dept
             found.keys += [key] if key else []
 
 
-def read(data: bytes, password: password_schemes.Password) -> Contents | None:
+def read(data: bytes, password: Password) -> Contents | None:
     """None if the password is wrong: it fits neither the MAC nor any part."""
     found = Contents()
     with reading("the PKCS#12 structure"):

@@ -53,12 +53,12 @@ def message(data: Buffer, source: Path | None) -> Buffer:
     count = file_types.EMLX_COUNT.match(data := file_types.tidied(data))
     if count is None:
         raise Malformed("it lacks its byte count")
-    rest, size = memoryview(data)[count.end() :], int(count[1])
+    rest = memoryview(data)[count.end() :]
     tail_start = max(len(rest) - _MAX_LIST, 0)
     listed = bytes(rest[tail_start:]).rfind(b"<?xml")
     if listed >= 0 and b"<plist" in bytes(rest[tail_start + listed :]):
         size = tail_start + listed  # truer than the count, once an editor has saved the file
-    elif size > len(rest):
+    elif int(count[1]) > len(rest):
         raise Malformed("it is shorter than its byte count")
     else:
         size = len(rest)

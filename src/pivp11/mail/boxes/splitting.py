@@ -36,16 +36,19 @@ def _holds_mail(stream: Stream, budget: Budget, depth: int) -> bool:
         return len(file_types.MAIL_FIELD.findall(stream.head)) > 1 or Search().finds(stream.head)
     if stream.kind not in archive_members.KINDS or depth > _MAX_DEPTH:
         return stream.kind in (*_MAIL, *archive_members.KINDS)
-    try:
-        return any(
+
+    def may_be_mail(entry: archive_members.Entry) -> object:
+        if entry.stream is None:
+            return entry.fault not in ("", archive_members.LINK)
+        return (
             olm.MESSAGES in entry.name
             or (entry.stream.kind is Kind.OTHER and unsupported.cause(entry.name, entry.stream))
             or _holds_mail(entry.stream, budget, depth + 1)
             or entry.stream.fault
-            if entry.stream
-            else entry.fault not in ("", archive_members.LINK)
-            for entry in archive_members.entries(stream, "", budget)
         )
+
+    try:
+        return any(map(may_be_mail, archive_members.entries(stream, "", budget)))
     except Malformed:
         return True
 

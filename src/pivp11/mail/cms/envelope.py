@@ -114,14 +114,9 @@ def _recipients(node: ber.Node) -> list[Recipient]:
     # originatorKey, [1], holds an algorithm and a bit string. A static sender's key is not there.
     key = node.children[1].child(_CONTEXT + 1)
     point = key.children[1].octets()[1:] if key else b""
+    nonce = info["ukm"].native
     return [
-        Recipient(
-            _addressee(each["rid"]),
-            algorithm,
-            bytes(each["encrypted_key"]),
-            point,
-            info["ukm"].native,
-        )
+        Recipient(_addressee(each["rid"]), algorithm, bytes(each["encrypted_key"]), point, nonce)
         for each in info["recipient_encrypted_keys"]
     ]
 

@@ -51,9 +51,8 @@ def content_key(recipient: Recipient, key: MailKey) -> bytes:
     if key.public_key.kind is KeyKind.RSA and oid in (_RSA, _OAEP):
         scheme = padding.Pkcs1Encryption() if oid == _RSA else _oaep(parameters)
         # Some old clients drop a leading zero, and some add one.
-        return key.decrypt(
-            recipient.encrypted_key.lstrip(b"\0").rjust(key.public_key.size, b"\0"), scheme
-        )
+        block = recipient.encrypted_key.lstrip(b"\0").rjust(key.public_key.size, b"\0")
+        return key.decrypt(block, scheme)
     if key.public_key.kind is KeyKind.RSA or oid not in _KDFS or not recipient.originator:
         raise Unsupported(f"Its key encryption, {oid[:40]}, is not supported.")
     with reading("the key wrap"):

@@ -18,6 +18,7 @@ from pivp11.mail.cms import envelope
 from pivp11.mail.detect import archive_members, file_types, other_encryption
 from pivp11.mail.detect.file_types import Kind
 from pivp11.mail.detect.input_stream import TOO_EXPANSIVE, Budget, Stream
+from pivp11.mail.detect.other_encryption import RIGHTS_DOCUMENT, RIGHTS_MARK
 from pivp11.mail.mime import transfer
 from pivp11.mail.mime.entities import HEAD
 
@@ -64,7 +65,7 @@ def _in_base64(*marks: bytes) -> list[bytes]:
     ]
 
 
-_BASE64_MARKS, _BASE64_RIGHTS = _in_base64(*_MARKS), _in_base64(other_encryption.RIGHTS_MARK)
+_BASE64_MARKS, _BASE64_RIGHTS = _in_base64(*_MARKS), _in_base64(RIGHTS_MARK)
 
 
 def _decodings(data: bytes) -> Iterator[bytes]:
@@ -79,6 +80,15 @@ def _decodings(data: bytes) -> Iterator[bytes]:
     for run in _RTF_OBJECT.findall(data):
         digits = b"".join(run.split())
         yield binascii.a2b_hex(digits[: len(digits) // 2 * 2])
+
+
+def _deflated_places(data: bytes) -> Iterator[tuple[int, int]]:
+    """Where each member of a zip or a gzip begins, and zlib's number for its form."""
+    for found in _ZIP_MEMBER.finditer(data):
+        name_size, extra_size = (int.from_bytes(each, "little") for each in found.groups())
+        yield found.end() + name_size + extra_size, -zlib.MAX_WBITS
+    for found in _GZIP.finditer(data):
+        yield found.start(), 16 + zlib.MAX_WBITS
 
 
 class Search:
@@ -100,15 +110,7 @@ class Search:
 
     def _member_starts(self, data: bytes) -> Iterator[bytes]:
         """Of an archive that cannot be listed: one that is cut short, or is inside other data."""
-        zipped = (
-            (
-                found.end() + sum(int.from_bytes(n, "little") for n in found.groups()),
-                -zlib.MAX_WBITS,
-            )
-            for found in _ZIP_MEMBER.finditer(data)
-        )
-        gzipped = ((found.start(), 16 + zlib.MAX_WBITS) for found in _GZIP.finditer(data))
-        for at, form in chain(zipped, gzipped):
+        for at, form in _deflated_places(data):
             self._spend(len(deflated := data[at : at + _MEMBER_START]))
             with suppress(zlib.error):
                 start = zlib.decompressobj(form).decompress(deflated, WINDOW)
@@ -121,9 +123,7 @@ class Search:
         squeezed = data.translate(None, b"\0\t\n\r >")  # as UTF-16, wrapped, or quoted in a reply
         if any(map(data.__contains__, _MARKS)) or any(map(squeezed.__contains__, _BASE64_MARKS)):
             return True
-        is_protected = (
-            other_encryption.RIGHTS_MARK in data or other_encryption.RIGHTS_DOCUMENT in data
-        )
+        is_protected = RIGHTS_MARK in data or RIGHTS_DOCUMENT in data
         if is_protected or any(map(squeezed.__contains__, _BASE64_RIGHTS)):
             self.others.add(other_encryption.RIGHTS)
         if b"-----BEGIN" in squeezed:
@@ -158,11 +158,7 @@ class Search:
         held = b""
         while len(held) < HEAD and (block := next(blocks, None)) is not None:
             held += block
-        kind, is_compressed, unlisted = (
-            file_types.of_binary(held),
-            _COMPRESSED_DATA in held[:22],
-            True,
-        )
+        kind, is_compressed = file_types.of_binary(held), _COMPRESSED_DATA in held[:22]
         self.others.update(other_encryption.of_file(held))
         if (is_compressed or kind in archive_members.KINDS) and depth >= _MAX_ARCHIVES:
             raise Unsupported(_TOO_DEEP)
@@ -170,6 +166,7 @@ class Search:
             return self._found(self._inflated(gather(chain([held], blocks))), depth + 1)
         if kind is Kind.PST:
             raise Unsupported("It holds an Outlook .pst; save that, and decrypt it too.")
+        unlisted = True
         if kind in archive_members.KINDS:
             whole = io.BytesIO()  # not a temporary file: this may be plaintext
             whole.writelines(chain([held], blocks))

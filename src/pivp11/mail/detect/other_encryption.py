@@ -10,7 +10,7 @@ OPENS = {
     PGP: "GnuPG or Thunderbird opens it, with your OpenPGP key.",
     RIGHTS: "Outlook or Office opens it, while your account can reach the sender's rights server.",
 }
-TYPES = {"application/x-microsoft-rpmsg-message": RIGHTS}
+RIGHTS_TYPE = "application/x-microsoft-rpmsg-message"
 RIGHTS_MARK = bytes.fromhex("76E80460C411E386")  # of message.rpmsg (MS-OXORMMS)
 RIGHTS_DOCUMENT = "DRMEncryptedTransform".encode("utf-16-le")  # a storage's name (MS-OFFCRYPTO)
 _ARMOUR = re.compile(rb"BEGIN(?: |&nbsp;|\xc2?\xa0)PGP(?: |&nbsp;|\xc2?\xa0)MESSAGE[^-]{0,20}-----")

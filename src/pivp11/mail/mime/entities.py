@@ -133,15 +133,13 @@ class Entity:
 
     def without(self, *prefixes: bytes) -> "Entity":
         named = zip(self.names, self.fields, strict=True)
-        return Entity(
-            tuple(f for n, f in named if not n.startswith(prefixes)), self.gap, self.content
-        )
+        kept = tuple(f for n, f in named if not n.startswith(prefixes))
+        return Entity(kept, self.gap, self.content)
 
     def content_only(self) -> "Entity":
         """As a part, without the headers of a message."""
-        return replace(
-            self, fields=tuple(f for f in self.fields if name_of(f).startswith(b"content-"))
-        )
+        kept = tuple(f for f in self.fields if name_of(f).startswith(b"content-"))
+        return replace(self, fields=kept)
 
     def with_fields(self, *lines: bytes) -> "Entity":
         """These replace any of the same name."""

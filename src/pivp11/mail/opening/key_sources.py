@@ -26,15 +26,15 @@ from pivp11.token.token import Token
 
 
 @dataclass
-class RawKey:
-    """A MailKey over a key that offers only the raw operation."""
+class _CardKey:
+    """A MailKey on the card, which offers only the raw operation."""
 
     name: str
     certificate: Certificate | Start
     public_key: PublicKey
     unlocked: Callable[[], PrivateKey]
-    read_whole: Callable[[], Certificate | None] = lambda: None  # where there is only a Start
-    asks_once: bool = False  # for a PIN, and never for a touch
+    read_whole: Callable[[], Certificate | None]  # where there is only a Start
+    asks_once: bool  # for a PIN, and never for a touch
     is_unattended: bool = False
 
     def stated_id(self) -> bytes:
@@ -122,7 +122,7 @@ class CardKeys:
         may_ask = credential.any_policy or credential.touch is not TouchRule.NEVER
         asks_once = not may_ask and credential.pin is not PinRule.ALWAYS
         name, key = credential.slot.name, certificate.public_key
-        return RawKey(name, certificate, key, unlocked, read_whole, asks_once)
+        return _CardKey(name, certificate, key, unlocked, read_whole, asks_once)
 
     def _in_slot(self, slot: KeySlot, whole: bool) -> MailKey | None:
         token, piv = self._token, None if whole else self._token.piv

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pivp11.errors import BadInput, BadPadding, CardError, KeyMismatch, Malformed, Unsupported
@@ -28,6 +27,7 @@ _PKCS7_TYPES = ("application/pkcs7-mime", "application/x-pkcs7-mime")
 _MAX_WANTED = 50
 _EPILOGUE = re.compile(rb"\A\s*+.*\n\s*+(?=\S)")  # up to text after the last delimiter
 _TEXT = re.compile(rb"\s*+[^\0-\x08\x0e-\x1f]{8,}+")
+_SUFFIX = re.compile(r"\.(?:eml|emlx|msg|dat)$", re.I)
 _REMAINS = "It holds an envelope that cannot be opened in place; save that part and decrypt it."
 
 
@@ -65,10 +65,8 @@ class _Walk:
         self._payload: Entity | None = None  # the headers inside this message's own envelope
 
     def fail(self, problem: Exception) -> None:
-        damaged = isinstance(problem, Malformed)
-        self.outcome.failures.append(
-            Failure(f"It is damaged: {problem}." if damaged else str(problem))
-        )
+        cause = f"It is damaged: {problem}." if isinstance(problem, Malformed) else str(problem)
+        self.outcome.failures.append(Failure(cause))
 
     def _leave(self, data: Buffer | Rope, cause: str = _REMAINS) -> bool:
         """Whether that is a failure."""
@@ -93,11 +91,10 @@ class _Walk:
         if file_types.of_binary(head):
             self._leave(data)
             return None
-        entity = file_types.message_in(file_types.tidied(data))
+        entity = _message_in(data)
         subject = entity.header(b"subject")[:1000].decode(errors="replace")
-        self.outcome.is_mail = file_types.is_mail(entity) or (
-            self._in_mbox and b"date" in entity.names
-        )
+        is_dated = b"date" in entity.names
+        self.outcome.is_mail = file_types.is_mail(entity) or (self._in_mbox and is_dated)
         if not self.outcome.is_mail:  # so what passed for its header is content
             self._leave(b"".join(entity.fields))
         self.outcome.subject = entities.readable(subject)[:200]
@@ -173,8 +170,8 @@ class _Walk:
         return None
 
     def _leave_part(self, entity: Entity) -> None:
-        if entity.type in other_encryption.TYPES and entities.NOT_BLANK.search(entity.body):
-            self.search.others.add(other_encryption.TYPES[entity.type])
+        if entity.type == other_encryption.RIGHTS_TYPE and entities.NOT_BLANK.search(entity.body):
+            self.search.others.add(other_encryption.RIGHTS)
         trimmed, trailer = entity.split_trailer()
         self._leave(Rope(trimmed.windows))
         if trailer:
@@ -245,9 +242,8 @@ class _Walk:
             return None
         # A signed document stays one: only mail is unwrapped.
         if name := file_parts.name_of(entity, content, whole):
-            return self._signed(
-                entity, file_parts.bare(name, content, entity.newline), depth, False
-            )
+            document = file_parts.bare(name, content, entity.newline)
+            return self._signed(entity, document, depth, whole=False)
         unwrap = self._opener.unwrap_signed and (
             whole or plaintext.is_mime(entities.parse(content))
         )
@@ -328,30 +324,26 @@ class _Walk:
     def _forwarded(self, entity: Entity, depth: int) -> Entity | None:
         known, (trimmed, trailer) = len(self._opened), entity.split_trailer()
         self._leave(trailer)
-        inner = self._message(
-            file_types.message_in(file_types.tidied(trimmed.decoded())), depth + 1
-        )
+        inner = self._message(_message_in(trimmed.decoded()), depth + 1)
         result = inner and self._attach(entity, inner, known)
         return plaintext.with_trailer(result, trailer) if result and trailer else result
 
     def _attach(self, entity: Entity, message: Entity, known: int) -> Entity:
-        name = (
-            entity.filename and re.sub(r"(?i)\.(?:eml|emlx|msg|dat)$", "", entity.filename) + ".eml"
-        )
+        name = entity.filename and _SUFFIX.sub("", entity.filename) + ".eml"
         part = plaintext.attached(message, entity.newline, name)
         replaced = b"content-type", b"content-transfer", b"content-disp", b"content-length"
-        result = replace(
-            part, fields=entity.without(*replaced, b"content-md5").fields + part.fields
-        )
+        kept = entity.without(*replaced, b"content-md5")
+        result = replace(part, fields=kept.fields + part.fields)
         self._opened[known:] = [result]
         return result
 
     def _outlook(self, part: Entity, kind: Kind, depth: int, as_message: bool) -> Entity | None:
-        seen, result, cause = (self._envelopes, len(self.outcome.failures)), None, _REMAINS
-        message = None
+        seen = self._envelopes, len(self.outcome.failures)
+        message, result, cause = None, None, _REMAINS
         try:
-            with suppress(Malformed):  # which matters only if it holds an envelope
-                message = attached_items.message(part, kind)
+            message = attached_items.message(part, kind)
+        except Malformed:
+            pass  # which matters only if it holds an envelope
         except Unsupported as problem:
             cause = str(problem)
         self.outcome.is_mail |= not depth and (kind is Kind.TNEF or bool(message))
@@ -372,12 +364,14 @@ class _Walk:
         return plaintext.merge(entity, result) if is_body else self._attach(entity, result, known)
 
 
+def _message_in(data: Buffer) -> Entity:
+    return file_types.message_in(file_types.tidied(data))
+
+
 def _is_mail(part: Entity, kind: Kind, search: Search) -> bool:
     if kind not in (Kind.MESSAGE, Kind.MBOX, Kind.EMLX):
         return False
-    if not file_types.message_in(
-        file_types.tidied(part.head)
-    ).fields:  # prose that begins with "From "
+    if not _message_in(part.head).fields:  # prose that begins with "From "
         return False
     # Replies and bounces quote the header of an encrypted message without its content.
     return not part.type.startswith("text/") or search.finds(part.windows())

@@ -79,8 +79,7 @@ class Report:
             self.other_files.append(result["other_file"])
         if not result.get("counts", True):
             return False
-        for key in set(result["keys"]):
-            self.keys[key] += 1
+        self.keys.update(set(result["keys"]))
         for failure in result["failures"]:
             self.failures.append(failure)
         if result["failures"]:

@@ -34,15 +34,14 @@ _SHORT_GAP = 20  # messages
 def open_piece(opener: Opener, piece: Piece) -> Outcome:
     try:
         item_export.store(piece)
-        separator, message = (
-            mbox.unpack(piece.data) if piece.form is Form.STORED else (b"", piece.data)
-        )
+        in_mbox = piece.form is Form.STORED
+        separator, message = mbox.unpack(piece.data) if in_mbox else (b"", piece.data)
     except MemoryError:
         return Outcome(failures=[Failure(NO_MEMORY)])
     if piece.form is Form.COPY:
         return Outcome()
-    outcome = opener.open(message, in_mbox=piece.form is Form.STORED)
-    if outcome.result is not None and piece.form is Form.STORED:
+    outcome = opener.open(message, in_mbox)
+    if outcome.result is not None and in_mbox:
         outcome.result = mbox.pack(separator, outcome.result)
     if outcome.result is not None and len(piece.data) <= LARGE:
         outcome.result = bytes(outcome.result)

@@ -49,6 +49,10 @@ def _pieces(output: Output, position: int = 0) -> Iterator[Step]:
     yield output, None
 
 
+def _failed(job: Job, cause: str) -> Iterator[Step]:
+    return _pieces(Output(only_fault(str(job.source), cause), os.path.abspath(job.source)))
+
+
 class Plan:
     def __init__(self, layout: Layout, to_repeat: str = "") -> None:
         """`to_repeat` is an input that an earlier run began, and whose output may be replaced."""
@@ -90,7 +94,7 @@ class Plan:
                 self.passed += job.source.stat().st_size
             elif not (job.source.is_file() or job.is_folder):
                 cause = "It is not a regular file; give a pipe as standard input, with -."
-                yield from _pieces(Output(only_fault(str(job.source), cause), name))
+                yield from _failed(job, cause)
             else:
                 yield from self._open(job)
 
@@ -108,10 +112,7 @@ class Plan:
         try:
             file = job.source.open("rb")
         except OSError as problem:
-            cause = f"It cannot be read: {problem.strerror}."
-            yield from _pieces(
-                Output(only_fault(str(job.source), cause), os.path.abspath(job.source))
-            )
+            yield from _failed(job, f"It cannot be read: {problem.strerror}.")
             return
         with file:
             yield from self._file(job, file)
@@ -167,10 +168,8 @@ class Plan:
     def _go_on(self, job: Job, output: Output, last: Record) -> Iterator[Step]:
         place = last["place"]
         if output.path and place["written"]:
-            partial, whole = (
-                partial_path(output.path),
-                output.path.with_name(last.get("name") or output.path.name),
-            )
+            partial = partial_path(output.path)
+            whole = output.path.with_name(last.get("name") or output.path.name)
             if not partial.exists() and whole.exists():
                 return
             if not partial.exists() or partial.stat().st_size < place["written"]:

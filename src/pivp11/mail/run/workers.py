@@ -22,7 +22,7 @@ _BATCH_PIECES, _BATCH_BYTES = 64, 1 << 19
 class _Batch(Generic[T]):
     steps: list[tuple[T, Piece | None]] = field(default_factory=list)
     size: int = 0
-    results: list[Any] | None = None
+    results: list[Any] | None = field(default_factory=list)  # None while a worker has it
 
     @property
     def is_full(self) -> bool:
@@ -113,7 +113,6 @@ class Workers(Generic[R]):
             return
         pending: deque[_Batch[T]] = deque()
         for batch in _batches(steps):
-            batch.results = []
             if batch.is_full and 0 < batch.size <= LARGE:
                 self._hand_out(batch, shared)
             pending.append(batch)

@@ -53,7 +53,7 @@ class Tag(IntEnum):
     SHORT_FILENAME = 0x3704
     METHOD = 0x3705
     FILENAME = 0x3707
-    ICON = 0x3709
+    ICON = 0x3709  # read only because it counts towards SIZE
     LINK = 0x370D
     MIME_TYPE = 0x370E
     CONTENT_ID = 0x3712

@@ -190,11 +190,10 @@ class Archive:
         for folder, infos in self._folders.items():
             siblings = taken.setdefault(folder[:-1], safe_names.Siblings())
             name = siblings.add(safe_names.for_thunderbird(folder[-1]))
-            paths[folder] = (*paths[folder[:-1]], f"{name}.sbd")
+            above = paths[folder[:-1]]
+            paths[folder] = (*above, f"{name}.sbd")
             read = partial(self._pieces, infos)
-            yield Member(
-                (*paths[folder[:-1]], name), "/".join((label, *folder)), read, is_mbox=True
-            )
+            yield Member((*above, name), "/".join((label, *folder)), read, is_mbox=True)
 
     def rest(self) -> Iterator[archive_members.Entry]:
         """The files that are in no message: contacts, calendars, and messages that are damaged."""

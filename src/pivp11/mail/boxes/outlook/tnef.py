@@ -12,11 +12,8 @@ from pivp11.mail.boxes.outlook.mapi import Attachment, Item, Properties, Tag
 
 _SIGNATURE = b"\x78\x9f\x3e\x22"
 _MAX_ATTRIBUTES = 100_000
-_NEW_ATTACHMENT, _PROPERTIES, _RECIPIENTS, _ATTACHMENT, _CODE_PAGE = (
-    0x9002,
-    *range(0x9003, 0x9006),
-    0x9007,
-)
+_PROPERTIES, _RECIPIENTS, _CODE_PAGE = 0x9003, 0x9004, 0x9007
+_NEW_ATTACHMENT, _ATTACHMENT = 0x9002, 0x9005
 _OF_MESSAGE = {0x8004: Tag.SUBJECT, 0x8008: Tag.CLASS, 0x800C: Tag.TEXT}
 _OF_ATTACHMENT = {0x800F: Tag.DATA, 0x8010: Tag.SHORT_FILENAME}
 _SIZES = {**dict.fromkeys((1, 2, 3, 4, 10, 11), 4), **dict.fromkeys((5, 6, 7, 20, 64), 8), 72: 16}

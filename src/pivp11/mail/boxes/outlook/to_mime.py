@@ -84,9 +84,8 @@ def _part(attachment: Attachment, faults: list[str], inline: bool) -> Entity:
     name = given.text(Tag.FILENAME, Tag.SHORT_FILENAME, Tag.NAME)
     if attachment.item:
         name = (name or attachment.item.subject).removesuffix(".msg")[:190]
-        return plaintext.attached(
-            message(attachment.item, faults), _NEWLINE, name and name + ".eml"
-        )
+        inner = message(attachment.item, faults)
+        return plaintext.attached(inner, _NEWLINE, name and name + ".eml")
     if not attachment.data and given.number(Tag.METHOD) in mapi.LINKS:
         return _note(name or "link", given.text(Tag.LINK))
     if _lacks_data(attachment):
@@ -102,8 +101,8 @@ def _part(attachment: Attachment, faults: list[str], inline: bool) -> Entity:
         b"Content-Type: " + file_parts.type_of(name, stated).encode(),
         entities.attachment_field(name, b"inline" if inline else b"attachment"),
     ]
-    if _content_id(attachment):
-        header.append(b"Content-ID: <%b>" % _content_id(attachment))
+    if content_id := _content_id(attachment):
+        header.append(b"Content-ID: <%b>" % content_id)
     return entities.in_base64(_NEWLINE, data, *header)
 
 
@@ -137,12 +136,8 @@ def _content(item: Item, faults: list[str]) -> Entity:
         (shown if inline else parts).append(_part(attachment, faults, inline))
     if html and shown:
         html = entities.multipart(_NEWLINE, [html, *shown], b'related; type="text/html"')
-    body = (
-        entities.multipart(_NEWLINE, [text, html], b"alternative")
-        if text and html
-        else text or html
-    )
-    assert body is not None
+    forms = [each for each in (text, html) if each]
+    body = entities.multipart(_NEWLINE, forms, b"alternative") if len(forms) > 1 else forms[0]
     return entities.multipart(_NEWLINE, [body, *parts]) if parts else body
 
 

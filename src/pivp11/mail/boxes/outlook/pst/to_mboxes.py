@@ -91,9 +91,8 @@ class _Store:
             if is_kept or self._has_items(folder):
                 self._has_lost_a_name |= Tag.NAME in given.unread
                 given.encodings = (self._of_names,)
-                name = taken.add(
-                    safe_names.for_thunderbird(given.text(Tag.NAME)[:300] or "Unnamed")
-                )
+                stated = given.text(Tag.NAME)[:300] or "Unnamed"
+                name = taken.add(safe_names.for_thunderbird(stated))
                 yield self._member((*path, name), partial(self._read, folder, self._done), is_kept)
                 self._done += folder.stated
                 yield from self._walk(
