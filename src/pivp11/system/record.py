@@ -1,6 +1,7 @@
-"""Frozen values for the way to a signature, where dataclasses would take 40% of the start.
+"""Frozen values for the way to a signature, where import time counts.
 
-A dataclass compiles six methods for each class, and its module imports `inspect`.
+Importing dataclasses, attrs or msgspec and making our classes takes over ten times as long.
+A NamedTuple is quick, but takes no mixin, cannot check its values, and equals any like tuple.
 """
 
 from typing import Any, ClassVar, TypeVar, dataclass_transform

@@ -1,4 +1,8 @@
-"""Password-based encryption as key files use it (RFC 8018, RFC 7292, RFC 7914)."""
+"""Password-based encryption as key files use it (RFC 8018, RFC 7292, RFC 7914).
+
+The PKCS#8 readers of cryptography and pycryptodomex both refuse PBES2 with DES or Camellia, and
+PKCS#12's two-key 3DES, 128-bit RC2 and 40-bit RC4. oscrypto 1.3 does not load with OpenSSL 3.0.22.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress

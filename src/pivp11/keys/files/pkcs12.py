@@ -1,4 +1,8 @@
-"""Every key and certificate in a PKCS#12 file (RFC 7292). Libraries give only the first key."""
+"""Every key and certificate in a PKCS#12 file (RFC 7292).
+
+cryptography gives only one key, and refuses a file with a wrong CRT value or a certificate that
+is not strict DER. pyOpenSSL 26 has no reader, and oscrypto 1.3 does not load with OpenSSL 3.0.22.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any

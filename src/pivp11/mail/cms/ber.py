@@ -1,6 +1,7 @@
-"""The outline of a BER value. Its small parts go to asn1crypto, and its content does not:
+"""The outline of a BER value, as views of it. Only its small parts go to asn1crypto.
 
-mailers cut content into thousands of pieces, which asn1crypto joins in quadratic time.
+Mailers cut content into thousands of pieces, which asn1crypto joins in quadratic time. Both it and
+pyasn1 take three times the content's size in memory, which is all that a whole message may take.
 """
 
 from collections.abc import Iterator

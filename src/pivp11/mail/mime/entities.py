@@ -1,5 +1,8 @@
-"""MIME entities as bytes. The email package reads headers here but never writes a body:
-it would fold and encode again, and signatures cover the exact bytes."""
+"""MIME entities as exact bytes, which signatures cover. The email package only reads headers here.
+
+It changes white space in the headers and delimiters that it writes, and parsing takes over seven
+times a message's size. flanker takes five times, and gives a part back as text, not as its bytes.
+"""
 
 import os
 import re

@@ -1,4 +1,8 @@
-"""The text of an RTF body, or the HTML that Outlook wrapped in it (MS-OXRTFEX)."""
+"""The text of an RTF body, or the HTML that Outlook wrapped in it (MS-OXRTFEX).
+
+striprtf drops the wrapped HTML's tags. rtfparse recovers them, but its renderer ignores a font's
+code page and loses Unicode escapes. RTFDE is under the LGPL, and refuses a body with no font table.
+"""
 
 import re
 from dataclasses import dataclass, replace

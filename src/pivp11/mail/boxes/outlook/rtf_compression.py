@@ -1,4 +1,8 @@
-"""Compressed RTF [MS-OXRTFCP]. Not by compressed_rtf, which is slower than all the rest."""
+"""Compressed RTF (MS-OXRTFCP).
+
+compressed_rtf gives the same bytes, but takes about four times as long, and returns an
+uncompressed body that is cut short as if it were whole.
+"""
 
 import struct
 import zlib

@@ -1,6 +1,6 @@
 """winmail.dat (MS-OXTNEF).
 
-Not by tnefparse, which drops the zeros at the end of a value: many envelopes end in them.
+tnefparse is under the LGPL, and drops the zeros at the end of a value: many envelopes end in them.
 """
 
 import struct
