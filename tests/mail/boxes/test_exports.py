@@ -85,6 +85,21 @@ def test_mail_with_the_name_of_an_index_is_kept():
     assert sorted(read_files("out")) == ["Work.msf", "a.zip/Work.msf"]
 
 
+def test_a_file_that_cannot_be_read_does_not_pass_for_an_index(keyring, monkeypatch):
+    def refusing(path, *arguments, **options):
+        if path.name == "Work.msf":
+            raise PermissionError(13, "Permission denied")
+        return usual(path, *arguments, **options)
+
+    write_files("in", {"Work.msf": as_mbox(PLAIN), "a": PLAIN})
+    usual = Path.open
+    monkeypatch.setattr(Path, "open", refusing)
+    run = Run(Opener(keyring), lambda _: None)
+    run.go(Layout((Path("in"),), Path("out")), len)
+    (failure,) = run.report.failures
+    assert failure["file"] == "in/Work.msf" and "cannot be read" in failure["cause"]
+
+
 def test_a_member_whose_date_is_no_number_opens():
     info, data = tarfile.TarInfo("a.eml"), HEADERS + sealed(1)
     info.size, info.pax_headers = len(data), {"mtime": "nan"}

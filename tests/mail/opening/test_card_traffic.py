@@ -120,6 +120,18 @@ def test_a_failed_read_is_not_told_as_a_missing_key(insert, unread):
         assert re.search(f"{named}.* could not be read", failure["cause"]) and failure["wanted"]
 
 
+def test_a_failed_read_is_not_told_as_no_certificate_to_encrypt_to(insert):
+    insert().on_apdu = failing(cards.tag_of("9D"), repeat(b"\x6f\x00"))
+    assert "Key 9D could not be read" in cli("decrypt", "-", "--to", "card", code=1).err
+
+
+def test_a_failed_read_is_not_told_as_no_retired_keys(insert):
+    card = insert(full_size_card(retired=1))
+    card.on_apdu = failing(cards.tag_of("82"), repeat(b"\x6f\x00"))
+    said = cli("history", "show").out
+    assert "Warning: Key 82" in said and "has no retired keys" not in said
+
+
 WATCHED = """
 from pathlib import Path
 from pivp11.cli.main import main

@@ -57,15 +57,23 @@ def _escrow_keys(paths: tuple[Path, ...], password_file: Path | None) -> list[Ma
     ]
 
 
+def _on_card(token: Token) -> list[Certificate]:
+    """The certificate of the key management slot, if it has one."""
+    current = [slot for slot in token.slots if slot.name in ("9D", "CAC3")][:1]
+    found = [each.certificate for each in token.credentials(current) if each.certificate]
+    if not found:
+        token.problems.require_read(*(slot.problem for slot in current))
+    return found
+
+
 def _target(to: str, token: Token | None) -> Certificate:
-    if to == "card":
-        current = [s for s in (token.slots if token else ()) if s.name in ("9D", "CAC3")]
-        found = [each.certificate for each in token.credentials(current[:1])] if token else []
+    if token and to == "card":
+        found = _on_card(token)
     else:
         from pivp11.keys.files import formats
 
-        found = list(formats.read_certificates(to))
-    for each in filter(None, found):
+        found = formats.read_certificates(to)
+    for each in found:
         if certified_usage(each.public_key, each) & (Usage.DECRYPT | Usage.DERIVE):
             recipients.check_can_receive(each)
             if each.not_after < date.today().isoformat():

@@ -63,6 +63,8 @@ def show(reader: str | None, as_json: bool) -> None:
         table(
             map(_row, listed), ("Slot", "ID", "Algorithm", "Certificate", "From", "Until", "Serial")
         )
+    elif ours.intersection(found.problems.unread):
+        say("No retired key could be read.")
     else:
         say("The card has no retired keys.")
     if missing:

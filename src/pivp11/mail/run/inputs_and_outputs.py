@@ -23,13 +23,15 @@ class Job:
     is_folder: bool = False
 
 
-def _is_unknown(path: Path) -> bool:
-    """A mailbox can have any name."""
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return Stream(file).kind is Kind.OTHER
-    return True
+def _is_index(path: Path) -> bool:
+    """A mailbox can have any name. So a file that cannot be read is kept, and fails later."""
+    if not safe_names.is_index(path.name):
+        return False
+    if not path.is_file():
+        return True
+    with suppress(OSError), path.open("rb") as file:
+        return Stream(file).kind is Kind.OTHER
+    return False
 
 
 def _below(folder: Path, destination: Path | None, above: frozenset[Path]) -> Iterator[Job]:
@@ -42,7 +44,7 @@ def _below(folder: Path, destination: Path | None, above: frozenset[Path]) -> It
         source, target = folder / name, destination and destination / name
         if source.is_dir():
             yield from _below(source, target, above | {folder.resolve()})
-        elif source.exists() and not (safe_names.is_index(name) and _is_unknown(source)):
+        elif source.exists() and not _is_index(source):
             yield Job(source, target)
 
 
