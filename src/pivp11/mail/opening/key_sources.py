@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric import padding as rsa_padding
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from pivp11.card.credential import Credential, KeySlot, PinRule, TouchRule
+from pivp11.card.problems import noting
 from pivp11.errors import BadInput, BadPadding, ContactRequired, NetworkError
 from pivp11.keys.certificates.certificate import Certificate, Start
 from pivp11.keys.operations import crypto
@@ -23,6 +24,8 @@ from pivp11.piv.offcard_store import replaced
 from pivp11.piv.standard import slots
 from pivp11.token.survey import key_history
 from pivp11.token.token import Token
+
+_REPLACED = "Replaced certificates"
 
 
 @dataclass
@@ -138,9 +141,15 @@ class CardKeys:
         self._certified.add(slot.problem)
         return found
 
+    def _replaced(self) -> Iterator[Certificate]:
+        problems = self._token.main.problems
+        problems.forget(_REPLACED)
+        with noting(problems, _REPLACED):
+            yield from replaced()
+
     def _under_other_certificates(self) -> Iterator[MailKey]:
         token = self._token
-        for certificate in replaced():
+        for certificate in self._replaced():
             for credential in token.credentials():
                 if credential.public_key and certificate.certifies(credential.public_key):
                     yield self._key(credential, certificate)
