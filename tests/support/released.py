@@ -21,6 +21,7 @@ _REPORTS = (
     "doctor",
     "history show",
     "cache show",
+    "chain show",
     "verify --offline",
     "decrypt to-9D.der to-95.der to-another.der -o opened",
 )
@@ -100,3 +101,9 @@ def observe():
         "library": [os.path.relpath(pivp11.module_path(), Path(pivp11.__file__).parents[1])],
     }
     return {name: sorted(set(each)) for name, each in found.items()}
+
+
+def lost_since(release):
+    promised, today = json.loads((release / "interface.json").read_text()), observe()
+    assert promised.keys() == today.keys() and all(promised.values())
+    return {kind: lost for kind in promised if (lost := set(promised[kind]) - set(today[kind]))}

@@ -1,9 +1,8 @@
-"""What a release offered still works, and what it stored still opens.
+"""What 0.1.0 offered still works, and what it stored still opens.
 
-The folder of each release holds files as that release wrote them. They are never regenerated.
+Its folder holds files as that release wrote them. They are never regenerated.
 """
 
-import json
 import os
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pytest
 
 from pivp11.virtual import state as card_state
 from support import released
-from support.mail import LETTER, body, counts, decrypt, messages_in, opened, with_key
+from support.mail import LETTER, counts, decrypt, opened
 from support.managing import edit, history_of, keys_of
 from support.tools import cli
 
@@ -25,10 +24,7 @@ def restore(monkeypatch):
 
 def test_every_command_flag_setting_field_and_name_is_still_there(restore):
     restore("in-use")
-    promised, today = json.loads((FIRST / "interface.json").read_text()), released.observe()
-    assert {kind: set(promised[kind]) - set(today[kind]) for kind in promised} == {
-        kind: set() for kind in today
-    }
+    assert released.lost_since(FIRST) == {}
 
 
 @pytest.mark.parametrize("slot", ["9D", "83", "95"], ids=["replaced", "single", "in a file"])
@@ -71,25 +67,3 @@ def test_an_unfinished_decrypt_is_resumed(restore, monkeypatch):
     assert Path("log").read_text().count("> 00 87") == 1
     decrypt("in.mbox", "-o", "whole.mbox")
     assert Path("out.mbox").read_bytes() == Path("whole.mbox").read_bytes()
-
-
-@pytest.mark.parametrize(
-    ("kind", "texts"),
-    [("pst", {"Inbox": "013456", "Inbox.sbd/Old": "2", "Sent": "78"}), ("olm", {"Inbox": "012"})],
-)
-def test_an_outlook_file_that_the_second_release_left_unfinished_is_resumed(
-    monkeypatch, kind, texts
-):
-    released.restore(released.RELEASES / f"0.2.0/unfinished-{kind}", monkeypatch.setenv)
-    monkeypatch.delenv("PIVP11_VIRTUAL_CARD")
-    journal = Path("out/.pivp11-resume")
-    journal.write_text(journal.read_text().replace("@FOLDER@", os.getcwd()))
-    os.utime(f"in.{kind}", ns=(10**18, 10**18))
-    for path in Path("out").glob("*.part"):  # so that we see that its work is kept
-        path.write_bytes(path.read_bytes().replace(b"Text", b"Kept"))
-    report = with_key(f"in.{kind}", "-o", "out", "--resume")
-    assert counts(report) == (0, len("".join(texts.values())), 0)
-    found = {name: [body(each) for each in messages_in(f"out/{name}")] for name in texts}
-    assert {name: "".join(each[5] for each in found[name]) for name in texts} == texts
-    assert sum("Kept" in each for each in found["Inbox"]) == 4 * (kind == "pst")
-    assert len(report["not_mail"]) == (kind == "pst") and not journal.exists()
