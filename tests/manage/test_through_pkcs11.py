@@ -13,7 +13,7 @@ from support.checks import decrypts, signs, tool_decrypts, tool_signs
 from support.managing import ADMIN_KEY, certify, history_of, keys_of
 from support.p11 import fails, mechanism, template
 from support.pcscd import OtherProgram
-from support.tools import PIN, opensc, pkcs11_tool, run
+from support.tools import MODULE, PIN, opensc, pkcs11_tool, python, run
 
 
 def as_officer(*arguments, **options):
@@ -169,3 +169,37 @@ def test_we_read_what_yubico_piv_tool_wrote(insert, p11):
     assert p11.token().label.strip() == b"Issued" and signs(session, state)
     assert session.ids(ck.CKO_CERTIFICATE) == ["01", "02", "03"]
     assert decrypts(session.login("letters"), state, "87", "10")
+
+
+MAKES_KEYS = """
+import sys, pkcs11, pivp11
+from pkcs11.util import ec, rsa, x509
+token = pkcs11.lib(pivp11.module_path()).get_token()
+with token.open(rw=True, so_pin=sys.argv[1]) as session:
+    session.generate_keypair(pkcs11.KeyType.RSA, 2048, id=b"\\5")
+    curve = {pkcs11.Attribute.EC_PARAMS: ec.encode_named_curve_parameters("secp256r1")}
+    domain = session.create_domain_parameters(pkcs11.KeyType.EC, curve, local=True)
+    domain.generate_keypair(id=b"\\6", label="new", store=True)
+    place = {pkcs11.Attribute.ID: b"\\7", pkcs11.Attribute.TOKEN: True}
+    session.create_object(rsa.decode_rsa_private_key(open("key.der", "rb").read()) | place)
+    issued = x509.decode_x509_certificate(open("issued.der", "rb").read(), extended_set=True)
+    session.create_object(issued | place)"""
+
+
+def test_the_templates_of_python_pkcs11_and_gnutls_are_taken(insert):
+    state, key = insert(cards.issue("yubikey")).state, cards.pooled_key("RSA-2048", 60)
+    form = serialization.PrivateFormat.TraditionalOpenSSL, serialization.NoEncryption()
+    Path("key.der").write_bytes(key.key.private_bytes(serialization.Encoding.DER, *form))
+    Path("issued.der").write_bytes(der := certify(key.key.public_key()))
+    python(MAKES_KEYS, ADMIN_KEY)
+    assert keys_of(state)["84"] == key.public_key and cards.certificate_of(state, "84") == der
+
+    def p11tool(*arguments):
+        naming = "--provider", MODULE, "--so-login", "--label", "new", "--id", "08"
+        run("p11tool", *naming, *arguments, "pkcs11:", env={"GNUTLS_SO_PIN": ADMIN_KEY})
+
+    p11tool("--generate-privkey", "ecdsa", "--curve", "secp384r1")
+    certify(public_of(state, "85"), "issued.pem")
+    p11tool("--write", "--load-certificate", "issued.pem")
+    made = [keys_of(state)[name].algorithm for name in ("82", "83", "85")]
+    assert made == ["RSA-2048", "P-256", "P-384"] and b"Issued" in cards.certificate_of(state, "85")

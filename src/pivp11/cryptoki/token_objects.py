@@ -51,7 +51,7 @@ def _handles(session: Session, slot: KeySlot) -> dict[int, int]:
 
 def _check_private(template: Attributes, slot: KeySlot, facts: Values) -> None:
     """A card keeps no label or flag. We refuse those on which a caller's safety could rest."""
-    fixed = {ck.CKA_TOKEN: True, ck.CKA_SENSITIVE: True, ck.CKA_EXTRACTABLE: False}
+    fixed = {ck.CKA_SENSITIVE: True, ck.CKA_EXTRACTABLE: False}
     if slots.default_pin_rule(slot) is not PinRule.ALWAYS:
         fixed[ck.CKA_ALWAYS_AUTHENTICATE] = False
     templates.for_new(template, encode({**facts, ck.CKA_CLASS: ck.CKO_PRIVATE_KEY}), encode(fixed))

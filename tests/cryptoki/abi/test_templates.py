@@ -213,9 +213,9 @@ def test_the_officer_cannot_ask_a_card_for_what_it_would_not_give(state, p11, tm
         with fails(code):
             generate(**wrong)
         refuses(code, session, "CreateObject", **imported | wrong)
-    for public, private in (({}, {"TOKEN": False}), ({"KEY_TYPE": ck.CKK_RSA}, {})):
+    for public in ({"KEY_TYPE": ck.CKK_RSA}, {"CLASS": ck.CKO_DATA}, {"EC_POINT": b"\4"}):
         with fails(INCONSISTENT):
-            generate(public, **private)
+            generate(public)
     issued = {"CLASS": ck.CKO_CERTIFICATE, "TOKEN": True, "VALUE": certify(key.public_key())}
     refuses(READ_ONLY, session, "CreateObject", **issued, ID=b"\7", TRUSTED=True)
     assert (tmp_path / "card.json").read_text() == before
