@@ -23,6 +23,10 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
+
+
 def cut_utf8(text: str, size: int) -> bytes:
     """At most `size` bytes of UTF-8, ending on a whole character."""
     return text.encode(errors="replace")[:size].decode(errors="ignore").encode()

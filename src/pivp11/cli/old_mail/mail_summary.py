@@ -10,6 +10,7 @@ import click
 from pivp11.cli.common.output import say
 from pivp11.mail.boxes.unsupported import NO_MAIL
 from pivp11.mail.run.report import Listing, Report
+from pivp11.system.text import counted
 
 _MOST_SHOWN = 3  # of one message's recipients
 _MOST_FILES = 20
@@ -62,7 +63,7 @@ def _lines(report: Report, dry_run: bool) -> Iterator[str]:
     told = {each["file"] for each in report.failures if each["cause"] == NO_MAIL}
     yield from (f"{name}: {NO_MAIL}" for name in report.no_mail if name not in told)
     for name, count in sorted(report.keys.items()):
-        yield f"Key {name}: {count} message{'s' * (count != 1)}"
+        yield f"Key {name}: {counted(count, 'message')}"
     for wanted in report.missing() if dry_run else ():
         yield f"Missing: {_certificate(wanted)} (named by {wanted['messages']})"
     opened = "can be opened" if dry_run else "opened"

@@ -18,6 +18,7 @@ from pivp11.keys.certificates.chains import title
 from pivp11.keys.files import ca_bundles
 from pivp11.manage.keys import chains as filling
 from pivp11.system import machine, network
+from pivp11.system.text import counted
 from pivp11.token import chain_store
 from pivp11.token.chain_store import Store
 
@@ -66,7 +67,7 @@ def _report(stored: filling.Stored) -> None:
         _list(stored.new)
     known = f", and had {len(stored.known)} already" if stored.known else ""
     restart = " Restart the programs that use the card." if stored.new else ""
-    say(f"Stored {len(stored.new)} CA certificates{known}.{restart}")
+    say(f"Stored {counted(len(stored.new), 'CA certificate')}{known}.{restart}")
     for each in stored.not_authorities:
         say(f"Left out, because it is not a CA: {title(each.subject)}")
     folder = stored.store.folder if stored.store.is_machines else None
@@ -90,7 +91,8 @@ def _show_paths(found: CardChains) -> None:
 def add(file: tuple[Path, ...], store: Store) -> None:
     """Store the CA certificates in each FILE.
 
-    FILE is PEM, DER, PKCS#7, or a zip of them. Neither the root nor the card is needed.
+    FILE is PEM, DER, PKCS#7, or a zip of them. It need not hold the root CA, and the card need
+    not be in.
     """
     read = [ca_bundles.read(path) for path in file]
     stored = filling.Stored(store, problems=[f"{text}." for each in read for text in each.problems])

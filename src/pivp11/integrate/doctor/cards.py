@@ -12,6 +12,7 @@ from pivp11.readers import Readers, matches
 from pivp11.report.reply_outline import of_reader
 from pivp11.system.places import Place
 from pivp11.system.settings import Settings
+from pivp11.system.text import counted
 from pivp11.token import labels
 from pivp11.token.survey import Survey, survey
 from pivp11.token.token import Token
@@ -69,7 +70,7 @@ def _key_history(found: Survey) -> Iterator[Finding]:
 
 def _card(reader: str, token: Token) -> Iterator[Finding]:
     found = survey(token)
-    detail = f"{reader}: {token.main.data_model}, {len(found.credentials)} keys"
+    detail = f"{reader}: {token.main.data_model}, {counted(len(found.credentials), 'key')}"
     yield Finding("card", Level.OK, detail)
     yield Finding("sharing", Level.OK, "no program holds the card exclusively")
     if token.piv and token.piv.edge.secure:

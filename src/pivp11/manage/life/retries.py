@@ -29,7 +29,7 @@ class _Retries:
         change.require_extension("set its retries")
         factory_state.refuse_shared_pin(change, "its retries cannot be set")
         if max(self._tries.values()) > (most := self._piv.kind.most_tries):
-            raise Unsupported(f"A {self._piv.kind.name} counts at most {most} tries.")
+            raise Unsupported(f"This {self._piv.kind.name} counts at most {most} tries.")
         kept = change.on(change.writer.administration.admin_data)
         if kept.salt and not self._new_pin:
             raise Unsupported(

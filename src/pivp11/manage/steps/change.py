@@ -138,7 +138,7 @@ class Change:
         kind = self.piv.kind
         if slot in slots.RETIRED[kind.retired_slots :]:
             count = f"only {kind.retired_slots}" if kind.retired_slots else "no"
-            raise NoPlace(f"A {kind.name} has {count} retired slots.")
+            raise NoPlace(f"This {kind.name} has {count} retired slots.")
 
     def require_import(self, key: SoftwareKey, policy: bytes = b"") -> None:
         self.require_extension("import a key")
