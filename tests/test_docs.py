@@ -6,11 +6,12 @@ import shlex
 import click
 import pytest
 
+from pivp11 import __version__
 from pivp11.cli.main import main
 from pivp11.system.settings import DEFAULTS
 from support.tools import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -39,3 +40,18 @@ def test_every_setting_is_described():
         r"^\| `([a-z0-9_]+)` \|", (ROOT / "docs/configuration.md").read_text(), re.M
     )
     assert set(described) == set(DEFAULTS)
+
+
+def test_the_readme_leads_to_every_page_and_the_changelog_has_this_version():
+    readme = PAGES[0].read_text()
+    assert [page for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+    assert f"\n## {__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
+
+
+def test_the_tests_mirror_the_source():
+    across = {"c", "clients", "faults", "released", "robustness", "services", "speed", "support"}
+    folders = {
+        each.parent.relative_to(ROOT / "tests") for each in ROOT.glob("tests/*/**/test_*.py")
+    }
+    mirrored = [each for each in folders if each.parts[0] not in across]
+    assert mirrored and [e for e in mirrored if not (ROOT / "src/pivp11" / e).is_dir()] == []

@@ -3,7 +3,7 @@
 import os
 
 __all__ = ["module_path"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def module_path() -> str:
