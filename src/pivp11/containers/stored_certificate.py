@@ -1,6 +1,7 @@
 """A certificate as a card stores it: plain, or compressed in one of three ways."""
 
 import zlib
+from functools import lru_cache
 
 from pivp11.errors import Malformed
 from pivp11.iso7816 import tlv
@@ -26,6 +27,7 @@ def inflate(stored: bytes) -> tuple[bytes, bool]:
         raise Malformed("the certificate is neither DER nor compressed DER") from None
 
 
+@lru_cache(maxsize=32)  # a change to a card reads every slot for each of its two plans
 def parse(stored: bytes) -> Certificate:
     der, whole = inflate(stored)
     if not whole:

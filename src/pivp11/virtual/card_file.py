@@ -6,10 +6,17 @@ import time
 
 from pivp11.errors import CardBusy, CardRemoved, ReaderError
 from pivp11.iso7816.apdu import Ins
+from pivp11.piv.tokens.yubikey import YubicoIns
 from pivp11.virtual import state
 from pivp11.virtual.card import VirtualCard
 
-_READ_ONLY = (Ins.SELECT, Ins.GET_DATA, Ins.GET_RESPONSE, Ins.GENERAL_AUTHENTICATE)
+_READ_ONLY = (
+    Ins.SELECT,
+    Ins.GET_DATA,
+    Ins.GET_RESPONSE,
+    Ins.GENERAL_AUTHENTICATE,
+    YubicoIns.GET_METADATA,
+)
 
 
 class CardFile:
