@@ -23,6 +23,11 @@ def pytest_configure(config):
             sandbox.gain_rights()
 
 
+def pytest_xdist_auto_num_workers():
+    """Many tests wait, for pcscd to notice a card or for a browser."""
+    return len(os.sched_getaffinity(0)) + 2
+
+
 @pytest.fixture(scope="session", autouse=True)
 def isolated():
     os.environ.pop("PCSCLITE_CSOCK_NAME", None)

@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import click
@@ -19,6 +20,7 @@ from support.tools import MODULE, ROOT, missing, opensc, pkcs11_tool, run
 OURS = f"3.{sys.version_info.minor}"
 TOOLS = Path(sys.executable).parent
 HOSTILE = {"PATH": "/nowhere", "PYTHONHOME": "/nowhere", "PYTHONPATH": "/nowhere", "LC_ALL": "C"}
+UNOPTIMISED = {"CFLAGS": "-O0"}  # which builds sooner. Other tests have the optimised library
 LOAD = """
 import ctypes, sys
 library = ctypes.CDLL(sys.argv[1])
@@ -44,6 +46,7 @@ def find_python(users_environment):
 @pytest.fixture
 def install(online, tmp_path):
     """Returns the installed command."""
+    online = partial(online, **UNOPTIMISED)
 
     def call(installer, python, what):
         top = tmp_path / f"café {installer}"
@@ -96,7 +99,17 @@ def test_installing_from_a_git_url(find_python, install, source, embed, version,
 def test_a_wheel_works_after_auditwheel(find_python, online, install, source, embed, tmp_path):
     python = find_python(OURS)
     # By way of a source distribution, in an environment that is gone afterwards.
-    online(TOOLS / "uv", "build", "--no-cache", "--python", python, "-o", tmp_path, source)
+    online(
+        TOOLS / "uv",
+        "build",
+        "--no-cache",
+        "--python",
+        python,
+        "-o",
+        tmp_path,
+        source,
+        **UNOPTIMISED,
+    )
     shutil.rmtree(source)
     (built,) = tmp_path.glob("*.whl")
     run(TOOLS / "auditwheel", "repair", built, env={"PATH": f"{TOOLS}:/usr/bin"})

@@ -9,7 +9,8 @@ import sys
 import tarfile
 import zipfile
 from contextlib import closing
-from functools import cache
+from email.headerregistry import HeaderRegistry
+from functools import cache, lru_cache
 from pathlib import Path
 
 from pivp11.keys.files import pem
@@ -108,8 +109,17 @@ def read_files(folder):
     return {str(path.relative_to(folder)): path.read_bytes() for path in found}
 
 
+class _Headers(HeaderRegistry):
+    """The email package parses a header anew at each look."""
+
+    __call__ = staticmethod(lru_cache(4096)(HeaderRegistry()))
+
+
+_POLICY = email.policy.default.clone(header_factory=_Headers())
+
+
 def parsed(data):
-    return email.message_from_bytes(data, policy=email.policy.default)
+    return email.message_from_bytes(data, policy=_POLICY)
 
 
 def messages_in(path):

@@ -1,6 +1,7 @@
 """Makes a virtual card answer as a card of another maker was seen to."""
 
 import hashlib
+from functools import cache
 
 from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
@@ -84,6 +85,7 @@ def openfips201(card):
     return card
 
 
+@cache
 def derived_from(pin):
     return hashlib.pbkdf2_hmac("sha1", pin, SALT, 10_000, 24)
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import pivp11
+from support import forked_command
 
 ROOT = Path(__file__).resolve().parents[2]
 MODULE = pivp11.module_path()
@@ -34,14 +35,16 @@ def system_file(pattern):
     return str(found[0]) if found else missing(pattern)
 
 
-def run(program, *arguments, code=0, env=None, stdin=b"", timeout=120, cwd=None):
+def run(program, *arguments, code=0, env=None, stdin=b"", timeout=120, cwd=None, may_fork=False):
     """`out` and `err` are text, `stdout` is bytes. With code=None any exit status will do."""
     command, start = [need(str(program)), *map(str, arguments)], time.perf_counter()
-    done = subprocess.run(
+    env = {**os.environ, **{name: str(value) for name, value in (env or {}).items()}}
+    done = forked_command.run(command, stdin, env, timeout, cwd) if may_fork else None
+    done = done or subprocess.run(
         command,
         input=stdin,
         capture_output=True,
-        env={**os.environ, **{name: str(value) for name, value in (env or {}).items()}},
+        env=env,
         timeout=timeout,
         cwd=cwd,
         start_new_session=True,  # no terminal, so nothing can prompt
@@ -53,7 +56,7 @@ def run(program, *arguments, code=0, env=None, stdin=b"", timeout=120, cwd=None)
 
 
 def cli(*arguments, **options):
-    done = run(Path(sys.executable).with_name("pivp11"), *arguments, **options)
+    done = run(Path(sys.executable).with_name("pivp11"), *arguments, may_fork=True, **options)
     assert "Traceback" not in done.err, done.err
     return done
 

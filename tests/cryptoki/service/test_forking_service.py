@@ -340,7 +340,8 @@ def test_it_starts_again_after_an_upgrade_and_no_login_ends(embed, c_host, tmp_p
         installed.upgrade("0.99.0")
         with obeying(c_host, installed.library) as later:
             assert later("initialize", "version") == [0, 99]
-        wait_until_ready(server)
+        wait_until(lambda: is_served(installed.library), "the new service")
+        assert server.poll() is None
         assert host("sign") == confined("sign") == [0]
         assert host("finalize", "initialize", "version") == [0, 0, 99]
         assert is_served(installed.library)
