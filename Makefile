@@ -70,8 +70,13 @@ deb:
 install: deb
 	$(if $(filter 0,$(shell id -u)),,sudo) apt-get install --reinstall -y ./pivp11_*.deb
 
-test-deb: deb
-	sh .ci/fresh-root $$(. /etc/os-release && echo $$VERSION_CODENAME) 'sh .ci/check-deb'
+test-deb: deb $(if $(UPGRADE_FROM),earlier.deb)
+	sh .ci/fresh-root $$(. /etc/os-release && echo $$VERSION_CODENAME) \
+		'sh .ci/check-deb $(if $(UPGRADE_FROM),&& sh .ci/check-upgrade)'
+
+earlier.deb: deb
+	old=$$(mktemp -d) && trap 'rm -rf "$$old"' EXIT && git archive $(UPGRADE_FROM) | tar -x -C "$$old" \
+		&& sh "$$old/packaging/build-deb" "$$old" && mv "$$old"/pivp11_*.deb $@
 
 test-debian13:
 	sh .ci/fresh-root trixie 'make demo && make test TESTS="$(TESTS)"'
@@ -97,4 +102,4 @@ $(BIN)/pip: | run-packages
 	@touch $@ .venv/installed
 
 clean:
-	rm -rf .venv build pivp11_*.deb src/*.egg-info $$(find src -name '*.so')
+	rm -rf .venv build *.deb src/*.egg-info $$(find src -name '*.so')
