@@ -73,7 +73,7 @@ _CONTENTS: dict[int, Shape] = {
 _FORMS = {b"\x1f\x8b": "gzip", b"\1\0": "netid"}
 # Only the name of an applet that we know. Another label could say anything.
 _LABELS = rb"PivApplet v\d\.\d\d?\.\d\d?/[A-Za-z]{0,12}$|" + b"|".join(
-    kind.label for kind in kinds.OTHERS if kind.label
+    re.escape(kind.label) for kind in kinds.OTHERS if kind.label
 )
 _NUMBER = rb"\d{6,}|[0-9A-Fa-f]{8,}"  # in a text, it may be a serial number
 

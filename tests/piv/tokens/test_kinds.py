@@ -13,6 +13,7 @@ from pivp11.iso7816 import tlv
 from pivp11.iso7816.apdu import Reply
 from pivp11.keys.files import pem
 from pivp11.piv.tokens import kinds
+from pivp11.virtual.applets import models
 from pivp11.virtual.issuing import authority, extras
 from support import cards
 from support.cards import AUTHENTICATE, Card, refuse
@@ -30,6 +31,7 @@ NAMES = {"neo": "YubiKey NEO", "4": "YubiKey 4", "fips": "YubiKey 5.7", "bio": "
 NAMES |= dict.fromkeys(("5.2", "5.3", "5.4"), "YubiKey 5")
 NAMES |= {"4-fips": "YubiKey 4 FIPS", "pivapplet": "PivApplet", "openfips201": "OpenFIPS201"}
 NAMES |= {"nitrokey": "Nitrokey 3", "canokey": "CanoKey", "token2": "Token2", "utrust": "uTrust"}
+STANDARD = [name for name, (_, _, firmware) in models.MODELS.items() if not firmware]
 
 
 @pytest.fixture(autouse=True)
@@ -47,17 +49,7 @@ def model(name, state=None):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_each_kind_is_recognised_and_signs(name, p11, monkeypatch):
-    cli(
-        "virtual",
-        "create",
-        "card.json",
-        "--profile",
-        "yubikey",
-        "--model",
-        name,
-        "--algorithm",
-        "P-256",
-    )
+    cli("virtual", "create", "card.json", "--model", name, "--algorithm", "P-256")
     monkeypatch.setenv("PIVP11_VIRTUAL_CARD", "card.json")
     report = json.loads(cli("status", "--json").out)
     assert (report["kind"], len(report["keys"]), report["problems"]) == (NAMES[name], 4, {})
@@ -68,7 +60,7 @@ def test_each_kind_is_recognised_and_signs(name, p11, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("utrust", "openfips201")])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in STANDARD])
 def test_each_kind_is_set_up_and_then_managed_with_its_pin(name, monkeypatch):
     card = model(name, blank())
     command(INIT + " --puk-file puk" * (name == "token2"), card, code=0)
@@ -83,6 +75,13 @@ def test_each_kind_is_set_up_and_then_managed_with_its_pin(name, monkeypatch):
 
 def test_the_virtual_card_plays_every_kind():
     assert {kind.name for kind in (*kinds.OTHERS, *kinds.YUBIKEYS)} == set(NAMES.values())
+
+
+def test_a_model_of_new_firmware_keeps_its_own_algorithms(monkeypatch):
+    monkeypatch.setattr(models.CanoKey, "algorithms", ("P-256",))
+    state = model("canokey").state
+    assert models.CanoKey(state).algorithms == ("P-256",)
+    assert "Ed25519" in models.Token2(state).algorithms
 
 
 def test_the_manual_names_every_kind():

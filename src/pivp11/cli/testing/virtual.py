@@ -44,7 +44,7 @@ def _save(made: state.CardState, file: Path, force: bool, pin: bytes | None) -> 
 
 @virtual.command(epilog="Example: pivp11 virtual create card.json --retired 3")
 @click.argument("file", type=click.Path(path_type=Path, dir_okay=False))
-@click.option("--profile", type=click.Choice(PROFILES), default="piv", show_default=True)
+@click.option("--profile", type=click.Choice(PROFILES), help="The default is piv.")
 @click.option(
     "--algorithm", type=click.Choice(ALGORITHMS, False), default="RSA-2048", show_default=True
 )
@@ -54,7 +54,7 @@ def _save(made: state.CardState, file: Path, force: bool, pin: bytes | None) -> 
     "--ca", type=click.Path(path_type=Path), help="Write its root and a CRL to this file."
 )
 @click.option(
-    "--model", type=click.Choice(extras.MODELS), help="With --profile yubikey: whose token it is."
+    "--model", type=click.Choice(extras.MODELS), help="Whose token it is, if not a plain YubiKey."
 )
 @click.option(
     "--like",
@@ -68,7 +68,7 @@ def _save(made: state.CardState, file: Path, force: bool, pin: bytes | None) -> 
 @force_option
 def create(
     file: Path,
-    profile: str,
+    profile: str | None,
     algorithm: str,
     retired: int,
     holder: str,
@@ -95,6 +95,7 @@ def create(
         return
     if not holder.isprintable() or not 0 < len(holder.encode()) <= _MAX_NAME:
         raise click.BadParameter(f"must be text of 1 to {_MAX_NAME} bytes.", param_hint="--holder")
+    profile = profile or ("yubikey" if model else "piv")
     issuer = Issuer(profile, holder, pin or b"123456", algorithm, retired, generated=True)
     for path in (file, ca):
         refuse_to_replace(path, force)

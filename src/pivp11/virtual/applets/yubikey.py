@@ -39,7 +39,8 @@ class YubiKeyApplet(PivApplet):
             self.handlers[YubicoIns.GET_METADATA] = self._metadata
         if state.firmware >= bytes([5, 7, 0]):
             self.handlers[YubicoIns.MOVE_KEY] = self._move
-            self.algorithms = ALGORITHMS
+            if self.algorithms == PivApplet.algorithms:  # a model may have set its own
+                self.algorithms = ALGORITHMS
 
     def properties(self) -> list[bytes]:
         return [tlv.encode(0x4F, FULL_AID[5:]), *super().properties()[1:]]

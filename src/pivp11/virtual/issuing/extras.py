@@ -13,7 +13,7 @@ _AES = {16: ciphers.AES128, 24: ciphers.AES192, 32: ciphers.AES256}
 
 def make_model(state: CardState, model: str) -> None:
     if not state.firmware:
-        raise BadInput("Only a YubiKey has a model; add --profile yubikey.")
+        raise BadInput("Only a YubiKey has a model; leave out --profile.")
     if model == "bio":
         yubikey_bio.add_sensor(state)
     elif model in models.MODELS:
