@@ -18,7 +18,7 @@ SERVICES = sssd-common libpam-sss libpam-p11 krb5-kdc krb5-admin-server krb5-pki
 	cryptsetup-bin wpasupplicant hostapd iproute2 systemd-cryptsetup:
 SOURCES = pyproject.toml setup.py build_ffi.py $(wildcard p11shim/* src/pivp11/*/*.c src/pivp11/*/*/*.c)
 
-.PHONY: demo test bench bench-long fuzz sweep stateful soak lint deb install test-deb test-debian13 clean
+.PHONY: demo test quick bench bench-long fuzz sweep stateful soak lint deb install test-deb test-debian13 clean
 .PHONY: bytecode run-packages test-packages
 
 demo: .venv/installed
@@ -26,6 +26,9 @@ demo: .venv/installed
 
 test: bytecode .venv/services | test-packages
 	$(BIN)/pytest -n auto $(TESTS)
+
+quick: bytecode | test-packages
+	$(BIN)/pytest -n auto -q --quick $(TESTS)
 
 bench: bytecode | test-packages
 	$(BIN)/python benchmarks/report.py $(if $(WRITE),--write)

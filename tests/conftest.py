@@ -11,7 +11,7 @@ import pytest
 pytest.register_assert_rewrite("support")
 
 from pivp11.virtual import state as card_state  # noqa: E402
-from support import cards, engines, sandbox, tools  # noqa: E402
+from support import cards, engines, quick, sandbox, tools  # noqa: E402
 from support.http import web_server  # noqa: E402
 from support.p11 import Module  # noqa: E402
 from support.pcscd import Pcscd  # noqa: E402
@@ -23,9 +23,22 @@ def pytest_configure(config):
             sandbox.gain_rights()
 
 
-def pytest_xdist_auto_num_workers():
-    """Many tests wait, for pcscd to notice a card or for a browser."""
-    return len(os.sched_getaffinity(0)) + 2
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the slow tests")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (config.option.quick and collection_path.resolve() in quick.SLOW_PATHS) or None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.quick:
+        items[:] = [test for test in items if quick.SLOW_FIXTURES.isdisjoint(test.fixturenames)]
+
+
+def pytest_xdist_auto_num_workers(config):
+    """Many tests wait, for pcscd to notice a card or for a browser. The quick ones do not."""
+    return len(os.sched_getaffinity(0)) + (0 if config.option.quick else 2)
 
 
 @pytest.fixture(scope="session", autouse=True)
