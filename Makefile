@@ -4,6 +4,8 @@ FUZZ_SECONDS ?= 20
 STATEFUL_EXAMPLES ?= 3000
 SOAK_OPERATIONS ?= 100000
 BIN = .venv/bin
+# Containers often set it, and then each process that a test starts compiles its source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 RUN_PACKAGES = gcc libc6-dev python3-dev python3-venv libpcsclite-dev pcscd
 DEB_PACKAGES = build-essential debhelper python3-dev python3-pip libpcsclite-dev
@@ -40,7 +42,7 @@ bench-long: bytecode | test-packages
 	$(BIN)/python benchmarks/timing.py served
 	$(BIN)/python benchmarks/timing.py embedded
 
-# As in an installation. With PYTHONDONTWRITEBYTECODE, each process would compile the source anew.
+# As in an installation. An embedded engine writes none itself.
 bytecode: .venv/installed-dev
 	@$(BIN)/python -m compileall -q src
 

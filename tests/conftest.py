@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import os
 import shutil
 import subprocess
@@ -34,6 +35,10 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_modifyitems(config, items):
     if config.option.quick:
         items[:] = [test for test in items if quick.SLOW_FIXTURES.isdisjoint(test.fixturenames)]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks every module and test again
 
 
 def pytest_xdist_auto_num_workers(config):
@@ -129,6 +134,9 @@ def built_package(isolated, online, tmp_path_factory):
         if not (shared / "package").exists():
             online("sh", tools.ROOT / "packaging/build-deb", shared)
             tools.run("dpkg", "--extract", *shared.glob("pivp11_*.deb"), shared / "package")
+            # As `postinst` does. Without it, every start would compile the engine.
+            compiling = "-I", "-m", "compileall", "-qq", "-x", "/olefile2.py"
+            tools.run("/usr/bin/python3", *compiling, shared / "package/usr/lib/pivp11")
     return shared
 
 

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import threading
 from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
 
 from smartcard import scard
@@ -23,6 +24,12 @@ def has_card(index):
         return bool(found[index]) if index < len(found) else None
 
 
+@cache
+def _options():
+    usage = run("pcscd", "--help", code=None).out
+    return ["--disable-polkit"] if "--disable-polkit" in usage else []
+
+
 class Pcscd:
     def __init__(self, folder):
         self.folder = Path(folder)
@@ -36,11 +43,9 @@ class Pcscd:
         entry = f"DEVICENAME /dev/null:{vpcd.PORT}\nLIBPATH {driver}\nCHANNELID {vpcd.PORT}\n"
         named = b'FRIENDLYNAME "%s"\n%s' % (name, entry.encode())
         (config / "vpcd").write_bytes(named if readers else b"")
-        usage = run("pcscd", "--help", code=None).out
-        options = ["--disable-polkit"] if "--disable-polkit" in usage else []
         # pcscd would take over any USB reader for which it finds a driver.
         hide = 'mount -t tmpfs none /dev/bus/usb 2>/dev/null; exec "$@"'
-        command = ["sh", "-c", hide, "sh", need("pcscd"), "--foreground", "-c", config, *options]
+        command = ["sh", "-c", hide, "sh", need("pcscd"), "--foreground", "-c", config, *_options()]
         with open(self.folder / "pcscd.log", "a") as log:
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
         wait_until(Path("/run/pcscd/pcscd.comm").exists, "pcscd")
