@@ -33,6 +33,10 @@ class LeadsOut(BadInput):
         self.target = target
 
 
+class OutputInTheWay(BadInput):
+    """What `decrypt` finds at its output, or in a run to resume, would stop it again."""
+
+
 class BadLength(BadInput):
     """Data has a length that the key or the padding does not allow."""
 

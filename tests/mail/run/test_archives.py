@@ -15,7 +15,7 @@ from pivp11.mail.cms.keyring import Keyring
 from pivp11.mail.opening.message import Opener
 from pivp11.mail.run import runner
 from pivp11.mail.run.inputs_and_outputs import Layout
-from support import cards
+from support import cards, outlook
 from support.cards import AUTHENTICATE
 from support.mail import (
     HEADERS,
@@ -26,8 +26,11 @@ from support.mail import (
     decrypt,
     encrypt,
     export,
+    key_file,
     peak_mebibytes,
+    sealed,
 )
+from support.pst import pst
 from support.tools import PIN, cli, converse, run
 
 PLAIN = HEADERS + b"\nHello.\n\nFrom the desk of nobody\nNote: unescaped\n\n>From escaped\n\xff\n"
@@ -202,6 +205,26 @@ def test_resume_trusts_only_what_its_own_run_wrote(card):
         counts(decrypt(*again, "--resume")) == (2, 0, 0)
         and b"secret" not in Path("out").read_bytes()
     )
+
+
+def test_resume_is_advised_only_where_it_would_help(card):
+    Path("a.pst").write_bytes(pst(("Inbox", [outlook.smime("x", sealed(1, "-outform", "DER"))])))
+    opening = "decrypt", "a.pst", "-o", "out.mbox", "--key", key_file()
+    assert "will be a folder" in cli(*opening).err
+    for options in ((), ("--resume",)):
+        said = cli(*opening, *options, code=1).err
+        assert "add --force" in said and "--resume" not in said
+    Path("in").write_bytes(as_mbox(LETTER, *numbered(2)))
+    Path("out").touch()
+    decrypt("in", "-o", "out", "--force", pin="654321", code=1)
+    assert "--resume to carry on" in cli("decrypt", "in", "-o", "out", code=1).err
+    said = cli("decrypt", "in", "-o", "out", "--force", "--resume", "--to", "card", code=1).err
+    assert "other options" in said and "--resume" not in said
+
+
+def test_a_run_names_the_certificates_whose_keys_it_lacked(card):
+    Path("in").write_bytes(sealed(1))
+    assert "Missing: serial" in cli("decrypt", "in", "-o", "out", code=1).out
 
 
 def test_odd_outputs(card):

@@ -17,7 +17,7 @@ from pivp11.cli.common.login import fingerprint_option, unlocker
 from pivp11.cli.common.output import force_option, json_option, offline_option, say
 from pivp11.cli.old_mail.mail_summary import summarise
 from pivp11.cli.old_mail.progress import Bar
-from pivp11.errors import BadInput, Error, NoCard, NoService, UnknownCard
+from pivp11.errors import BadInput, Error, NoCard, NoService, OutputInTheWay, UnknownCard
 from pivp11.keys.certificates.certificate import Certificate
 from pivp11.keys.private import Usage
 from pivp11.mail.buffers import Buffer
@@ -107,6 +107,8 @@ def _layout(
     is_pst = len(sources) == 1 and sources[0].is_file() and _is_pst(sources[0])
     if output == _STREAM and layout.into_folder and not is_pst:  # that becomes one mbox
         raise click.UsageError("Standard output takes one file; give -o a folder.")
+    if is_pst and written and str(named).endswith(".mbox"):
+        _warn(f"{written} will be a folder of mailboxes. For a single one, use -o - > FILE.")
     return layout
 
 
@@ -208,14 +210,18 @@ def decrypt(
         target = _target(to, token) if to else None
         opener = replace(with_files, keyring=keyring, target=target)
         run, finished = Run(opener, bar.advance, workers, has_card=bool(token)), False
+        can_resume = bool(layout.inputs and layout.output)
         try:
             with bar.running():
                 run.go(layout, _print_mail if prints_mail else len)
             finished = True
         except MemoryError:
             raise Error(_NO_MEMORY) from None
+        except OutputInTheWay:
+            can_resume = False
+            raise
         finally:
             summarise(run.report, as_json, dry_run, finished, to_stderr=prints_mail)
-            if not finished and layout.inputs and layout.output:
+            if can_resume and not finished:
                 _warn("The run stopped. Repeat it with --resume to carry on.")
     sys.exit(int(bool(run.report.failed)))

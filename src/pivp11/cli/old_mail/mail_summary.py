@@ -64,7 +64,7 @@ def _lines(report: Report, dry_run: bool) -> Iterator[str]:
     yield from (f"{name}: {NO_MAIL}" for name in report.no_mail if name not in told)
     for name, count in sorted(report.keys.items()):
         yield f"Key {name}: {counted(count, 'message')}"
-    for wanted in report.missing() if dry_run else ():
+    for wanted in report.missing():
         yield f"Missing: {_certificate(wanted)} (named by {wanted['messages']})"
     opened = "can be opened" if dry_run else "opened"
     extras = {

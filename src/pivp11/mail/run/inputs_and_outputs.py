@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from pivp11.errors import BadInput
+from pivp11.errors import BadInput, OutputInTheWay
 from pivp11.mail.boxes import safe_names, splitting
 from pivp11.mail.boxes.pieces import Member
 from pivp11.mail.detect.file_types import Kind
@@ -46,13 +46,6 @@ def _below(folder: Path, destination: Path | None, above: frozenset[Path]) -> It
             yield from _below(source, target, above | {folder.resolve()})
         elif source.exists() and not _is_index(source):
             yield Job(source, target)
-
-
-def _check_free(destination: Path, may_exist: bool) -> None:
-    if destination.is_symlink() or (destination.exists() and not destination.is_file()):
-        raise BadInput(f"{destination} is not a regular file; choose another, or use -o -.")
-    if destination.exists() and not may_exist:
-        raise BadInput(f"{destination} exists; add --force, or --resume if a run was cut short.")
 
 
 def _is_tree(path: Path) -> bool:
@@ -138,11 +131,19 @@ class Layout:
     def check_folder(self, path: Path) -> None:
         target = path.resolve()
         if any(map(target.is_relative_to, self._sources)):
-            raise BadInput(f"{path} is part of the input; choose another output.")
+            raise OutputInTheWay(f"{path} is part of the input; choose another output.")
+
+    def _check_free(self, path: Path, may_exist: bool) -> None:
+        if path.is_symlink() or (path.exists() and not path.is_file()):
+            raise OutputInTheWay(f"{path} is not a regular file; choose another, or use -o -.")
+        if path.exists() and not may_exist:
+            can_resume = not self.resume and os.path.exists(self.journal)
+            other = "--resume to carry on the run that stopped" if can_resume else "choose another"
+            raise OutputInTheWay(f"{path} exists; add --force to replace it, or {other}.")
 
     def check_file(self, path: Path, may_exist: bool) -> None:
         self.check_folder(path)
-        _check_free(path, may_exist)
+        self._check_free(path, may_exist)
 
     def check(self) -> int:
         """Refuses what would change the input or an existing file. Returns the input's size.
@@ -154,7 +155,7 @@ class Layout:
         if self.output and self.into_folder and self.output.is_file():
             raise BadInput(f"{self.output} is a file, and this input needs a folder.")
         if self.output and not self.inputs and not self.into_folder:
-            _check_free(self.output, self.force)
+            self._check_free(self.output, self.force)
         ours = journal.sources_in(self.journal) if self.resume and self.output else set()
         size = 0
         for job in self.jobs():
@@ -167,5 +168,5 @@ class Layout:
             if job.is_folder or (job.destination == self.output and self.into_folder):
                 continue
             if not (job.destination.is_dir() and _is_tree(job.source)):
-                _check_free(job.destination, self.force or os.path.abspath(job.source) in ours)
+                self._check_free(job.destination, self.force or os.path.abspath(job.source) in ours)
         return size

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pivp11.errors import BadInput
+from pivp11.errors import OutputInTheWay
 from pivp11.mail.run.report import Record
 from pivp11.system import files
 
@@ -61,7 +61,7 @@ class Journal:
             return
         for number, (size, entry) in enumerate(_entries(self._path)):
             if not number and entry not in (self._header | {"version": n} for n in (1, 2, VERSION)):
-                raise BadInput(
+                raise OutputInTheWay(
                     "The run to resume had other input or other options; "
                     "repeat its command, or start again with --force."
                 )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
-from pivp11.errors import BadInput
+from pivp11.errors import OutputInTheWay
 from pivp11.mail.boxes.pieces import Member, Piece, only_fault
 from pivp11.mail.boxes.safe_names import Places
 from pivp11.mail.boxes.splitting import Source
@@ -179,5 +179,5 @@ class Plan:
         yield from _pieces(output, place["read"] or int(bool(place["messages"])))
 
 
-def _changed(job: Job) -> BadInput:
-    return BadInput(f"{job.source} has changed since that run; start again with --force.")
+def _changed(job: Job) -> OutputInTheWay:
+    return OutputInTheWay(f"{job.source} has changed since that run; start again with --force.")
