@@ -57,8 +57,10 @@ def test_pam_pkcs11(agency, alice):
 
 
 def test_pam_p11(alice):
-    recipes.write(f"{alice.home}/.ssh/authorized_keys", run("pivp11", "export", "ssh", "9A").out)
+    recipes.follow("/etc/pivp11/config.d/pam_p11.toml")
     add_to_su("pam_p11")
+    assert "No authorized keys" in run(*NOBODY, "su", "-c", "id", "alice", code=1).err
+    recipes.write(f"{alice.home}/.ssh/authorized_keys", run("pivp11", "export", "ssh", "9A").out)
     check_login(alice)
 
 
