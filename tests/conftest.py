@@ -76,6 +76,18 @@ def home(users_environment, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def in_memory(isolated, home, tmp_path):
+    """For a test that repeats a job thousands of times, and would mostly wait for the disk."""
+    if isolated:
+        tools.run("mount", "-t", "tmpfs", "-o", "mode=700", "none", tmp_path)
+        home.mkdir()
+        os.chdir(tmp_path)
+    yield
+    if isolated:
+        tools.run("umount", "--lazy", tmp_path)
+
+
+@pytest.fixture
 def as_root():
     if os.geteuid() != 0:
         pytest.skip("only root can act as two users, or for the machine")

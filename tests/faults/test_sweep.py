@@ -19,7 +19,7 @@ def once_failed(name):
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_one_fault_at_one_apdu(name):
+def test_one_fault_at_one_apdu(in_memory, name):
     sweep = Sweep(JOBS[name])
     sample = random.Random(name).sample(sweep.cases, SAMPLE)
     assert not sweep.failures(

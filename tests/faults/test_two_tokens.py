@@ -79,7 +79,7 @@ class Desk(RuleBasedStateMachine):
 
 @pytest.mark.timeout(0 if EXAMPLES else None)
 @pytest.mark.parametrize("number", range(2))
-def test_no_circumstance_loses_a_key_or_makes_a_message_untrue(number):
+def test_no_circumstance_loses_a_key_or_makes_a_message_untrue(in_memory, number):
     chosen = settings(
         max_examples=EXAMPLES or 120,
         stateful_step_count=10,

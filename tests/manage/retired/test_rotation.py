@@ -128,7 +128,7 @@ JOBS = {
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_a_card_pulled_after_any_apdu(embed, home, monkeypatch, job):
+def test_a_card_pulled_after_any_apdu(in_memory, embed, home, monkeypatch, job):
     start, file, _ = table_3("P-256")
     Path("file").write_bytes(file)
     Path("admin").write_text(ADMIN_KEY)
