@@ -52,6 +52,7 @@ def test_it_tells_ansible_what_changed_and_is_undone(embed, home):
     assert not system()["changed"] and not (home / ".config").exists()
     assert system("--undo", "--force")["changed"] and etc() == before
     assert not system("--undo")["changed"]
+    assert "nothing to undo" in cli("setup", "--system", "--undo").out
 
 
 def test_opensc_can_stay_on():

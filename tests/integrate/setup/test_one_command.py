@@ -131,6 +131,14 @@ def test_a_plan_that_needs_one_that_failed_says_so(agency, home, machine):
     assert code == 1 and "pdf failed: It needs the change for firefox" in seen
 
 
+def test_the_database_for_pdf_programs_is_no_sign_of_chromium(agency, home, machine):
+    env = machine("pdfsig")
+    cli("setup", "--force", env=env, code=None)
+    assert (home / ".pki/nssdb/pkcs11.txt").exists()
+    assert "chromium" not in cli("setup", "--dry-run", env=env, code=None).out
+    assert "chromium" in cli("setup", "--dry-run", env=machine("chromium"), code=None).out
+
+
 def test_undo_takes_out_a_root_that_only_our_link_leads_to(agency, home, machine):
     own = home / ".local/share/pki/nssdb"
     own.mkdir(parents=True)

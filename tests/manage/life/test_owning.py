@@ -300,6 +300,17 @@ def test_an_attestation_states_the_policies_and_verifies():
     assert "not signed" in on(card, "key attest 82", 1).output
 
 
+def test_status_offers_init_only_for_a_token_that_it_saw_to_be_blank():
+    card = cards.Card(blank())
+    assert "token init" in on(card, "status").output
+    assert "token init" not in on(cards.Card(cards.issue("yubikey")), "status").output
+    unread = cards.tag_of("9A").to_bytes(3)
+    card = cards.Card(blank("4.3.7"))
+    card.on_command = lambda c, normal: cards.refuse(0x6F00) if unread in c.data else normal(c)
+    said = on(card, "status").output
+    assert "Warning: Key 9A" in said and "token init" not in said
+
+
 @pytest.mark.parametrize(
     ("is_ca", "years", "code"), [(True, 3, 0), (False, 3, 1), (True, 0.001, 1)]
 )

@@ -157,6 +157,9 @@ def status(reader: str | None, as_json: bool) -> None:
     say()
     header = "Slot", "ID", "Key", "Algorithm", "Use", "PIN", "Valid until"
     table(map(_key_row, report["keys"]), header)
+    if report["firmware"] and not (report["keys"] or report["problems"]):
+        say()
+        say("No key was found. `pivp11 token init` sets up a new token.")
     if report["choose"]:
         say()
         certificates = {key["slot"]: key["certificate"] for key in report["keys"]}

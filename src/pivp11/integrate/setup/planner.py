@@ -5,11 +5,14 @@ from collections.abc import Callable, Sequence
 from pivp11.integrate.programs import (
     BROWSERS,
     installed,
+    module_list,
     openssl,
     p11_kit,
     profile_search,
     sandboxes,
+    texts,
 )
+from pivp11.integrate.programs.profiles import Profile
 from pivp11.integrate.setup import databases, for_machine, systemd, text_files, user_service
 from pivp11.integrate.setup.plan import Plan, Request
 
@@ -34,6 +37,11 @@ def make(program: str, request: Request, earlier: Sequence[Plan] = ()) -> Plan:
     return plan
 
 
+def _is_made_for_pdf(program: str, profile: Profile) -> bool:
+    """`setup pdf` makes Chromium's folder where there is no Chromium."""
+    return program == "chromium" and module_list.is_for_pdf_alone(texts.read(profile.modules))
+
+
 def is_here(program: str) -> bool:
     if program == "p11-kit":
         return p11_kit.PACKAGES.is_folder() or installed.is_native(program)
@@ -48,5 +56,6 @@ def is_here(program: str) -> bool:
     is_confined = sandboxes.started(program) or sandboxes.kinds_installed(program)
     # A program that has a profile need not be in PATH.
     return bool(is_confined) or any(
-        p.folder.is_folder() for p in profile_search.find(program).profiles
+        p.folder.is_folder() and not _is_made_for_pdf(program, p)
+        for p in profile_search.find(program).profiles
     )

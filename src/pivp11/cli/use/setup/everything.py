@@ -17,7 +17,7 @@ from pivp11.integrate.setup.databases import NoProfile
 from pivp11.integrate.setup.plan import Plan, Request
 
 # A server allows about six attempts, and the card's keys would use them up before the user's own.
-_SSH = "left alone; `pivp11 setup ssh` has it offer the card's keys to every host"
+_SSH = "left as it is; only `pivp11 setup ssh` has it offer the card's keys to every host"
 
 
 def _plans(work: Work, request: Request) -> list[Plan]:

@@ -4,7 +4,7 @@ import os
 import sys
 
 from pivp11.cli.common.editing import confirm
-from pivp11.cli.common.output import say_json
+from pivp11.cli.common.output import say, say_json
 from pivp11.cli.use.setup.parts import Work
 from pivp11.errors import BadInput
 from pivp11.integrate.programs import probe
@@ -49,6 +49,8 @@ def run(program: str | None, request: Request, dry_run: bool, force: bool, as_js
             work.tell("chromium", [_BY_EACH_USER])
         if cause := probe.failure_for_others():
             notes.append(f"Other users cannot load this installation: {cause}")
+    elif not (work.has_changes or work.has_failed or as_json):
+        say("There is nothing to undo.")
     work.tell("warning", notes)
     done = list[Plan]()
     if not dry_run:
