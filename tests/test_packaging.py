@@ -20,7 +20,8 @@ from support.tools import MODULE, ROOT, missing, opensc, pkcs11_tool, run
 OURS = f"3.{sys.version_info.minor}"
 TOOLS = Path(sys.executable).parent
 HOSTILE = {"PATH": "/nowhere", "PYTHONHOME": "/nowhere", "PYTHONPATH": "/nowhere", "LC_ALL": "C"}
-UNOPTIMISED = {"CFLAGS": "-O0"}  # which builds sooner. Other tests have the optimised library
+# Which installs sooner. Other tests have the optimised library, and bytecode.
+UNOPTIMISED = {"CFLAGS": "-O0", "PIP_COMPILE": "0"}
 LOAD = """
 import ctypes, sys
 library = ctypes.CDLL(sys.argv[1])
