@@ -118,6 +118,8 @@ def test_a_failed_read_is_not_told_as_a_missing_key(insert, unread):
     named = "Key History" if unread == "Key History" else "83"
     for failure in report["failures"]:
         assert re.search(f"{named}.* could not be read", failure["cause"]) and failure["wanted"]
+    said = cli("decrypt", "in", "--dry-run", code=1).out
+    assert "Missing or unread: " in said and "Missing: " not in said
 
 
 def test_a_failed_read_is_not_told_as_no_certificate_to_encrypt_to(insert):

@@ -9,6 +9,7 @@ import click
 
 from pivp11.cli.common.output import say
 from pivp11.mail.boxes.unsupported import NO_MAIL
+from pivp11.mail.cms.keyring import NO_KEY
 from pivp11.mail.run.report import Listing, Report
 from pivp11.system.text import counted
 
@@ -64,8 +65,10 @@ def _lines(report: Report, dry_run: bool) -> Iterator[str]:
     yield from (f"{name}: {NO_MAIL}" for name in report.no_mail if name not in told)
     for name, count in sorted(report.keys.items()):
         yield f"Key {name}: {counted(count, 'message')}"
+    is_sure = all(each["cause"] == NO_KEY for each in report.failures if each["wanted"])
+    title = "Missing" if is_sure else "Missing or unread"
     for wanted in report.missing():
-        yield f"Missing: {_certificate(wanted)} (named by {wanted['messages']})"
+        yield f"{title}: {_certificate(wanted)} (named by {wanted['messages']})"
     opened = "can be opened" if dry_run else "opened"
     extras = {
         "still encrypted in another way": len(report.still_encrypted),

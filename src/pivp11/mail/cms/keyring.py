@@ -14,6 +14,8 @@ from pivp11.keys.operations.padding import Oaep, Pkcs1Encryption
 from pivp11.keys.public import PublicKey
 from pivp11.mail.cms.envelope import Addressee, Recipient
 
+NO_KEY = "No key here opens it."
+
 
 class MailKey(Protocol):
     name: str  # a slot or a file
@@ -81,7 +83,7 @@ class Keyring:
     def why_none(self) -> str:
         """After `find` has found nothing."""
         doubt = self._card and self._card.doubt()
-        return f"No key that could be read opens it. {doubt}" if doubt else "No key here opens it."
+        return f"No key that could be read opens it. {doubt}" if doubt else NO_KEY
 
     def find(self, recipients: Sequence[Recipient]) -> tuple[Recipient, MailKey] | None:
         self._has_met_ids |= any(each.addressee.serial is None for each in recipients)
