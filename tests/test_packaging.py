@@ -13,6 +13,7 @@ import pytest
 from pivp11.cli.main import main
 from support import outlook, pki, su, traps
 from support.checks import tool_signs
+from support.engines import probe_served_as_by_0_2_0
 from support.mail import sealed
 from support.pst import pst
 from support.tools import MODULE, ROOT, missing, opensc, pkcs11_tool, run
@@ -214,6 +215,13 @@ def test_the_package_ships_the_users_socket(package, embed, monkeypatch):
     done = run(*package, "sh", "-ec", script, env={"PATH": "/usr/bin", "GNUTLS_PIN": "123456"})
     assert "comes from `pivp11 serve`" in done.err and "C_Sign: CKR_OK" in done.err
     assert done.out.count("systemctl --user mask") == 2 and not Path("home/.config").exists()
+
+
+@pytest.mark.timeout(600)
+def test_the_package_gives_engines_to_a_server_that_runs_on_after_the_upgrade(package, embed):
+    embed()
+    script = "/usr/lib/pivp11/pivp11/cryptoki/abi/separate.py"
+    assert "tokens 1" in probe_served_as_by_0_2_0([*package, "/usr/bin/python3"], script)
 
 
 @pytest.mark.timeout(600)

@@ -1,5 +1,6 @@
 """Separate engines: finding their processes, serving a socket, and speaking the wire by hand."""
 
+import os
 import socket
 import struct
 import subprocess
@@ -98,6 +99,18 @@ def serving(*paths, command=(COMMAND,), **options):
             assert server.stdout.readline().startswith("Listening on"), server.stderr.read()
         wait_until_ready(server)
         yield server
+
+
+def probe_served_as_by_0_2_0(python, script):
+    """That release's `serve` starts the script for each connection, in a Python with `site`."""
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind("socket")
+        listener.listen()
+        with running(PROBE, MODULE, env=os.environ | {"PIVP11_SOCKET": "socket"}) as host:
+            with listener.accept()[0] as connection:
+                command = *python, "-I", "-Xutf8", script, "socket"
+                subprocess.run(command, stdin=connection, check=True, timeout=60)
+            return host.stdout.read()
 
 
 def all_ended():

@@ -5,7 +5,6 @@ import shutil
 import signal
 import socket
 import stat
-import subprocess
 import sys
 import tempfile
 from contextlib import ExitStack
@@ -25,6 +24,7 @@ from support.engines import (
     forks_of,
     obeying,
     probe,
+    probe_served_as_by_0_2_0,
     running,
     serving,
 )
@@ -195,11 +195,4 @@ print(listener.accept()[0].recv(1))
 def test_a_server_of_the_second_release_that_runs_on_after_an_upgrade_gets_engines(embed):
     embed()
     script = Path(MODULE).with_name("cryptoki") / "abi/separate.py"
-    with socket.socket(socket.AF_UNIX) as listener:
-        listener.bind("socket")
-        listener.listen()
-        with running(PROBE, MODULE, env=os.environ | {"PIVP11_SOCKET": "socket"}) as host:
-            with listener.accept()[0] as connection:
-                command = sys.executable, "-I", "-Xutf8", script, "socket"
-                subprocess.run(command, stdin=connection, check=True, timeout=60)
-            assert host.stdout.read() == SEPARATE
+    assert probe_served_as_by_0_2_0([sys.executable], script) == SEPARATE

@@ -69,6 +69,8 @@ def _serve(engine: ctypes.CDLL, package: str, arguments: tuple[str, ...]) -> Non
 
 
 def main(kind: str, *arguments: str) -> None:
+    if not sys.flags.no_site:  # as 0.2.0 starts it. `site` could bring another pivp11 first
+        os.execv(sys.executable, [sys.executable, "-SI", "-Xutf8", __file__, kind, *arguments])
     # An engine holds a PIN: no core dump, and no tracing by the user's other programs.
     _set(_PR_SET_DUMPABLE, ctypes.c_ulong(0))
     if kind != "serve":
