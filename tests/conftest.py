@@ -2,7 +2,6 @@ import fcntl
 import gc
 import os
 import shutil
-import subprocess
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +11,7 @@ import pytest
 pytest.register_assert_rewrite("support")
 
 from pivp11.virtual import state as card_state  # noqa: E402
-from support import cards, engines, quick, sandbox, tools  # noqa: E402
+from support import cards, engines, outside, quick, sandbox, tools  # noqa: E402
 from support.http import web_server  # noqa: E402
 from support.p11 import Module  # noqa: E402
 from support.pcscd import Pcscd  # noqa: E402
@@ -20,6 +19,7 @@ from support.pcscd import Pcscd  # noqa: E402
 
 def pytest_configure(config):
     if not hasattr(config, "workerinput"):
+        config.add_cleanup(outside.start())
         with suppress(OSError):  # `isolated` reports it
             sandbox.gain_rights()
 
@@ -127,7 +127,7 @@ def online(users_environment):
     def call(*command, **variables):
         env = users_environment | {name: str(value) for name, value in variables.items()}
         options = {"env": env, "capture_output": True, "text": True}
-        done = sandbox.outside.submit(subprocess.run, command, **options).result()
+        done = outside.run(command, **options)
         assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
 
     return call

@@ -1,6 +1,7 @@
 """Each class of fault that other modules have had, in a host with capped memory and time."""
 
 import gzip
+import os
 
 import pytest
 
@@ -84,6 +85,8 @@ def test_card_text_is_no_path(insert, home, name):
         "--module",
         MODULE,
         "-O",
+        # Only root's strace may read a separate engine's memory.
+        env={} if os.geteuid() == 0 else {"PIVP11_ENGINE": "embedded"},
     )
     with open("calls", "rb") as calls:
         paths = calls.read()

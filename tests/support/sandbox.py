@@ -5,7 +5,6 @@ import fcntl
 import os
 import socket
 import struct
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 _NEW_MOUNTS, _NEW_USER, _NEW_NETWORK = 0x20000, 0x10000000, 0x40000000
@@ -13,9 +12,6 @@ _PRIVATE_RECURSIVE, _BIND_RECURSIVE, _BIND_READ_ONLY = 0x44000, 0x5000, 0x1021
 _SET_INTERFACE_FLAGS, _UP = 0x8914, 0x41
 _CAP_NET_ADMIN, _CAP_SYS_ADMIN = 12, 21
 _libc = ctypes.CDLL(None, use_errno=True)
-
-# Namespaces belong to threads. This one stays outside, for pip to reach its index.
-outside = ThreadPoolExecutor(1)
 
 
 def _check(result):
@@ -42,7 +38,6 @@ def gain_rights():
 
 def enter():
     """This thread, and all that it starts, get an empty /run and only a loopback interface."""
-    outside.submit(int).result()
     _check(_libc.unshare(_NEW_MOUNTS | _NEW_NETWORK))
     _check(_libc.mount(None, b"/", None, _PRIVATE_RECURSIVE, None))
     _check(_libc.mount(b"tmpfs", b"/run", b"tmpfs", 0, b"mode=755"))

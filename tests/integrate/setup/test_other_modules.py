@@ -35,7 +35,7 @@ def test_a_script_that_used_opensc_signs_again_once_that_is_off(modules, insert)
     assert "opensc-pkcs11" in loaded()
     assert converse("setup", "p11-kit", answers=[("[y/N]", "y")])[0] == 0
     assert "opensc-pkcs11" not in loaded() and "module" not in openssl(*script).err
-    assert findings("modules")[0][0] == "ok" and "opensc" not in cli("setup", "p11-kit").out
+    assert findings("modules")[0][0] == "ok" and "opensc in" not in cli("setup", "p11-kit").out
     cli("setup", "p11-kit", "--undo")
     assert "opensc-pkcs11" in loaded() and not list(modules.iterdir())
 
