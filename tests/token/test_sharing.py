@@ -15,7 +15,7 @@ from support.checks import decrypts, signs
 from support.p11 import Failure, fails
 from support.pcscd import OtherProgram
 from support.retired import MAIN_IDS
-from support.tools import PIN, cli, opensc, pkcs11_tool, python
+from support.tools import PIN, cli, freeze, opensc, pkcs11_tool, python
 
 
 def event(p11, flags=ck.CKF_DONT_BLOCK):
@@ -257,7 +257,7 @@ def test_a_stuck_pcscd(insert, pcscd, p11, configure):
     configure("timeout = 1")
     card = insert()
     assert p11.start().slots() == [0]
-    pcscd.process.send_signal(signal.SIGSTOP)
+    freeze(pcscd.process)
     assert p11.slots() == []
     pcscd.process.send_signal(signal.SIGCONT)
     assert signs(p11.open(login=True), card.state)

@@ -29,7 +29,7 @@ from support.engines import (
     wait_until_ready,
 )
 from support.installation import NOBODY, Installation
-from support.tools import MODULE, findings, need, pkcs11_tool, run, wait_until
+from support.tools import MODULE, findings, freeze, need, pkcs11_tool, run, wait_until
 
 TRACED = {"PIVP11_LOG": "stderr"}
 
@@ -183,7 +183,7 @@ def test_a_stopped_service_with_a_full_queue_holds_up_nobody(embed, address):
     embed()
     with serving() as server, ExitStack() as stack:
         stack.callback(server.send_signal, signal.SIGCONT)
-        server.send_signal(signal.SIGSTOP)
+        freeze(server)
         assert not is_served()
         with suppress(BlockingIOError):
             while True:
