@@ -39,6 +39,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks every module and test again
+    gc.set_threshold(20_000)
 
 
 def pytest_xdist_auto_num_workers(config):

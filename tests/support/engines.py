@@ -29,24 +29,24 @@ def _runs(process):
     return b"abi/separate.py" in (process / "cmdline").read_bytes()
 
 
-def _in_our_namespace():
-    """An engine shows its variables only to root, and its mounts to all."""
+def _processes():
+    return set(filter(str.isdecimal, os.listdir("/proc")))
+
+
+def note_earlier_engines():
+    _earlier.clear()  # numbers are used again
+    _earlier.update(_processes())
+
+
+def engines():
+    """Those that this test started. One shows its variables only to root, and its mounts to all."""
     found, ours = set(), Path("/proc/thread-self/mountinfo").read_text().splitlines()[0]
-    for process in Path("/proc").glob("[0-9]*"):
+    for process in (Path("/proc", name) for name in _processes() - _earlier):
         with suppress(OSError):
             is_engine = (process / "comm").read_text() == "pivp11-engine\n" and _runs(process)
             if is_engine and (process / "mountinfo").read_text().startswith(ours):
                 found.add(int(process.name))
-    return found
-
-
-def note_earlier_engines():
-    _earlier.update(_in_our_namespace())
-
-
-def engines():
-    """The engines that this test started."""
-    return sorted(_in_our_namespace() - _earlier)
+    return sorted(found)
 
 
 @contextmanager
