@@ -29,8 +29,9 @@ demo: .venv/installed
 test: bytecode .venv/services | test-packages
 	$(BIN)/pytest -n auto $(TESTS)
 
+# It leaves an earlier full run's files for the next full run to remove, which can take a minute.
 quick: bytecode | test-packages
-	$(BIN)/pytest -n auto -q --quick $(TESTS)
+	$(BIN)/pytest -n auto -q --quick -o tmp_path_retention_count=100 $(TESTS)
 
 bench: bytecode | test-packages
 	$(BIN)/python benchmarks/report.py $(if $(WRITE),--write)
