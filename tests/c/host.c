@@ -2,10 +2,10 @@
 
 #define _GNU_SOURCE
 #include <assert.h>
-#include <dirent.h>
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <glob.h>
 #include <locale.h>
 #include <pkcs11.h>
 #include <pthread.h>
@@ -203,6 +203,35 @@ static void start_during_fork(void)
     pthread_create(&thread, NULL, start_inside_fork, NULL);
     fork_and_wait(1);
     pthread_join(thread, NULL);
+}
+
+static int threads_awake(void)
+{
+    glob_t threads;
+    int awake = 0;
+    assert(glob("/proc/self/task/*/stat", 0, NULL, &threads) == 0);
+    for (size_t i = 0; i < threads.gl_pathc; i++) {
+        char state;
+        FILE *status = fopen(threads.gl_pathv[i], "r"); /* none, if it has just ended */
+        awake += !status || fscanf(status, "%*d %*s %c", &state) != 1 || state != 'S';
+        if (status)
+            fclose(status);
+    }
+    globfree(&threads);
+    return awake;
+}
+
+/* The only fork that AddressSanitizer always survives. GCC 12's, unlike glibc's malloc, leaves a
+ * child the allocator's locks that another thread held. */
+static void fork_at_rest(void)
+{
+    CK_SESSION_HANDLE session = log_in();
+    sign(session);
+    do
+        usleep(10000);
+    while (threads_awake() > 1);
+    fork_and_wait(1);
+    sign(session);
 }
 
 static void reload(void)
@@ -462,6 +491,7 @@ int main(int count, char **arguments)
     SCENARIO(fork_during_start);
     SCENARIO(fork_among_new_threads);
     SCENARIO(start_during_fork);
+    SCENARIO(fork_at_rest);
     SCENARIO(waits_for_children);
     SCENARIO(closed_streams);
     SCENARIO(closes_all_files);

@@ -27,7 +27,7 @@ def test_the_shim_under_the_sanitizers(insert):
     host = compile_c(ROOT / "tests/c/host.c", "./host", SANITIZE)
     # Python is never finalised, so all that it holds would count as leaked.
     env = {"ASAN_OPTIONS": "detect_leaks=0", "PIVP11_ENGINE": "embedded"}
-    for scenario in ("reload", "at_exit", "interfaces", "costs", "start_during_fork"):
+    for scenario in ("reload", "at_exit", "interfaces", "costs", "fork_at_rest"):
         assert run(host, module, scenario, env=env).err == ""
     # An engine's Python must load the sanitizer first. The engine ends without a leak check.
     runtime = run("gcc", "-print-file-name=libasan.so").out.strip()
