@@ -1,6 +1,7 @@
 """What calls that need no card cost on each route, beside OpenSC, in one run. Prints Markdown."""
 
 import statistics
+import subprocess
 import time
 from functools import partial
 from pathlib import Path
@@ -61,7 +62,10 @@ def nss_lists(count, module, env):
 
 def firefox_lists(count, module, env):
     profile, start = database_with(module), time.perf_counter()
-    with firefox.browsing(profile, **env) as browser, browser.using_context("chrome"):
+    with (
+        firefox.browsing(profile, output=subprocess.DEVNULL, **env) as browser,
+        browser.using_context("chrome"),
+    ):
         ask = partial(browser.execute_script, LIST_CERTIFICATES, sandbox="system")
         names = wait_until(ask, "the list")  # a PIN dialog makes it return early
         seconds = time.perf_counter() - start

@@ -64,7 +64,7 @@ def _loaded_page(browser):
 
 
 @contextmanager
-def browsing(profile, wrapper=(), chosen=True, **variables):
+def browsing(profile, wrapper=(), chosen=True, output=2, **variables):
     """Unless the profile is `chosen`, Firefox must come to it by itself."""
     port = free_port()
     (profile / "user.js").write_text(
@@ -75,7 +75,7 @@ def browsing(profile, wrapper=(), chosen=True, **variables):
     options = "--headless", "--marionette", "--remote-allow-system-access"
     options += ("--profile", profile) * chosen
     env = os.environ | variables
-    with running(*wrapper, "firefox-esr", *options, env=env, stdout=2):
+    with running(*wrapper, "firefox-esr", *options, env=env, stdout=output, stderr=output):
         wait_for_port(port)
         browser = Marionette("127.0.0.1", port=port)
         browser.start_session({"unhandledPromptBehavior": "ignore"})
