@@ -130,11 +130,22 @@ def test_one_sockets_programs_cannot_use_up_anothers_engines(embed):
 def test_engines_and_logins_end_with_the_server(insert, c_host, ending):
     card = insert()
     env = os.environ | {"PIVP11_SOCKET": "socket"}
-    with serving("socket") as server, obeying(c_host, env=env) as host:
+    command = "env", "--default-signal", COMMAND  # the tests themselves may run under nohup
+    with serving("socket", command=command) as server, obeying(c_host, env=env) as host:
         assert host(*LOG_IN) == [0] * 3 and card.piv.verified
         server.send_signal(ending)
         all_ended()
         wait_until(lambda: not card.piv.verified, "the login to end")
+
+
+def test_a_server_under_nohup_and_its_logins_outlive_the_terminal(embed, c_host):
+    embed()
+    env, command = os.environ | {"PIVP11_SOCKET": "socket"}, ("nohup", COMMAND)
+    with serving("socket", command=command) as server, obeying(c_host, env=env) as host:
+        assert host(*LOG_IN) == [0] * 3
+        server.send_signal(signal.SIGHUP)
+        assert probe(env={"PIVP11_SOCKET": "socket"}).out == SEPARATE
+        assert host("sign") == [0] and server.poll() is None
 
 
 def test_a_new_start_gets_an_engine_of_the_upgraded_installation(embed, c_host, tmp_path):
